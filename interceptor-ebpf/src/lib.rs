@@ -1,0 +1,157 @@
+//! What the kernel programs and the daemon share: the layout of every map and event.
+//!
+//! All types are free of padding and mean the same on every little-endian machine, so one built
+//! object serves them all.
+#![no_std]
+
+use bytemuck::{Pod, Zeroable};
+
+/// An IPv6 or IPv4-mapped address: its sixteen bytes in network order, read as four words.
+pub type Address = [u32; 4];
+
+/// The `SO_PRIORITY` that marks a daemon's own sockets, which no daemon redirects.
+///
+/// A priority steers no route, unlike a mark. Its low bits are zero, so queues treat it as the default.
+pub const OWN_PRIORITY: u32 = 0x4e57_0000;
+
+/// The size of the ring that carries events to the daemon.
+pub const RING_BYTES: usize = 1 << 20;
+
+/// Room for the longest IPv4 header followed by the longest TCP header.
+pub const SYN_BYTES: usize = 120;
+
+/// The only entry of `SETTINGS`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Settings {
+    /// The heartbeat: nothing is redirected after this `CLOCK_MONOTONIC` nanosecond.
+    pub alive_until: u64,
+    /// Nothing is redirected while the ring holds this many unread bytes. The daemon lowers it when
+    /// it has few descriptors left.
+    pub backlog: u32,
+    /// The port that the daemon will listen on in a network namespace that it has not met, or 0 to
+    /// leave such namespaces alone.
+    pub newcomer_port: u32,
+}
+
+/// A value of `LISTENERS`, which is keyed by network namespace cookie. Port 0 means no listener.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Listeners {
+    /// The port on 127.0.0.1.
+    pub port4: u32,
+    /// The port on `::1`.
+    pub port6: u32,
+}
+
+/// A key of `ROUTES`, a longest-prefix map. Prefix lengths count the cookie's 64 bits too.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+pub struct RouteKey {
+    /// The network namespace cookie, low word first.
+    pub namespace: [u32; 2],
+    /// The destination.
+    pub address: Address,
+}
+
+impl RouteKey {
+    /// The bits of a key that come before the address.
+    pub const NAMESPACE_BITS: u32 = 64;
+
+    /// The cookie that no namespace has. Its routes serve for namespaces that the daemon has not met.
+    pub const NEWCOMER: u64 = 0;
+
+    /// The key of `address` in a namespace.
+    #[inline(always)]
+    pub const fn new(namespace: u64, address: Address) -> Self {
+        Self { namespace: [namespace as u32, (namespace >> 32) as u32], address }
+    }
+}
+
+/// A value of `ROUTES`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Route {
+    /// The address that a direct connection would leave from.
+    pub source: Address,
+    /// 1 when connections to this prefix are redirected.
+    pub chosen: u32,
+}
+
+/// One user's way to one server. As a key of `TRUSTED`, its value is the `CLOCK_MONOTONIC`
+/// nanosecond until which their SYNs are not held.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+pub struct Destination {
+    /// The network namespace cookie.
+    pub namespace: u64,
+    /// The address that the program asked for.
+    pub address: Address,
+    /// The port that the program asked for, in host order.
+    pub port: u32,
+    /// The real user who made the socket.
+    pub uid: u32,
+}
+
+/// An entry of the `EVENTS` ring.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Event {
+    /// One of the constants on this type.
+    pub kind: u32,
+    /// The program's local port, in host order.
+    pub local_port: u32,
+    /// The socket's cookie.
+    pub socket: u64,
+    /// The id of the socket's cgroup.
+    pub cgroup: u64,
+    /// Where the program wants to go.
+    pub destination: Destination,
+    /// The group of the user who made the socket.
+    pub gid: u32,
+    /// The socket's owner, as firewall rules see it.
+    pub owner: u32,
+    /// The thread that connected, when the daemon has not met its network namespace. Otherwise 0.
+    pub newcomer: u32,
+    /// How many bytes of `syn` are filled.
+    pub syn_len: u32,
+    /// The start of the SYN packet, from its IP header on.
+    pub syn: [u8; SYN_BYTES],
+}
+
+impl Event {
+    /// A SYN was dropped, and waits for the daemon to answer it.
+    pub const HELD: u32 = 1;
+    /// A SYN for a trusted destination went on to the listener.
+    pub const PASSED: u32 = 2;
+    /// A redirected socket stopped connecting: it was closed, refused or timed out.
+    pub const ENDED: u32 = 3;
+}
+
+/// The indices of `DIRECT`, which counts chosen connections that went direct all the same.
+pub mod direct {
+    /// The daemon's heartbeat had run out.
+    pub const NO_HEARTBEAT: u32 = 0;
+    /// The daemon was short of descriptors or behind with its events, or a map was full.
+    pub const NO_ROOM: u32 = 1;
+    /// The number of counters.
+    pub const COUNTERS: usize = 2;
+}
+
+#[cfg(feature = "user")]
+pub use user::OBJECT;
+
+#[cfg(feature = "user")]
+#[expect(unsafe_code, reason = "aya has a marker trait of its own for plain data")]
+mod user {
+    /// The built kernel programs.
+    pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../built/interceptor.o");
+
+    macro_rules! map_types {
+        ($($name:ident),*) => {$(
+            // SAFETY: the type derives `bytemuck::Pod`, which checks all that aya asks for.
+            unsafe impl aya::Pod for super::$name {}
+        )*};
+    }
+    map_types!(Settings, Listeners, RouteKey, Route, Destination);
+}

@@ -1,0 +1,223 @@
+#!/bin/bash
+# A site and a data centre on one machine, in namespaces that have no route out.
+set -euo pipefail
+
+usage() {
+    cat <<'END'
+Usage: topology.sh [--name LAB] COMMAND
+
+  up [--hosts N] [--rate RATE] [--delay MS] [--bin FOLDER] [--until-eof]
+                           N hosts (4), and a WAN of RATE (100mbit, or none) with a round trip
+                           of MS milliseconds (0). FOLDER has the built binaries (target/release).
+                           With --until-eof, the lab lasts until standard input closes.
+  enter HOST [COMMAND...]  A shell or a command in h1, h2, ..., router or dc
+  cap HOST RATE            Limit what a host sends on the site's network, or none
+  wan-bytes                The bytes that have crossed the router's WAN port, both ways
+  down                     End every process of the lab, and remove it
+
+  h1 10.1.0.11 fd00:1::11 -+                       +- origin.test   198.51.100.7
+  h2 10.1.0.12 fd00:1::12 -+- router --- WAN - dc -+- origin6.test  2001:db8::7
+  ...                     -+                       +- other.test    198.51.100.8, 2001:db8::8
+
+Each host has its own /etc, /run, /var/lib and cgroup tree, and `nearwire` on its PATH.
+END
+}
+
+die() {
+    echo "topology.sh: $*" >&2
+    exit 1
+}
+
+on() {
+    nsenter --net --target "$(<"$lab/$1/pid")" "${@:2}"
+}
+
+# Runs inside a host's new namespaces, and then holds them open.
+boot() {
+    local host=$1 bin=$2 folder
+    mount -t tmpfs none "$lab/$host/layers"
+    for folder in etc var/lib; do
+        mkdir -p "$lab/$host/layers/$folder/"{upper,work}
+        mount -t overlay none "/$folder" -o \
+            "lowerdir=/$folder,upperdir=$lab/$host/layers/$folder/upper,workdir=$lab/$host/layers/$folder/work"
+    done
+    mount -t tmpfs -o mode=755 none /run
+    rm -rf /etc/hosts /etc/resolv.conf /etc/nearwire
+    mkdir -p /run/bin /etc/nearwire /var/lib/nearwire
+    mount --bind "$bin" /run/bin
+    mount --bind "$lab/$host/state" /var/lib/nearwire
+    # The machine's own cgroups are out of sight from here.
+    mount -t sysfs none /sys
+    mount -t cgroup2 none /sys/fs/cgroup
+    cp "$lab/hosts" /etc/hosts
+    echo "nameserver 127.0.0.1" >/etc/resolv.conf
+    echo "$host" >/proc/sys/kernel/hostname
+    for folder in all default; do
+        echo 0 >"/proc/sys/net/ipv4/conf/$folder/rp_filter"
+        echo 0 >"/proc/sys/net/ipv6/conf/$folder/accept_dad"
+    done
+    ip link set lo up
+    echo $$
+    exec sleep infinity >&- 2>&-
+}
+
+start_host() {
+    local pid
+    mkdir -p "$lab/$1/"{layers,state} "$(<"$lab/cgroup")/$1"
+    read -r pid < <(
+        echo "$BASHPID" >"$(<"$lab/cgroup")/$1/cgroup.procs"
+        exec setsid unshare --net --mount --uts --cgroup "$0" --name "$name" boot "$1" "$2" </dev/null
+    ) || die "cannot make the namespaces of $1"
+    echo "$pid" >"$lab/$1/pid"
+}
+
+limit() {
+    if [[ $3 == none ]]; then
+        on "$1" tc qdisc del dev "$2" root 2>/dev/null || true
+    else
+        # A smaller burst would make tbf cut up the kernel's large packets.
+        on "$1" tc qdisc replace dev "$2" root tbf rate "$3" burst 128kb latency 200ms ||
+            die "cannot set the rate $3; write it as 100mbit or 1gbit"
+    fi
+}
+
+# Holds each packet that crosses the router for half of the round trip. Many kernels lack netem, so
+# a program does it on all of them, and figures compare.
+delay() {
+    local half=$(($1 * 500)) family port
+    [[ -x $2/wan-delay ]] || die "$2 has no wan-delay; run: cargo build --release --workspace"
+    on router ip tuntap add delay mode tun vnet_hdr
+    on router ip link set delay up txqueuelen 10000
+    read -r _ < <(enter router setsid wan-delay delay "$half" </dev/null 2>"$lab/delay.log") || die "$(<"$lab/delay.log")"
+    for family in -4 -6; do
+        on router ip "$family" route add default dev delay table 100
+        for port in lan wan; do
+            on router ip "$family" rule add iif "$port" table 100
+        done
+    done
+}
+
+up() {
+    local hosts=4 rate=100mbit round_trip=0 until_eof="" bin n mounted
+    bin=$(dirname "$0")/../target/release
+    while (($#)); do
+        case $1 in
+        --until-eof) until_eof=1 && shift && continue ;;
+        --hosts) hosts=${2-} ;;
+        --rate) rate=${2-} ;;
+        --delay) round_trip=${2-} && round_trip=${round_trip%ms} ;;
+        --bin) bin=${2-} ;;
+        *) die "up has no option $1; see --help" ;;
+        esac
+        shift 2 || die "$1 needs a value"
+    done
+    [[ $hosts =~ ^[1-9][0-9]?$ ]] || die "--hosts must be from 1 to 99"
+    [[ $round_trip =~ ^(0|[1-9][0-9]{0,3})$ ]] || die "--delay must be whole milliseconds, such as 40"
+    [[ -x $bin/nearwire ]] || die "$bin has no nearwire; run: cargo build --release --workspace"
+    command -v ip tc >/dev/null || die "this needs ip and tc; install iproute2"
+    mounted=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET) ||
+        die "this needs cgroup2; try: mount -t cgroup2 none /sys/fs/cgroup"
+    mkdir -m 755 "$lab" || die "the lab $name is up already; take it down, or give another --name"
+    trap down EXIT
+    bin=$(realpath "$bin")
+    echo "$mounted$(sed -n 's/^0:://p' /proc/self/cgroup)/nearwire-lab-$name" >"$lab/cgroup"
+    printf '%s\n' "127.0.0.1 localhost" "198.51.100.7 origin.test" "2001:db8::7 origin6.test" \
+        "198.51.100.8 other.test" "2001:db8::8 other.test" >"$lab/hosts"
+    for ((n = 1; n <= hosts; n++)); do
+        echo "10.1.0.$((10 + n)) h$n" >>"$lab/hosts"
+    done
+
+    start_host router "$bin"
+    start_host dc "$bin"
+    on router sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward; echo 1 >/proc/sys/net/ipv6/conf/all/forwarding'
+    on router ip -batch - <<END
+link add lan up type bridge mcast_snooping 0
+address add 10.1.0.1/24 dev lan
+address add fd00:1::1/64 dev lan nodad
+link add wan up type veth peer name eth0 netns $(<"$lab/dc/pid")
+address add 198.51.100.1/24 dev wan
+address add 2001:db8::1/64 dev wan nodad
+END
+    on dc ip -batch - <<END
+link set eth0 up
+address add 198.51.100.7/24 dev eth0
+address add 198.51.100.8/24 dev eth0
+address add 2001:db8::7/64 dev eth0 nodad
+address add 2001:db8::8/64 dev eth0 nodad
+route add 10.1.0.0/16 via 198.51.100.1
+route add fd00:1::/64 via 2001:db8::1
+END
+    for ((n = 1; n <= hosts; n++)); do
+        start_host "h$n" "$bin"
+        on router ip link add "port$n" up master lan type veth peer name eth0 netns "$(<"$lab/h$n/pid")"
+        on "h$n" ip -batch - <<END
+link set eth0 up
+address add 10.1.0.$((10 + n))/24 dev eth0
+address add fd00:1::$((10 + n))/64 dev eth0 nodad
+route add default via 10.1.0.1
+route add ::/0 via fd00:1::1
+END
+    done
+    limit router wan "$rate"
+    limit dc eth0 "$rate"
+    ((round_trip == 0)) || delay "$round_trip" "$bin"
+
+    echo "$lab"
+    if [[ $until_eof ]]; then
+        cat >/dev/null
+    else
+        trap - EXIT
+    fi
+}
+
+# Replaces this shell, so the command keeps its process id.
+enter() {
+    local host=$1
+    shift
+    [[ -f $lab/$host/pid ]] || die "the lab $name has no host $host"
+    (($#)) || set -- bash --norc
+    echo "$BASHPID" >"$(<"$lab/cgroup")/$host/cgroup.procs"
+    exec nsenter --target "$(<"$lab/$host/pid")" --net --mount --uts --cgroup --wd="$lab/$host" \
+        env -i PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME="$lab/$host" TERM="${TERM-dumb}" PS1='\h# ' "$@"
+}
+
+# The namespaces and their mounts go with their last process.
+down() {
+    local cgroup tries
+    cgroup=$(cat "$lab/cgroup" 2>/dev/null) || true
+    if [[ -d $cgroup ]]; then
+        echo 1 >"$cgroup/cgroup.kill"
+        for ((tries = 0; tries < 500; tries++)); do
+            find "$cgroup" -depth -type d -delete 2>/dev/null && break
+            sleep 0.02
+        done
+        [[ ! -d $cgroup ]] || die "processes in $cgroup will not end"
+    fi
+    rm -rf --one-file-system "$lab"
+}
+
+name=site
+if [[ ${1-} == --name ]]; then
+    name=${2-}
+    shift 2 || die "--name needs a value"
+fi
+[[ $name =~ ^[A-Za-z0-9_-]+$ ]] || die "a lab's name is letters, digits, - and _"
+lab=/var/tmp/nearwire-lab-$name
+command=${1---help}
+shift || true
+
+case $command in
+-h | --help | help) usage && exit ;;
+up | boot | enter | cap | wan-bytes | down) ((EUID == 0)) || die "this needs root; run it with sudo" ;;
+*) die "there is no command $command; see --help" ;;
+esac
+[[ $command == up || -O $lab && ! -L $lab ]] || die "the lab $name is not up; run: $0 up"
+case $command:$# in
+up:*) up "$@" ;;
+boot:2) boot "$@" ;;
+enter:[1-9]*) enter "$@" ;;
+cap:2) limit "$1" eth0 "$2" ;;
+wan-bytes:0) awk '$1 == "wan:" { printf "%.0f\n", $2 + $10 }' "/proc/$(<"$lab/router/pid")/net/dev" ;;
+down:0) down ;;
+*) die "$command takes other arguments; see --help" ;;
+esac

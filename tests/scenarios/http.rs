@@ -1,0 +1,214 @@
+//! The cache on the wire, against a server that the test plays.
+
+use std::io::ErrorKind::ConnectionReset;
+use std::net::TcpStream;
+
+use anyhow::Result;
+use nearwire_lab::{Daemon, Lab, Lender};
+
+use crate::script::{End, SERVER4, Server};
+
+const GET: &str = "GET /a HTTP/1.1|Host: origin.test:8080||";
+const FRESH: &str = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|";
+
+struct Bench {
+    programs: Lender,
+    server: Server,
+    _daemon: Daemon,
+    _lab: Lab,
+}
+
+impl Bench {
+    fn new() -> Result<Self> {
+        let lab = Lab::new(1)?;
+        // Every connection is then dialled at once, so that the server can accept it.
+        let _daemon = lab.hosts[0].daemon("intercept.trust_recent = '0s'")?;
+        Ok(Self {
+            programs: lab.hosts[0].lender("nearwire run --")?,
+            server: Server::on(&lab.dc, SERVER4)?,
+            _daemon,
+            _lab: lab,
+        })
+    }
+
+    fn connect(&self) -> Result<(TcpStream, TcpStream)> {
+        Ok((self.programs.connect(self.server.address)?, self.server.accept()?))
+    }
+
+    /// A connection on which `request` has reached the server as it was written.
+    fn ask(&self, request: &str) -> Result<(TcpStream, TcpStream)> {
+        let (program, server) = self.connect()?;
+        program.say(request)?;
+        server.hear(request)?;
+        Ok((program, server))
+    }
+
+    /// The same, after `GET` has been answered with `head` and the body `hello`.
+    fn stored(&self, head: &str) -> Result<(TcpStream, TcpStream)> {
+        let (program, server) = self.ask(GET)?;
+        server.say(&format!("{head}Content-Length: 5||hello"))?;
+        assert!(program.head()?.ends_with("|Cache-Status: nearwire; fwd=uri-miss; stored||"));
+        program.hear("hello")?;
+        Ok((program, server))
+    }
+}
+
+#[test]
+fn a_program_gets_the_head_and_each_byte_as_they_arrive() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, server) = bench.ask(GET)?;
+    let head = format!("{FRESH}content-LENGTH:   3||");
+    server.say(&head)?;
+    program.hear_head(&head)?;
+    server.say("a")?;
+    program.hear("a")?;
+
+    let (follower, _unused) = bench.connect()?;
+    follower.say(GET)?;
+    assert!(follower.head()?.contains("nearwire; hit"));
+    follower.hear("a")?;
+    for byte in ["b", "c"] {
+        server.say(byte)?;
+        [&program, &follower].iter().try_for_each(|program| program.hear(byte))?;
+    }
+    Ok(())
+}
+
+#[test]
+fn pipelined_hits_misses_and_other_methods_are_answered_in_order() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, server) = bench.stored(FRESH)?;
+    let (miss, head) = (GET.replace("/a", "/b"), GET.replace("GET", "HEAD"));
+    program.say(&[GET, &miss, &head, GET].concat())?;
+    server.hear(&miss)?;
+    server.say("HTTP/1.1 404 No|Transfer-Encoding: chunked||2;x|no|0||")?;
+    server.hear(&head)?;
+    server.say("HTTP/1.1 200 OK|Content-Length: 5||")?;
+    for (status, body) in [
+        ("hit; ttl", "hello"),
+        ("detail=no-lifetime", "2;x|no|0||"),
+        ("fwd=method", ""),
+        ("hit; ttl", "hello"),
+    ] {
+        let head = program.head()?;
+        assert!(head.contains(status), "{head}");
+        program.hear(body)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_body_that_the_server_cuts_short_fails_the_same_way_and_is_not_kept() -> Result<()> {
+    let bench = Bench::new()?;
+    for (framing, body) in [("Content-Length: 5", "he"), ("Transfer-Encoding: chunked", "2|he|")] {
+        for ending in [None, Some(ConnectionReset)] {
+            let (program, server) = bench.ask(GET)?;
+            server.say(&format!("{FRESH}{framing}||{body}"))?;
+            program.head()?;
+            program.hear(body)?;
+            if ending.is_some() {
+                server.reset()?
+            } else {
+                drop(server)
+            };
+            assert_eq!(program.rest(), (Vec::new(), ending));
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_stale_response_is_confirmed_and_the_program_sees_no_304_that_it_did_not_ask_for() -> Result<()>
+{
+    let bench = Bench::new()?;
+    let (program, server) =
+        bench.stored("HTTP/1.1 200 OK|Cache-Control: no-cache|ETag: \"1\"|X: old|")?;
+    let conditional = GET.replace("||", "|If-None-Match: \"1\"||");
+    for (request, status, body) in
+        [(GET, "HTTP/1.1 200", "hello"), (&conditional, "HTTP/1.1 304", "")]
+    {
+        program.say(request)?;
+        server.hear(&conditional)?;
+        server.say("HTTP/1.1 304 Not Modified|ETag: \"1\"|X: new||")?;
+        let head = program.head()?;
+        assert!(
+            head.starts_with(status)
+                && head.contains("|X: new|")
+                && head.contains("fwd=stale; fwd-status=304"),
+            "{head}"
+        );
+        program.hear(body)?;
+    }
+    program.say(GET)?;
+    server.hear(&conditional)?;
+    server.say("HTTP/1.1 503 Down|Content-Length: 0||")?;
+    program.hear_head("HTTP/1.1 503 Down|Content-Length: 0||")
+}
+
+#[test]
+fn a_write_makes_the_stored_response_stale_and_a_body_cannot_smuggle_one_in() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, server) = bench.stored(FRESH)?;
+    let put = "PUT /a HTTP/1.1|Host: origin.test:8080|Content-Length: 22||GET /evil HTTP/1.1||";
+    program.say(put)?;
+    server.hear(put)?;
+    server.say("HTTP/1.1 204 Done||")?;
+    program.hear_head("HTTP/1.1 204 Done||")?;
+    // A server that took the body for a request would now answer that one.
+    program.say(GET)?;
+    bench.server.accept()?.hear(GET)
+}
+
+#[test]
+fn a_server_that_closes_a_connection_which_only_hits_have_kept_busy_is_dialled_again() -> Result<()>
+{
+    let bench = Bench::new()?;
+    let (program, server) = bench.stored(FRESH)?;
+    let miss = GET.replace("/a", "/b");
+    program.say(&[GET, &miss].concat())?;
+    server.hear(&miss)?;
+    drop(server);
+    let server = bench.server.accept()?;
+    server.hear(&miss)?;
+    server.say("HTTP/1.1 204 Done||")?;
+    program.head()?;
+    program.hear("hello")?;
+    program.hear_head("HTTP/1.1 204 Done||")
+}
+
+#[test]
+fn a_hit_keeps_to_what_the_program_said_about_its_connection() -> Result<()> {
+    let bench = Bench::new()?;
+    let _first = bench.stored(FRESH)?;
+    for request in [GET.replace("1.1", "1.0"), GET.replace("||", "|Connection: close||")] {
+        let (program, _server) = bench.connect()?;
+        program.say(&request)?;
+        assert!(program.head()?.contains("|Connection: close|Cache-Status: nearwire; hit"));
+        assert_eq!(program.rest(), (b"hello".to_vec(), None));
+    }
+    Ok(())
+}
+
+#[test]
+fn what_is_not_understood_passes_untouched() -> Result<()> {
+    let bench = Bench::new()?;
+    let ambiguous = "POST /a HTTP/1.1|Host: a|Content-Length: 3|Transfer-Encoding: chunked||0||";
+    for request in
+        ["GET /a HTTP/1.1\nHost: a\n\n", "GET /a|", "\x16\x03\x01\x02", "HELO", ambiguous]
+    {
+        let (program, server) = bench.ask(request)?;
+        server.say(&format!("{FRESH}Content-Length: 1||x"))?;
+        program.hear(&format!("{FRESH}Content-Length: 1||x"))?;
+    }
+    for response in [
+        "ICY 200 OK||",
+        "HTTP/1.1 200 OK\nCache-Control: max-age=600\n\nbody",
+        "HTTP/1.1 200 OK|A: b| c||",
+        "HTTP/1.1 2",
+    ] {
+        let (program, server) = bench.ask(GET)?;
+        server.say(response)?;
+        program.hear(response)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! A daemon on a host, with its config in the default place.
+
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::{Host, Process, eventually};
+
+pub struct Daemon {
+    pub host: Host,
+    pub process: Process,
+    /// Echoes the log into a test's output, and says whether it told of a panic.
+    log: Option<JoinHandle<bool>>,
+}
+
+impl Host {
+    pub fn configure(&self, config: &str) -> Result<()> {
+        self.write("/etc/nearwire/nearwire.toml", config)
+    }
+
+    /// Starts a daemon, and waits until it answers.
+    pub fn daemon(&self, config: &str) -> Result<Daemon> {
+        self.configure(config)?;
+        self.daemon_by("exec nearwire daemon")
+    }
+
+    pub fn daemon_by(&self, line: &str) -> Result<Daemon> {
+        let mut process = Process::start(
+            self.command(&format!("export NEARWIRE_LOG=warn; {line}")).stderr(Stdio::piped()),
+        )?;
+        let (name, lines) =
+            (self.name.clone(), BufReader::new(process.stderr.take().context("no pipe")?).lines());
+        let echo = move || {
+            let echoed = lines.map_while(Result::ok).inspect(|line| eprintln!("{name}: {line}"));
+            echoed.filter(|line| line.contains("panicked")).count() > 0
+        };
+        let mut daemon =
+            Daemon { host: self.clone(), process, log: Some(std::thread::spawn(echo)) };
+        eventually("the daemon answers", || {
+            Ok(daemon.process.try_wait()?.is_some() || daemon.status().is_ok())
+        })?;
+        ensure!(daemon.process.try_wait()?.is_none(), "the daemon did not start");
+        Ok(daemon)
+    }
+}
+
+impl Daemon {
+    pub const KEYED: &str = "fleet.key_file = 'fleet.key'\n";
+
+    pub fn status(&self) -> Result<Value> {
+        Ok(serde_json::from_str(&self.host.sh("nearwire status --json")?)?)
+    }
+
+    /// A number from the status, by its JSON pointer.
+    pub fn count(&self, pointer: &str) -> Result<u64> {
+        self.status()?
+            .pointer(pointer)
+            .and_then(Value::as_u64)
+            .with_context(|| format!("the status has no {pointer}"))
+    }
+
+    /// The names of its peers.
+    pub fn peers(&self) -> Result<Vec<String>> {
+        let status = self.status()?;
+        let peers = status["peers"].as_array().context("the status has no peers")?;
+        Ok(peers.iter().filter_map(|peer| Some(peer["host"].as_str()?.to_owned())).collect())
+    }
+
+    /// A figure of `/proc/PID/status` such as `VmHWM`, in bytes.
+    pub fn memory(&self, field: &str) -> Result<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let kib = status.lines().find_map(|line| {
+            line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok()
+        });
+        Ok(kib.context("no such figure")? * 1024)
+    }
+
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process.ended().map(drop)
+    }
+
+    pub fn stop(&mut self) -> Result<()> {
+        self.process.signal(Signal::SIGTERM)?;
+        ensure!(self.process.ended()?.success(), "the daemon did not stop in good order");
+        Ok(())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.kill();
+        let has_panicked = self.log.take().is_some_and(|log| log.join().unwrap_or(true));
+        assert!(
+            !has_panicked || std::thread::panicking(),
+            "the daemon on {} panicked",
+            self.host.name
+        );
+    }
+}

@@ -1,0 +1,105 @@
+//! Debian's nginx, and the files that it serves from the data centre.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+
+use crate::{Host, Lab, Process, eventually};
+
+/// Each folder of the site is served in one way.
+const SITE: &str = r#"
+    server {
+        listen [::]:80 ipv6only=off;
+        root www;
+        location / { expires 1h; }
+        location /short/ { expires 2s; }
+        location /plain/ { autoindex on; }
+        location /no-ranges/ { expires 1h; max_ranges 0; }
+        location /chunked/ { expires 1h; ssi on; ssi_types *; }
+        location /gzip/ { expires 1h; gzip on; gzip_types *; gzip_vary on; }
+        location /private/ { add_header Cache-Control "private, max-age=3600"; }
+    }
+    server {
+        listen 198.51.100.8:80;
+        root other;
+        expires 1h;
+    }"#;
+
+pub struct Nginx(pub Process);
+
+impl Host {
+    /// Starts nginx with `http` in its `http` block, and waits until it listens on `port`.
+    pub fn nginx(&self, http: &str, port: u16) -> Result<Nginx> {
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path tmp;"));
+        let config = format!(
+            "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 15000; }}
+             worker_rlimit_nofile 16000;
+             http {{ log_format short '$status $request_uri'; access_log access.log short; sendfile on;
+                     default_type application/octet-stream; {} {http} }}",
+            temporary.concat()
+        );
+        self.write("nginx.conf", config)?;
+        let process = self.spawn("nginx -e nginx.log -p . -c nginx.conf")?;
+        self.wait_for_port(port).context("nginx did not start; is Debian's package installed?")?;
+        Ok(Nginx(process))
+    }
+}
+
+/// A file on the origin.
+#[derive(Clone)]
+pub struct Published {
+    pub url: String,
+    pub size: u64,
+    pub hash: blake3::Hash,
+}
+
+pub struct Origin {
+    pub host: Host,
+    pub nginx: Nginx,
+}
+
+/// Bytes that do not compress, the same for the same seed.
+pub fn noise(seed: &str, size: u64) -> impl Read + use<> {
+    blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().take(size)
+}
+
+impl Lab {
+    pub fn origin(&self) -> Result<Origin> {
+        Ok(Origin { host: self.dc.clone(), nginx: self.dc.nginx(SITE, 80)? })
+    }
+}
+
+impl Origin {
+    pub fn publish(&self, path: &str, size: u64) -> Result<Published> {
+        self.publish_from(path, noise(path, size))
+    }
+
+    /// The file is dated a day back, and later than the one that it replaces.
+    pub fn publish_from(&self, path: &str, mut content: impl Read) -> Result<Published> {
+        let (target, draft) = (self.host.path(&format!("www/{path}")), self.host.path("draft"));
+        let earlier = target.metadata().and_then(|old| old.modified());
+        let mut file = io::BufWriter::with_capacity(1 << 20, File::create(&draft)?);
+        let size = io::copy(&mut content, &mut file)?;
+        let yesterday = SystemTime::now() - Duration::from_secs(86_400);
+        file.into_inner()?
+            .set_modified(earlier.map_or(yesterday, |earlier| earlier + Duration::from_secs(5)))?;
+        let hash = blake3::Hasher::new().update_reader(File::open(&draft)?)?.finalize();
+        fs::create_dir_all(target.parent().context("no folder")?)?;
+        fs::rename(draft, target)?;
+        Ok(Published { url: format!("http://origin.test/{path}"), size, hash })
+    }
+
+    /// The statuses of the responses for a file so far.
+    pub fn answers(&self, file: &Published) -> Result<Vec<u16>> {
+        // One process writes the log in order, so all that has been answered is in it before this is.
+        let mark = format!("/mark-{}", SystemTime::UNIX_EPOCH.elapsed()?.as_nanos());
+        self.host.sh(&format!("curl -s -o /dev/null 127.0.0.1{mark}"))?;
+        let log = || fs::read_to_string(self.host.path("access.log"));
+        eventually("nginx has written its log", || Ok(log()?.contains(&mark)))?;
+        let path = format!(" /{}", file.url.splitn(4, '/').last().unwrap_or_default());
+        Ok(log()?.lines().filter_map(|line| line.strip_suffix(&path)?.parse().ok()).collect())
+    }
+}

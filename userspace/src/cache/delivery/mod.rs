@@ -1,0 +1,265 @@
+//! Sends a program one version's content, from wherever each next byte is nearest.
+//!
+//! A source that fails is replaced in mid-body, and the program does not notice. Only a failure of
+//! its own request to the server reaches it.
+
+mod resume;
+mod sources;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+
+use super::exchange::Exchange;
+use super::message::Response;
+use super::sides::{CacheStatus, Failure, Opening, Reply, Server};
+use crate::metrics::Source;
+use crate::store::{Description, Span};
+use crate::swarm::{Ending, Read, Reader, Supply};
+use resume::Sent;
+use sources::{Origin, Shunned, Tap};
+
+/// How long another program's or host's download may stand still before we ask the server ourselves.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Without a strong validator that means fetching all again, and the answer may differ.
+const PATIENCE_WITHOUT_VALIDATOR: Duration = Duration::from_secs(30);
+const ENDLESS_PATIENCE: Duration = Duration::from_secs(365 * 86_400);
+
+pub struct Content<'a> {
+    pub description: Arc<Description>,
+    /// A head that has the content's validators.
+    pub response: &'a Response,
+    /// What is still to be sent. It ends at `u64::MAX` while the length is unknown.
+    pub wanted: Range<u64>,
+}
+
+pub enum Delivered {
+    Whole,
+    /// The content could not be had after all, and the program can still be given another response.
+    NothingSent,
+    Failed(Failure),
+}
+
+/// Why a tap gave no more.
+enum Stop {
+    /// The content is complete, with these trailers.
+    Done(Option<Bytes>),
+    /// It had no more of what is wanted.
+    Drained,
+    Stalled,
+    Failed(Failure),
+}
+
+pub struct Delivery<'a, 'e, S, R> {
+    exchange: &'a mut Exchange<'e, S, R>,
+    content: Content<'a>,
+    /// The head, until it is given to the program.
+    head: Option<(Opening<'a>, CacheStatus)>,
+    sent: Sent,
+    shunned: Shunned,
+    patience: Duration,
+}
+
+impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
+    pub fn new(
+        exchange: &'a mut Exchange<'e, S, R>,
+        content: Content<'a>,
+        opening: Opening<'a>,
+        status: CacheStatus,
+    ) -> Self {
+        let patience = if content.description.version.is_validated() {
+            PATIENCE
+        } else {
+            PATIENCE_WITHOUT_VALIDATOR
+        };
+        Self {
+            exchange,
+            content,
+            head: Some((opening, status)),
+            sent: Sent::default(),
+            shunned: Shunned::default(),
+            patience,
+        }
+    }
+
+    /// `fetching` is the program's own download, if the server is sending the content already.
+    pub async fn run(mut self, fetching: Option<Reader>) -> Delivered {
+        let mut next =
+            fetching.map(|reader| Tap { supply: Supply::Arriving(reader), origin: Origin::Server });
+        // The server has answered this very request, so what becomes of that answer is the program's.
+        if next.is_some() {
+            self.open();
+        }
+        let trailers = loop {
+            if self.content.wanted.is_empty() {
+                break None;
+            }
+            let found = match next.take() {
+                Some(tap) => Ok(Some(tap)),
+                None => self.find().await,
+            };
+            self.exchange.survey = None;
+            let failure = match found {
+                Ok(None) => continue,
+                Ok(Some(tap)) => match self.drain(tap).await {
+                    Stop::Done(trailers) => break trailers,
+                    Stop::Drained | Stop::Stalled => continue,
+                    Stop::Failed(failure) => failure,
+                },
+                Err(failure) => failure,
+            };
+            if self.head.is_some() {
+                return Delivered::NothingSent;
+            }
+            // A download that stands still is better than none.
+            if failure == Failure::ProgramGone || !std::mem::take(&mut self.shunned).has_stalled {
+                return Delivered::Failed(failure);
+            }
+            self.patience = ENDLESS_PATIENCE;
+        };
+        self.exchange.survey = None;
+        self.open();
+        match self.exchange.reply.end(trailers).await {
+            Ok(()) => Delivered::Whole,
+            Err(_) => Delivered::Failed(Failure::ProgramGone),
+        }
+    }
+
+    fn open(&mut self) {
+        if let Some((opening, status)) = self.head.take() {
+            self.exchange.reply.begin(&opening, &status);
+        }
+    }
+
+    /// Takes all that `tap` gives. A failure is returned only if it is the program's to see.
+    async fn drain(&mut self, tap: Tap) -> Stop {
+        let from = self.content.wanted.start;
+        let stop = self.pour(&tap).await;
+        let has_moved = self.content.wanted.start > from;
+        if has_moved {
+            self.shunned = Shunned::default();
+        }
+        match (stop, &tap.supply) {
+            (stop @ (Stop::Done(_) | Stop::Failed(Failure::ProgramGone)), _) => return stop,
+            (Stop::Drained, _) if has_moved => {}
+            (Stop::Failed(failure), _) if tap.origin == Origin::Server => {
+                return Stop::Failed(failure);
+            }
+            _ if tap.origin == Origin::Server => return Stop::Failed(Failure::Broken),
+            (_, Supply::Stored { .. }) => {
+                self.exchange.forget(self.content.description.version).await;
+                self.shunned.add(&tap, false);
+            }
+            (Stop::Stalled, _) => self.shunned.add(&tap, true),
+            _ if !has_moved => self.shunned.add(&tap, false),
+            _ => {}
+        }
+        if let (Supply::Stored { start, body }, false) =
+            (&tap.supply, self.content.description.version.is_validated())
+        {
+            self.sent.add_stored(body, from - start..self.content.wanted.start - start).await;
+        }
+        Stop::Drained
+    }
+
+    async fn pour(&mut self, tap: &Tap) -> Stop {
+        while !self.content.wanted.is_empty() {
+            let position = self.content.wanted.start;
+            let read = match &tap.supply {
+                Supply::Stored { start, body } if position - start >= body.len() => {
+                    return Stop::Drained;
+                }
+                Supply::Stored { start, body } => {
+                    body.read(position - start).await.map_or(Read::Lost, Read::Spans)
+                }
+                Supply::Arriving(reader) => match self.wait_for(reader, tap.origin).await {
+                    Ok(read) => read,
+                    Err(stop) => return stop,
+                },
+            };
+            match read {
+                Read::Spans(spans) => {
+                    if let Err(stop) = self.send(spans, tap).await {
+                        return stop;
+                    }
+                }
+                Read::Ended(Ending::Complete(trailers)) if tap.runs_to_the_end() => {
+                    return Stop::Done(trailers);
+                }
+                Read::Ended(Ending::Complete(_)) | Read::Lost => return Stop::Drained,
+                Read::Ended(Ending::Stalled) => return Stop::Stalled,
+                Read::Ended(Ending::Closed) => return Stop::Failed(Failure::Closed),
+                Read::Ended(Ending::Broken) => return Stop::Failed(Failure::Broken),
+            }
+        }
+        Stop::Done(None)
+    }
+
+    async fn wait_for(&mut self, reader: &Reader, origin: Origin) -> Result<Read, Stop> {
+        let position = self.content.wanted.start;
+        let mut reading = std::pin::pin!(reader.read(position));
+        if let Some(read) = reading.as_mut().now_or_never() {
+            return Ok(read);
+        }
+        // A head that is set must not wait for a body that is slow.
+        self.exchange.reply.data(&[]).await.map_err(|_| Stop::Failed(Failure::ProgramGone))?;
+        match origin {
+            Origin::Here => {
+                tokio::time::timeout(self.patience, reading).await.map_err(|_| Stop::Stalled)
+            }
+            _ => Ok(reading.await),
+        }
+    }
+
+    async fn send(&mut self, mut spans: Vec<Span>, tap: &Tap) -> Result<(), Stop> {
+        let mut left = self.content.wanted.end - self.content.wanted.start;
+        spans.retain_mut(|span| {
+            span.truncate(left);
+            left -= span.len();
+            span.len() > 0
+        });
+        let is_borrowed = matches!(tap.supply, Supply::Arriving(_)) && tap.origin != Origin::Server;
+        let must_hash = is_borrowed && !self.content.description.version.is_validated();
+        if must_hash {
+            spans = self.sent.add(spans).await.ok_or(Stop::Drained)?;
+        }
+        if let (Some((_, status)), Origin::Peer(_)) = (&mut self.head, tap.origin) {
+            status.detail = Some("peer");
+        }
+        self.open();
+
+        let mut rest = &mut spans[..];
+        while !rest.is_empty() {
+            let mut sent = self
+                .exchange
+                .reply
+                .data(rest)
+                .await
+                .map_err(|_| Stop::Failed(Failure::ProgramGone))?;
+            if sent == 0 {
+                return Err(Stop::Drained);
+            }
+            self.content.wanted.start += sent;
+            self.exchange.meter.add(tap.origin.source(), sent);
+            while rest.first().is_some_and(|span| span.len() <= sent) {
+                sent -= rest[0].len();
+                rest = &mut rest[1..];
+            }
+            rest.iter_mut().take(1).for_each(|span| span.advance(sent));
+        }
+        Ok(())
+    }
+}
+
+impl Origin {
+    fn source(self) -> Source {
+        match self {
+            Self::Here => Source::Local,
+            Self::Peer(_) => Source::Peers,
+            Self::Server => Source::Wan,
+        }
+    }
+}

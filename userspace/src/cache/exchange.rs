@@ -1,0 +1,277 @@
+//! One GET through the cache: settles which response answers it, asking the server if it must.
+
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+
+use super::Cache;
+use super::delivery::{Content, Delivered, Delivery};
+use super::feed::feed;
+use super::known::{Cover, Known, cover};
+use super::message::{Request, Response};
+use super::names::Resource;
+use super::rules::{self, Plan, Timing};
+use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
+use crate::metrics::{Meter, Source};
+use crate::store::{Description, Version, unix_millis};
+use crate::swarm::Survey;
+
+/// A body of this size is worth hanging up on when it turns out that the site has it already.
+const WORTH_JOINING: u64 = 1 << 20;
+
+pub enum Outcome<I> {
+    Served,
+    /// The caller is to pass on the server's response. Its head is given if it has been read.
+    Pass(I, Option<Response>, CacheStatus),
+    Failed(Failure),
+}
+
+/// A step ends the exchange, or goes on with nothing sent to the program yet.
+type Step<S, T = ()> = ControlFlow<Outcome<<S as Server>::Incoming>, T>;
+
+pub struct Exchange<'a, S, R> {
+    pub cache: &'a Cache,
+    pub resource: Resource,
+    pub request: &'a Request,
+    pub server: &'a S,
+    pub reply: &'a mut R,
+    pub meter: &'a Meter,
+    /// What the site had when we last looked, with our turn to ask the server.
+    pub survey: Option<Survey>,
+    pub status: CacheStatus,
+}
+
+/// What the server sent, after any interim responses.
+struct Answer<I> {
+    incoming: I,
+    response: Option<Response>,
+    timing: Timing,
+}
+
+impl<S: Server, R: Reply> Exchange<'_, S, R> {
+    pub async fn run(mut self) -> Outcome<S::Incoming> {
+        let mut step = self.answer_from_site().await;
+        loop {
+            if let Break(outcome) = step {
+                return outcome;
+            }
+            step = self.forward().await;
+        }
+    }
+
+    async fn answer_from_site(&mut self) -> Step<S> {
+        let (cache, key, request, began) =
+            (self.cache, self.resource.key, self.request, unix_millis());
+        let mut known: Option<Known> = None;
+        let survey = cache.site.survey(key, |survey| {
+            known = Known::choose(request, survey, cache.written.lock().peek(&key).copied());
+            // When the server has answered since we began and that does not suit us, the next answer will not either.
+            let answered =
+                || survey.descriptions().any(|description| description.validated > began);
+            known.as_ref().is_some_and(|known| known.fresh && known.cover == Cover::All)
+                || answered()
+        });
+        let survey = self.survey.insert(survey.await);
+        let Some(known) = known else {
+            self.status.forwarded =
+                Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
+            return Continue(());
+        };
+        if !known.is_usable() {
+            self.status.forwarded = Some(if known.fresh { "partial" } else { "stale" });
+            return self.revalidate(known).await;
+        }
+        // A peer may have had the server confirm a version that we hold too.
+        let ours =
+            survey.holdings.descriptions().filter(|ours| ours.version == known.description.version);
+        if ours
+            .map(|ours| ours.validated)
+            .max()
+            .is_some_and(|ours| ours < known.description.validated)
+        {
+            self.renew(known.description.clone()).await;
+        }
+        self.serve(&known, known.description.clone(), self.status).await?;
+        self.status.forwarded = Some("miss");
+        Continue(())
+    }
+
+    async fn forward(&mut self) -> Step<S> {
+        let answer = self.ask(self.request).await?;
+        self.take(answer).await
+    }
+
+    async fn ask(&mut self, request: &Request) -> Step<S, Answer<S::Incoming>> {
+        let (sent, clean) = (unix_millis(), !self.cache.site.is_unshared(&self.resource.key));
+        let mut incoming = match self.server.send(request, clean).await {
+            Ok(incoming) => incoming,
+            Err(failure) => return Break(Outcome::Failed(failure)),
+        };
+        loop {
+            let response = incoming.head().await;
+            let Some(interim) = response.as_ref().filter(|response| response.is_interim()) else {
+                return Continue(Answer {
+                    incoming,
+                    response,
+                    timing: Timing { sent, received: unix_millis() },
+                });
+            };
+            if self.reply.interim(interim).await.is_err() {
+                return Break(Outcome::Failed(Failure::ProgramGone));
+            }
+        }
+    }
+
+    async fn revalidate(&mut self, known: Known) -> Step<S> {
+        let Some(conditional) = rules::revalidation(self.request, &known.response) else {
+            return Continue(());
+        };
+        let answer = self.ask(&conditional).await?;
+        // What we cannot read may be about our condition, which the program did not set.
+        let Some(response) = &answer.response else { return Continue(()) };
+        if response.status != 304 {
+            let is_other = response.fields.one("etag") != known.response.fields.one("etag");
+            // The program may have the new version already, and we did not send its conditions.
+            let program_has_it =
+                rules::plan(self.request, response, None) == Some(Plan::NotModified);
+            if program_has_it || is_other && matches!(response.status, 200..300 | 404 | 410) {
+                self.forget(known.description.version).await;
+            }
+            return if program_has_it { Continue(()) } else { self.take(answer).await };
+        }
+        let Some((renewed, response)) =
+            rules::confirmed(&known.description, &known.response, response, answer.timing)
+        else {
+            self.forget(known.description.version).await;
+            return Continue(());
+        };
+        // A 304 that sets a cookie or forbids storing is for this program alone.
+        let is_shared = rules::is_storable(self.request, &response).is_ok()
+            && rules::variant(self.request, &response) == renewed.variant;
+        let renewed = Arc::new(renewed);
+        let kept = if is_shared { renewed.clone() } else { known.description.clone() };
+        if is_shared {
+            self.renew(kept.clone()).await;
+        }
+        let shown = Known { description: renewed, response, ..known };
+        self.serve(&shown, kept, CacheStatus { confirmed: true, ..self.status }).await
+    }
+
+    async fn renew(&mut self, description: Arc<Description>) {
+        let key = self.resource.key;
+        let _ = self.cache.site.store.off_thread(move |store| store.renew(key, description)).await;
+    }
+
+    pub async fn forget(&mut self, version: Version) {
+        let key = self.resource.key;
+        let _ =
+            self.cache.site.store.off_thread(move |store| store.remove(key, Some(version))).await;
+    }
+
+    /// Stores the server's answer while the program reads it, or has it passed on.
+    async fn take(
+        &mut self,
+        Answer { incoming, response, timing }: Answer<S::Incoming>,
+    ) -> Step<S> {
+        let (site, key, status) = (&self.cache.site, self.resource.key, self.status);
+        let Some(response) = response else { return Break(Outcome::Pass(incoming, None, status)) };
+        let described = incoming.length().and_then(|length| {
+            let (description, start) = rules::describe(
+                self.request,
+                &response,
+                length,
+                self.resource.url.clone(),
+                timing,
+            )?;
+            Ok((Arc::new(description), start..length.map_or(u64::MAX, |length| start + length)))
+        });
+        // A server's error, or its answer to a condition, says nothing about the next answer.
+        if !matches!(response.status, 304 | 416 | 500..) {
+            site.set_shareable(key, described.is_ok());
+        }
+        let content = match described {
+            Ok((description, wanted)) => Content { description, response: &response, wanted },
+            Err(why) => {
+                return Break(Outcome::Pass(
+                    incoming,
+                    Some(response),
+                    CacheStatus { detail: Some(why), ..status },
+                ));
+            }
+        };
+        if self.site_has(&content).await {
+            drop(incoming);
+            return ended::<S>(
+                Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await,
+            );
+        }
+
+        let (description, wanted) = (content.description.clone(), content.wanted.clone());
+        let (feeder, reader) =
+            site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
+        self.survey = None;
+        let status = CacheStatus { stored: reader.download().body.is_some(), ..status };
+        feed(incoming, feeder, 0).await;
+        ended::<S>(
+            Delivery::new(self, content, Opening::Relayed(&response), status)
+                .run(Some(reader))
+                .await,
+        )
+    }
+
+    /// Whether the site has, or is fetching, the content that the server has begun to send us.
+    async fn site_has(&mut self, Content { description, wanted, .. }: &Content<'_>) -> bool {
+        let is_covered =
+            |survey: &mut Survey| cover(survey, description.version, wanted) == Cover::All;
+        if !description.version.is_validated() || wanted.end - wanted.start < WORTH_JOINING {
+            return false;
+        }
+        // Without the turn, we may be one of several that have just got this answer.
+        if self.survey.take_if(|survey| !survey.exclusive).map(drop).is_some() {
+            self.survey = Some(self.cache.site.survey(self.resource.key, is_covered).await);
+        }
+        self.survey.as_mut().is_some_and(is_covered)
+    }
+
+    /// Answers with `shown`, whose content is kept under `description`.
+    async fn serve(
+        &mut self,
+        shown: &Known,
+        description: Arc<Description>,
+        mut status: CacheStatus,
+    ) -> Step<S> {
+        let (response, wanted) = (&shown.response, shown.wanted());
+        let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
+        status.ttl = Some(
+            (rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000,
+        );
+        let mut extra = vec![("Age", (age / 1000).to_string())];
+        let (code, length) = match shown.plan {
+            Plan::NotModified => (Some((304, "Not Modified")), None),
+            Plan::Whole => (None, whole),
+            Plan::Part(_) => {
+                let range = format!(
+                    "bytes {}-{}/{}",
+                    wanted.start,
+                    wanted.end - 1,
+                    whole.unwrap_or_default()
+                );
+                extra.push(("Content-Range", range));
+                (Some((206, "Partial Content")), Some(wanted.end - wanted.start))
+            }
+        };
+        let opening = Opening::Stored { response, status: code, extra, length };
+        ended::<S>(
+            Delivery::new(self, Content { description, response, wanted }, opening, status)
+                .run(None)
+                .await,
+        )
+    }
+}
+
+fn ended<S: Server>(delivered: Delivered) -> Step<S> {
+    match delivered {
+        Delivered::Whole => Break(Outcome::Served),
+        Delivered::Failed(failure) => Break(Outcome::Failed(failure)),
+        Delivered::NothingSent => Continue(()),
+    }
+}

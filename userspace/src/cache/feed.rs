@@ -1,0 +1,45 @@
+//! Moves a server's body into a download, for as long as anyone at the site reads it.
+
+use std::task::Poll;
+
+use bytes::Buf;
+
+use super::sides::{Data, Failure, Incoming};
+use crate::swarm::{Arrived, Ending, Feeder};
+
+/// Feeds what has arrived already, which is all of a small body, and leaves the rest to a task that
+/// may outlive the program's connection. The body's first `skip` bytes come before the download's range.
+pub async fn feed(incoming: impl Incoming, feeder: Feeder, skip: u64) {
+    let mut feeding = Box::pin(async move {
+        tokio::select! {
+            biased;
+            ending = fill(incoming, &feeder, skip) => feeder.end(ending),
+            () = feeder.abandoned() => {}
+        }
+    });
+    if std::future::poll_fn(|context| Poll::Ready(feeding.as_mut().poll(context)))
+        .await
+        .is_pending()
+    {
+        tokio::spawn(feeding);
+    }
+}
+
+async fn fill(mut incoming: impl Incoming, feeder: &Feeder, mut skip: u64) -> Ending {
+    while let left @ 1.. = feeder.download().range.end - feeder.received() {
+        feeder.room().await;
+        match incoming.data().await {
+            Ok(Data::More(mut bytes)) => {
+                let skipped = skip.min(bytes.len() as u64);
+                skip -= skipped;
+                bytes.advance(skipped as usize);
+                bytes.truncate(usize::try_from(left).unwrap_or(usize::MAX));
+                feeder.push([Arrived::Bytes(bytes)]);
+            }
+            Ok(Data::End(trailers)) => return Ending::Complete(trailers),
+            Err(Failure::Closed) => return Ending::Closed,
+            Err(_) => return Ending::Broken,
+        }
+    }
+    Ending::Complete(None)
+}

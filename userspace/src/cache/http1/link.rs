@@ -1,0 +1,184 @@
+//! One HTTP/1 connection to a server, and the response that is arriving on it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes, BytesMut};
+use parking_lot::Mutex;
+
+use super::framing::{Framing, Part};
+use crate::cache::message::{LONGEST_HEAD, Parsed, Response};
+use crate::cache::sides::{Data, Failure, Incoming};
+use crate::stream::Stream;
+
+pub const HEAD_ROOM: usize = 16 * 1024;
+pub const BODY_ROOM: usize = 256 * 1024;
+/// A head that stands unfinished for this long is passed on as it is.
+const HEAD_WITHIN: Duration = Duration::from_secs(1);
+
+/// How a link's history compares with that of the program's connection.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Step {
+    /// The server has seen the program's last request, if there was one. What it does, the program sees.
+    In,
+    /// We have answered a request since, so the server thinks the connection idler than it is.
+    Behind,
+    /// Dialled only to learn when the server would close an idle connection.
+    StandIn,
+}
+
+pub struct Link {
+    pub stream: Stream,
+    /// Read from the server, and not yet used.
+    pub buffer: BytesMut,
+    pub step: Step,
+    /// It has carried a request body. A server that took that for a request would give each later
+    /// request the answer to another, and a program could choose what others are served.
+    pub tainted: bool,
+    /// We have passed on the program's half-close.
+    pub half_closed: bool,
+    /// The kernel reports a reset only once, so it is noted here.
+    pub was_reset: bool,
+    /// When the server last showed that it is there.
+    pub seen: Instant,
+}
+
+impl Link {
+    pub fn new(stream: Stream, step: Step) -> Self {
+        let (buffer, seen) = (BytesMut::new(), Instant::now());
+        Self { stream, buffer, step, tainted: false, half_closed: false, was_reset: false, seen }
+    }
+
+    /// Reads more into the buffer.
+    pub async fn fill(&mut self, room: usize) -> Result<(), Failure> {
+        let read = self.stream.read(&mut self.buffer, room).await;
+        self.was_reset |= read.is_err();
+        match read {
+            Ok(1..) => Ok(()),
+            _ if self.was_reset => Err(Failure::Broken),
+            _ => Err(Failure::Closed),
+        }
+    }
+
+    /// Takes the next head. With `None`, what came in its place is still in the buffer.
+    pub async fn head(&mut self) -> Option<Response> {
+        loop {
+            match Response::parse(&self.buffer) {
+                Parsed::Complete(response) => {
+                    self.buffer.advance(response.fields.raw().len());
+                    self.seen = Instant::now();
+                    return Some(response);
+                }
+                Parsed::Foreign => return None,
+                Parsed::Partial if self.buffer.is_empty() => self.fill(HEAD_ROOM).await.ok()?,
+                Parsed::Partial => {
+                    tokio::time::timeout(HEAD_WITHIN, self.fill(HEAD_ROOM)).await.ok()?.ok()?
+                }
+            }
+        }
+    }
+}
+
+/// Where a program's link waits between responses. One that is left there is closed in good order.
+#[derive(Default)]
+pub struct Berth(pub Mutex<Option<Link>>);
+
+impl Berth {
+    pub fn take(&self) -> Option<Link> {
+        self.0.lock().take()
+    }
+
+    pub fn put(&self, mut link: Link) {
+        if link.buffer.is_empty() {
+            link.buffer = BytesMut::new();
+        }
+        self.0.lock().replace(link).into_iter().for_each(|old| old.stream.close());
+    }
+}
+
+impl Drop for Berth {
+    fn drop(&mut self) {
+        self.take().into_iter().for_each(|link| link.stream.close());
+    }
+}
+
+/// The response to a GET. Its link goes back to the berth with the last byte, or is reset if this is dropped before.
+pub struct Arriving {
+    link: Option<Link>,
+    berth: Arc<Berth>,
+    /// As the head gave it, and as it is now.
+    stated: Option<Framing>,
+    framing: Framing,
+    persists: bool,
+    trailers: Vec<u8>,
+}
+
+impl Arriving {
+    pub fn new(link: Link, berth: Arc<Berth>) -> Self {
+        Self {
+            link: Some(link),
+            berth,
+            stated: None,
+            framing: Framing::DONE,
+            persists: false,
+            trailers: Vec::new(),
+        }
+    }
+
+    /// The link, for passing the body on untouched. `None` if there is no body.
+    pub fn into_link(self) -> Option<Link> {
+        self.link
+    }
+
+    fn release_if_done(&mut self) {
+        match self.link.take_if(|_| self.stated.is_some() && self.framing.is_done()) {
+            Some(link) if self.persists => self.berth.put(link),
+            Some(link) => link.stream.close(),
+            None => {}
+        }
+    }
+}
+
+impl Incoming for Arriving {
+    async fn head(&mut self) -> Option<Response> {
+        let response = self.link.as_mut()?.head().await?;
+        if !response.is_interim() {
+            self.stated = Framing::of_response(&response, false);
+            (self.framing, self.persists) =
+                (self.stated.unwrap_or(Framing::DONE), response.persists());
+            self.release_if_done();
+        }
+        Some(response)
+    }
+
+    fn length(&self) -> Result<Option<u64>, &'static str> {
+        match self.stated {
+            Some(Framing::Length(length)) => Ok(Some(length)),
+            Some(Framing::Chunked(_)) => Ok(None),
+            // A body that ends with its connection cannot be told from one that was cut short.
+            None => Err("framing"),
+        }
+    }
+
+    async fn data(&mut self) -> Result<Data, Failure> {
+        while let Some(link) = &mut self.link {
+            if link.buffer.is_empty() {
+                let left = if let Framing::Length(left) = self.framing { left } else { u64::MAX };
+                link.fill(left.clamp(HEAD_ROOM as u64, BODY_ROOM as u64) as usize).await?;
+            }
+            let (part, len) = self.framing.next(&link.buffer).ok_or(Failure::Broken)?;
+            let bytes = link.buffer.split_to(len);
+            self.release_if_done();
+            match part {
+                Part::Content => return Ok(Data::More(bytes.freeze())),
+                Part::Trailers if self.trailers.len() > LONGEST_HEAD => {
+                    return Err(Failure::Broken);
+                }
+                Part::Trailers => self.trailers.extend_from_slice(&bytes),
+                Part::Frame => {}
+            }
+        }
+        let trailers = Bytes::from(std::mem::take(&mut self.trailers));
+        Ok(Data::End(Some(trailers).filter(|section| section.len() > "\r\n".len())))
+    }
+}

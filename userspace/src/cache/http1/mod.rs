@@ -1,0 +1,294 @@
+//! A program's HTTP/1 connection: reads its requests one by one, until it ends or stops being HTTP.
+
+mod framing;
+mod link;
+mod pass;
+mod upstream;
+mod writer;
+
+use std::future::pending;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Buf, Bytes, BytesMut};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+
+use super::exchange::{Exchange, Outcome};
+use super::message::{LONGEST_HEAD, Parsed, Request, is_any};
+use super::sides::{CacheStatus, Failure};
+use super::{Cache, rules};
+use crate::metrics::{Meter, Source};
+use crate::stream::Stream;
+use framing::Framing;
+use link::{Berth, HEAD_ROOM, Link, Step};
+pub use upstream::Dial;
+use upstream::Upstream;
+use writer::Writer;
+
+/// What looks like the start of a head and then stands still may be another protocol, which waits for an answer.
+const HEAD_WITHIN: Duration = Duration::from_millis(100);
+/// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
+const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
+const DIAL_IDLE_AFTER: Duration = Duration::from_secs(1);
+/// A server's trust is renewed this often at most.
+const TRUST_EVERY: Duration = Duration::from_millis(250);
+
+/// What is to become of the program's connection.
+pub enum Ending {
+    /// All that follows is to be relayed, after the bytes that were read already.
+    Relay {
+        server: Stream,
+        to_server: Bytes,
+        to_program: Bytes,
+    },
+    Close,
+    Reset,
+}
+
+type Next<T = ()> = ControlFlow<Ending, T>;
+
+struct Connection<'a, D> {
+    cache: &'a Cache,
+    program: &'a Stream,
+    /// Read from the program, and not yet used.
+    buffer: BytesMut,
+    upstream: Upstream<D>,
+    meter: &'a Meter,
+    has_answered: bool,
+    trusted: Option<Instant>,
+}
+
+/// Serves `program`. `server` is its connection to the server, if that has been dialled.
+pub async fn serve(
+    cache: &Cache,
+    program: &Stream,
+    server: Option<Stream>,
+    dial: impl Dial,
+    meter: &Meter,
+) -> Ending {
+    let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In)).into()));
+    let upstream = Upstream { dial, berth, program_done: CancellationToken::new() };
+    let mut connection = Connection {
+        cache,
+        program,
+        buffer: BytesMut::new(),
+        upstream,
+        meter,
+        has_answered: false,
+        trusted: None,
+    };
+    loop {
+        let next = match connection.request().await {
+            // The box keeps an idle connection small.
+            Continue(request) => Box::pin(connection.answer(request)).await,
+            Break(ending) => Break(ending),
+        };
+        if let Break(ending) = next {
+            if matches!(ending, Ending::Reset) {
+                drop(connection.upstream.berth.take());
+            }
+            return ending;
+        }
+    }
+}
+
+impl<D: Dial> Connection<'_, D> {
+    /// Waits for a whole head, which it leaves in the buffer, and minds the server meanwhile.
+    async fn request(&mut self) -> Next<Request> {
+        let mut may_dial = true;
+        loop {
+            match Request::parse(&self.buffer) {
+                Parsed::Complete(request) => return Continue(request),
+                Parsed::Foreign => return Break(self.relay().await),
+                Parsed::Partial if self.buffer.is_empty() => self.buffer = BytesMut::new(),
+                Parsed::Partial => {}
+            }
+            let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.berth.take());
+            let dial_after = may_dial.then_some(if self.has_answered {
+                DIAL_IDLE_AFTER
+            } else {
+                DIAL_SILENT_AFTER
+            });
+            let event = tokio::select! {
+                biased;
+                read = self.program.read(&mut self.buffer, HEAD_ROOM) => Idle::Read(read.ok()),
+                event = mind_server(&self.upstream, &mut link, dial_after) => event,
+                () = sleep(HEAD_WITHIN), if has_begun => Idle::Stalled,
+            };
+            let link = match (event, link) {
+                (Idle::Read(Some(1..)), link) => link,
+                (Idle::Read(None), _) => return Break(Ending::Reset),
+                (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link))
+                    if link.step == Step::In =>
+                {
+                    return Break(self.hand_over(link).await);
+                }
+                (Idle::ServerStirred, Some(link)) if link.step == Step::Behind || has_begun => {
+                    link.stream.close();
+                    None
+                }
+                (Idle::Dialled(stream), _) => Some(Link::new(
+                    stream,
+                    if self.has_answered { Step::StandIn } else { Step::In },
+                )),
+                (Idle::DialFailed, _) if !self.has_answered => return Break(Ending::Reset),
+                // A connection that is idle does not notice that the network is down.
+                (Idle::DialFailed, _) => {
+                    may_dial = false;
+                    None
+                }
+                (_, link) => {
+                    link.into_iter().for_each(|link| self.upstream.berth.put(link));
+                    return Break(if has_begun || !self.has_answered {
+                        self.relay().await
+                    } else {
+                        Ending::Close
+                    });
+                }
+            };
+            link.into_iter().for_each(|link| self.upstream.berth.put(link));
+        }
+    }
+
+    async fn answer(&mut self, request: Request) -> Next {
+        // These schemes authenticate the connection, which must then stay the program's own.
+        let mut schemes = request
+            .fields
+            .all("authorization")
+            .filter_map(|value| value.split(|byte| *byte == b' ').next());
+        let binds = schemes.any(|scheme| is_any(scheme, &["ntlm", "negotiate"]));
+        drop(schemes);
+        let Some(framing) = Framing::of_request(&request).filter(|_| !binds) else {
+            return Break(self.relay().await);
+        };
+        self.has_answered = true;
+        let next = match rules::bypass(&request).or((!framing.is_done()).then_some("body")) {
+            Some(why) => self.pass(&request, framing, why).await,
+            None => self.exchange(&request).await,
+        };
+        self.renew_trust();
+        next
+    }
+
+    async fn exchange(&mut self, request: &Request) -> Next {
+        self.buffer.advance(request.fields.raw().len());
+        let (cache, upstream, meter, began) =
+            (self.cache, &self.upstream, self.meter, Instant::now());
+        let mut writer = Writer::new(self.program, request);
+        let exchanging = async {
+            let resource = cache.resource(request, upstream.dial.address()).await;
+            let (survey, status) = (None, CacheStatus::default());
+            Exchange {
+                cache,
+                resource,
+                request,
+                server: upstream,
+                reply: &mut writer,
+                meter,
+                survey,
+                status,
+            }
+            .run()
+            .await
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = exchanging => outcome,
+            () = read_ahead(self.program, &mut self.buffer, || upstream.program_done.cancel()) => return Break(Ending::Reset),
+        };
+        if let Some(link) = upstream.berth.0.lock().as_mut().filter(|link| link.seen < began) {
+            link.step = Step::Behind;
+        }
+        match outcome {
+            Outcome::Served if writer.closes => Break(Ending::Close),
+            Outcome::Served => Continue(()),
+            Outcome::Failed(Failure::Closed) if !writer.ends_with_close => Break(Ending::Close),
+            Outcome::Failed(_) => Break(Ending::Reset),
+            Outcome::Pass(incoming, Some(response), status) => {
+                self.pass_response(incoming.into_link(), request, &response, &status).await
+            }
+            Outcome::Pass(incoming, None, _) => match incoming.into_link() {
+                Some(link) => Break(self.hand_over(link).await),
+                None => Break(Ending::Reset),
+            },
+        }
+    }
+
+    fn renew_trust(&mut self) {
+        let seen = self.upstream.berth.0.lock().as_ref().map(|link| link.seen);
+        if let Some(seen) =
+            seen.filter(|seen| self.trusted.is_none_or(|last| *seen > last + TRUST_EVERY))
+        {
+            self.upstream.dial.trust(seen);
+            self.trusted = Some(seen);
+        }
+    }
+
+    async fn relay(&mut self) -> Ending {
+        match self.upstream.sure_link().await {
+            Ok(link) => self.hand_over(link).await,
+            Err(_) => Ending::Reset,
+        }
+    }
+
+    async fn hand_over(&mut self, link: Link) -> Ending {
+        self.meter.add(Source::Wan, link.buffer.len() as u64);
+        if link.was_reset {
+            let _ = self.program.send(&link.buffer).await;
+            return Ending::Reset;
+        }
+        let (to_server, to_program) =
+            (Bytes::copy_from_slice(&self.buffer), Bytes::copy_from_slice(&link.buffer));
+        Ending::Relay { server: link.stream, to_server, to_program }
+    }
+}
+
+/// What can happen between requests.
+enum Idle {
+    /// How much the program sent, or `None` if it reset the connection.
+    Read(Option<usize>),
+    Stalled,
+    /// The server spoke or closed.
+    ServerStirred,
+    Dialled(Stream),
+    DialFailed,
+}
+
+async fn mind_server(
+    upstream: &Upstream<impl Dial>,
+    link: &mut Option<Link>,
+    dial_after: Option<Duration>,
+) -> Idle {
+    match (link, dial_after) {
+        (Some(link), _) => {
+            if link.buffer.is_empty() {
+                let _ = link.fill(HEAD_ROOM).await;
+            }
+            Idle::ServerStirred
+        }
+        (None, Some(pause)) => {
+            sleep(pause).await;
+            upstream.dial.dial().await.map_or(Idle::DialFailed, Idle::Dialled)
+        }
+        (None, None) => pending().await,
+    }
+}
+
+/// Reads the program's next requests into `buffer`, up to a bound, and returns if its connection
+/// breaks. `on_done` is called if it half-closes with none waiting.
+async fn read_ahead(program: &Stream, buffer: &mut BytesMut, on_done: impl FnOnce()) {
+    while buffer.len() < LONGEST_HEAD {
+        match program.read(buffer, HEAD_ROOM).await {
+            Ok(1..) => {}
+            Ok(0) if buffer.is_empty() => {
+                on_done();
+                break;
+            }
+            Ok(0) => break,
+            Err(_) => return,
+        }
+    }
+    program.broken().await;
+}

@@ -1,0 +1,223 @@
+//! Passes on a request or a response that the cache has no part in. Bodies go byte for byte, and
+//! are followed only to learn where the next message begins.
+
+use std::io::IoSlice;
+use std::ops::ControlFlow::{Break, Continue};
+
+use bytes::{Buf, BytesMut};
+
+use super::framing::Framing;
+use super::link::{BODY_ROOM, Link};
+use super::upstream::Dial;
+use super::writer::relayed_head;
+use super::{Connection, Ending, Next, read_ahead};
+use crate::cache::message::{Request, Response};
+use crate::cache::sides::CacheStatus;
+use crate::metrics::{Meter, Source};
+use crate::stream::Stream;
+
+/// How far a message got.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Passed {
+    Whole,
+    /// The rest, if any, is in the buffer or yet to come, and cannot be followed.
+    Partly,
+    /// The server has reset the connection.
+    Refused,
+    ProgramGone,
+}
+
+impl<D: Dial> Connection<'_, D> {
+    /// Passes on the request at the start of the buffer and, at the same time, its response.
+    pub(super) async fn pass(
+        &mut self,
+        request: &Request,
+        framing: Framing,
+        why: &'static str,
+    ) -> Next {
+        let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
+        link.tainted |= !framing.is_done();
+        let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
+        let (mut sent, mut half_closed) = (Passed::Partly, false);
+        let sending = async {
+            sent = send_request(
+                program,
+                &mut self.buffer,
+                request.fields.raw().len(),
+                framing,
+                &server,
+            )
+            .await;
+            match sent {
+                Passed::Whole => {
+                    read_ahead(program, &mut self.buffer, || {
+                        server.half_close();
+                        half_closed = true;
+                    })
+                    .await;
+                }
+                Passed::Partly => sent = send_rest(program, &mut self.buffer, &server).await,
+                Passed::Refused | Passed::ProgramGone => {}
+            }
+            if matches!(sent, Passed::Partly | Passed::Refused) {
+                program.broken().await;
+            }
+        };
+        let receiving = async {
+            loop {
+                let Some(response) = link.head().await else { return Passed::Partly };
+                if !response.is_interim() {
+                    self.cache.invalidate(request, &response, upstream.dial.address()).await;
+                    let status = CacheStatus::bypassed(why);
+                    return send_response(
+                        program,
+                        Some(&mut link),
+                        request,
+                        &response,
+                        &status,
+                        self.meter,
+                    )
+                    .await;
+                }
+                if program.send(response.fields.raw()).await.is_err() {
+                    return Passed::ProgramGone;
+                }
+            }
+        };
+        let received = tokio::select! {
+            biased;
+            () = sending => Passed::ProgramGone,
+            received = receiving => received,
+        };
+        link.half_closed |= half_closed;
+        link.was_reset |= sent == Passed::Refused;
+        self.after(
+            if sent == Passed::Whole || received != Passed::Whole {
+                received
+            } else {
+                Passed::Partly
+            },
+            link,
+        )
+        .await
+    }
+
+    /// Passes on the response to a request that has been sent. `link` is `None` if it has no body.
+    pub(super) async fn pass_response(
+        &mut self,
+        mut link: Option<Link>,
+        request: &Request,
+        response: &Response,
+        status: &CacheStatus,
+    ) -> Next {
+        let server = link.as_ref().map(|link| link.stream.clone());
+        let mut half_closed = false;
+        let watching = read_ahead(self.program, &mut self.buffer, || {
+            server.iter().for_each(Stream::half_close);
+            half_closed = true;
+        });
+        let passed = tokio::select! {
+            biased;
+            passed = send_response(self.program, link.as_mut(), request, response, status, self.meter) => passed,
+            () = watching => Passed::ProgramGone,
+        };
+        match link {
+            Some(link) => {
+                self.after(passed, Link { half_closed: link.half_closed || half_closed, ..link })
+                    .await
+            }
+            None if passed == Passed::Whole => Continue(()),
+            None if passed == Passed::Partly => Break(Ending::Close),
+            None => Break(Ending::Reset),
+        }
+    }
+
+    async fn after(&mut self, passed: Passed, link: Link) -> Next {
+        match passed {
+            Passed::Whole => {
+                self.upstream.berth.put(link);
+                Continue(())
+            }
+            Passed::Partly | Passed::Refused => Break(self.hand_over(link).await),
+            Passed::ProgramGone => Break(Ending::Reset),
+        }
+    }
+}
+
+/// Sends the `head` bytes at the start of `buffer`, and the body after them. Whenever this is
+/// cancelled or returns, the buffer holds exactly what was read and not sent.
+async fn send_request(
+    program: &Stream,
+    buffer: &mut BytesMut,
+    head: usize,
+    mut framing: Framing,
+    server: &Stream,
+) -> Passed {
+    let mut ready = head + framing.skip(&buffer[head..]);
+    loop {
+        while ready > 0 {
+            let Ok(written) = server.write(&[IoSlice::new(&buffer[..ready])]).await else {
+                return Passed::Refused;
+            };
+            buffer.advance(written);
+            ready -= written;
+        }
+        if framing.is_done() {
+            return Passed::Whole;
+        }
+        if !buffer.is_empty() {
+            return Passed::Partly;
+        }
+        match program.read(buffer, BODY_ROOM).await {
+            Ok(0) => return Passed::Partly,
+            Ok(_) => ready = framing.skip(buffer),
+            Err(_) => return Passed::ProgramGone,
+        }
+    }
+}
+
+/// Sends all that the program sends after a body that was malformed or cut short, and then its half-close.
+async fn send_rest(program: &Stream, buffer: &mut BytesMut, server: &Stream) -> Passed {
+    let sent = send_request(program, buffer, 0, Framing::Length(u64::MAX), server).await;
+    if sent == Passed::Partly {
+        server.half_close();
+    }
+    sent
+}
+
+/// After a response that ends its connection, it is left to the server to close.
+async fn send_response(
+    program: &Stream,
+    link: Option<&mut Link>,
+    request: &Request,
+    response: &Response,
+    status: &CacheStatus,
+    meter: &Meter,
+) -> Passed {
+    let whole =
+        if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
+    let mut head = relayed_head(response, status);
+    let (link, mut framing) =
+        match (link, Framing::of_response(response, request.method() == b"HEAD")) {
+            (Some(link), Some(framing)) => (link, framing),
+            (link, _) => {
+                let passed = if link.is_some() { Passed::Partly } else { whole };
+                return program.send(&head).await.map_or(Passed::ProgramGone, |()| passed);
+            }
+        };
+    loop {
+        let body = link.buffer.split_to(framing.skip(&link.buffer));
+        if program.write_all(&mut [IoSlice::new(&head), IoSlice::new(&body)]).await.is_err() {
+            return Passed::ProgramGone;
+        }
+        meter.add(Source::Wan, body.len() as u64);
+        head.clear();
+        drop(body);
+        if framing.is_done() {
+            return whole;
+        }
+        if !link.buffer.is_empty() || link.fill(BODY_ROOM).await.is_err() {
+            return Passed::Partly;
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Picks, from all that the site has under a key, the response that suits a request.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::message::{Request, Response};
+use super::rules::{self, Plan};
+use crate::store::{Description, Version, unix_millis};
+use crate::swarm::{Survey, first_gap};
+
+pub struct Known {
+    pub description: Arc<Description>,
+    pub response: Response,
+    pub plan: Plan,
+    pub fresh: bool,
+    pub cover: Cover,
+}
+
+/// How much of the wanted content the site has.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cover {
+    All,
+    /// The first byte, and not all after it.
+    Start,
+    NotStart,
+}
+
+impl Known {
+    /// The newest response that suits `request`. `written` is when a program here last changed the resource.
+    pub fn choose(request: &Request, survey: &Survey, written: Option<i64>) -> Option<Self> {
+        let suits = |description: &Arc<Description>| {
+            let response = Response::parse(&description.head).complete()?;
+            (rules::variant(request, &response) == description.variant)
+                .then(|| (description.clone(), response))
+        };
+        let suitable = survey.descriptions().filter_map(suits);
+        let (mut description, response) =
+            suitable.max_by_key(|(description, _)| description.validated)?;
+        if description.length.is_none() {
+            Arc::make_mut(&mut description).length = survey.length(description.version);
+        }
+        let plan = rules::plan(request, &response, description.length)?;
+        let fresh = written.is_none_or(|at| at < description.validated)
+            && rules::is_fresh(request, &response, rules::age(&description, unix_millis()));
+        let mut known = Self { description, response, plan, fresh, cover: Cover::NotStart };
+        known.cover = cover(survey, known.description.version, &known.wanted());
+        (known.cover == Cover::All || known.description.has_ranges).then_some(known)
+    }
+
+    /// The part of the content that answers the request.
+    pub fn wanted(&self) -> Range<u64> {
+        match &self.plan {
+            Plan::NotModified => 0..0,
+            Plan::Whole => 0..self.description.length.unwrap_or(u64::MAX),
+            Plan::Part(range) => range.clone(),
+        }
+    }
+
+    /// With only the start at hand, we would learn that the file has changed when it is too late.
+    /// Without the start, the request for it tells us in time.
+    pub fn is_usable(&self) -> bool {
+        self.fresh && self.cover != Cover::Start
+    }
+}
+
+pub fn cover(survey: &Survey, version: Version, wanted: &Range<u64>) -> Cover {
+    match first_gap(&survey.extents(version), wanted.start) {
+        gap if gap >= wanted.end => Cover::All,
+        gap if gap > wanted.start => Cover::Start,
+        _ => Cover::NotStart,
+    }
+}

@@ -1,0 +1,163 @@
+//! Which stored response suits a request, and which part of it is the answer.
+
+use std::ops::Range;
+
+use super::directives::date;
+use super::validation::{same_tag, strong_validator};
+use crate::cache::message::{Request, Response, is, number};
+use crate::store::Variant;
+
+/// A hash of the request's values for the fields that `response` varies by.
+pub fn variant(request: &Request, response: &Response) -> Variant {
+    let lower = |name: &[u8]| String::from_utf8_lossy(name).to_ascii_lowercase();
+    let mut names: Vec<String> = response.fields.list("vary").map(lower).collect();
+    // Servers often negotiate these two and leave them out of `Vary`.
+    if response.fields.has("content-encoding") {
+        names.push("accept-encoding".into());
+    }
+    let kind = response.fields.one("content-type").unwrap_or_default();
+    if kind.windows(4).any(|word| is(word, "json") || is(word, "html")) {
+        names.push("accept".into());
+    }
+    names.sort();
+    names.dedup();
+
+    let mut hash = blake3::Hasher::new();
+    for name in &names {
+        // Each of these asks for what a request without the field gets.
+        let is_default = |member: &[u8]| {
+            matches!((name.as_str(), member), ("accept-encoding", b"identity") | ("accept", b"*/*"))
+        };
+        let is_absent =
+            !request.fields.has(name) || request.fields.one(name).is_some_and(is_default);
+        hash.update(name.as_bytes()).update(if is_absent { b"\0" } else { b":" });
+        let has_case = !matches!(name.as_str(), "accept-encoding" | "accept-language");
+        for member in request.fields.list(name).filter(|_| !is_absent) {
+            hash.update(&if has_case { member.to_vec() } else { member.to_ascii_lowercase() })
+                .update(b"\r");
+        }
+        hash.update(b"\n");
+    }
+    Variant(hash.finalize().into())
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Plan {
+    NotModified,
+    Whole,
+    Part(Range<u64>),
+}
+
+/// How a stored response with content of `length` answers `request`. With `None`, only the server can say.
+pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Option<Plan> {
+    let (asked, told) = (&request.fields, &response.fields);
+    if !(200..300).contains(&response.status) {
+        return Some(Plan::Whole);
+    }
+    if asked.has("if-none-match") {
+        if asked
+            .list("if-none-match")
+            .any(|tag| tag == b"*" || told.one("etag").is_some_and(|ours| same_tag(tag, ours)))
+        {
+            return Some(Plan::NotModified);
+        }
+    } else if asked.has("if-modified-since") {
+        // For a later date, some servers say "not modified" and some send the file, which may be
+        // an older one that was put back.
+        match date(asked, "if-modified-since")?.cmp(&date(told, "last-modified")?) {
+            std::cmp::Ordering::Equal => return Some(Plan::NotModified),
+            std::cmp::Ordering::Greater => return None,
+            std::cmp::Ordering::Less => {}
+        }
+    }
+    if !asked.has("range") || response.status != 200 {
+        return Some(Plan::Whole);
+    }
+    if asked.has("if-range") {
+        let condition = asked.one("if-range")?;
+        let is_same_date = told.one("last-modified") == Some(condition);
+        strong_validator(response).filter(|validator| *validator == condition || is_same_date)?;
+    }
+    single_range(asked.one("range")?, length?).map(Plan::Part)
+}
+
+/// The one satisfiable range that a `Range` field asks for.
+fn single_range(value: &[u8], length: u64) -> Option<Range<u64>> {
+    let (first, last) = split(value.strip_prefix(b"bytes=")?, b'-')?;
+    let range = match (first, last) {
+        ([], suffix) => length.saturating_sub(number(suffix)?)..length,
+        (first, []) => number(first)?..length,
+        (first, last) => number(first)?..number(last)?.saturating_add(1).min(length),
+    };
+    (!range.is_empty()).then_some(range)
+}
+
+/// The range that a 206 holds, and the length of the whole content.
+pub fn content_range(response: &Response) -> Option<(Range<u64>, u64)> {
+    let (range, whole) =
+        split(response.fields.one("content-range")?.strip_prefix(b"bytes ")?, b'/')?;
+    let (first, last) = split(range, b'-')?;
+    let (first, last, whole) = (number(first)?, number(last)?, number(whole)?);
+    (first <= last && last < whole && whole <= i64::MAX as u64).then(|| (first..last + 1, whole))
+}
+
+fn split(text: &[u8], at: u8) -> Option<(&[u8], &[u8])> {
+    text.iter().position(|byte| *byte == at).map(|index| (&text[..index], &text[index + 1..]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::message::tests::{request, response};
+
+    #[test]
+    fn requests_share_a_variant_only_when_they_agree_on_all_that_varies() {
+        for (told, one, other, same) in [
+            ("", "A: 1", "A: 2", true),
+            ("Vary: a|VARY: B", "A: 1|B: 1", "A: 1|B: 2", false),
+            ("Vary: a", "A: 1, 2", "A: 1|a: 2", true),
+            ("Vary: a", "A:", "", false),
+            ("Vary: a, b", "A: 1", "B: 1", false),
+            ("Vary: accept-encoding", "Accept-Encoding: identity", "", true),
+            ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
+            (
+                "Content-Type: application/json",
+                "Accept: application/json",
+                "Accept: text/html",
+                false,
+            ),
+        ] {
+            let response = response(200, told);
+            assert_eq!(
+                variant(&request(one), &response) == variant(&request(other), &response),
+                same,
+                "{told}: {one} / {other}"
+            );
+        }
+    }
+
+    #[test]
+    fn conditions_and_ranges_are_answered_only_when_the_answer_is_certain() {
+        let stored = response(200, "ETag: \"a\"|Last-Modified: Thu, 01 Jan 2026 00:00:00 GMT");
+        for (asked, expected) in [
+            ("If-None-Match: \"b\", W/\"a\"", Some(Plan::NotModified)),
+            (
+                "If-None-Match: \"b\"|If-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT",
+                Some(Plan::Whole),
+            ),
+            ("If-Modified-Since: Thursday, 01-Jan-26 00:00:00 GMT", Some(Plan::NotModified)),
+            ("If-Modified-Since: Wed, 31 Dec 2025 00:00:00 GMT", Some(Plan::Whole)),
+            ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", None),
+            ("Range: bytes=10-19", Some(Plan::Part(10..20))),
+            ("Range: bytes=90-|If-Range: \"a\"", Some(Plan::Part(90..100))),
+            ("Range: bytes=-500", Some(Plan::Part(0..100))),
+            ("Range: bytes=99-18446744073709551615", Some(Plan::Part(99..100))),
+            ("Range: bytes=90-|If-Range: \"b\"", None),
+            ("Range: bytes=100-", None),
+            ("Range: bytes=-0", None),
+            ("Range: bytes=0-1,5-6", None),
+        ] {
+            assert_eq!(plan(&request(asked), &stored, Some(100)), expected, "{asked}");
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! What an exchange needs from the two sides of a connection, whichever HTTP they speak.
+
+use std::{fmt, io};
+
+use bytes::Bytes;
+
+use super::message::{Request, Response};
+use crate::store::Span;
+
+/// How one side failed, which is how the other is to see it fail.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Failure {
+    /// The server closed before the end of its response.
+    Closed,
+    /// The server reset the connection or cannot be reached, or we cannot go on with a body.
+    Broken,
+    ProgramGone,
+}
+
+/// The way to the server that the program connected to.
+pub trait Server: Sync {
+    type Incoming: Incoming;
+
+    /// Sends a request without a body. With `clean`, nothing that the program sent earlier can have
+    /// a part in the response.
+    fn send(
+        &self,
+        request: &Request,
+        clean: bool,
+    ) -> impl Future<Output = Result<Self::Incoming, Failure>> + Send;
+}
+
+pub enum Data {
+    More(Bytes),
+    /// With the trailer section, if there is one.
+    End(Option<Bytes>),
+}
+
+/// A response on its way from the server.
+pub trait Incoming: Send + 'static {
+    /// The next head. `None` when what comes is not one, and must be passed on as it is.
+    fn head(&mut self) -> impl Future<Output = Option<Response>> + Send;
+
+    /// The body's length if the head gave it, or else why the body cannot be stored.
+    fn length(&self) -> Result<Option<u64>, &'static str>;
+
+    fn data(&mut self) -> impl Future<Output = Result<Data, Failure>> + Send;
+}
+
+/// The head of a response to a program.
+pub enum Opening<'a> {
+    /// As the server wrote it.
+    Relayed(&'a Response),
+    /// From the cache, with another status if `status` is set.
+    Stored {
+        response: &'a Response,
+        status: Option<(u16, &'static str)>,
+        extra: Vec<(&'static str, String)>,
+        length: Option<u64>,
+    },
+}
+
+/// The response to a program.
+pub trait Reply: Send {
+    fn interim(&mut self, response: &Response) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Sets the head, which goes out with whatever is sent next.
+    fn begin(&mut self, opening: &Opening<'_>, status: &CacheStatus);
+
+    /// Sends some of `spans`, and returns how many bytes: 0 if the first is a file that cannot be read.
+    fn data(&mut self, spans: &[Span]) -> impl Future<Output = io::Result<u64>> + Send;
+
+    fn end(&mut self, trailers: Option<Bytes>) -> impl Future<Output = io::Result<()>> + Send;
+}
+
+/// Our member of the `Cache-Status` field (RFC 9211).
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheStatus {
+    /// Why the request went to the server, if it did.
+    pub forwarded: Option<&'static str>,
+    pub confirmed: bool,
+    pub stored: bool,
+    /// Seconds of freshness left.
+    pub ttl: Option<i64>,
+    pub detail: Option<&'static str>,
+}
+
+impl CacheStatus {
+    pub fn bypassed(why: &'static str) -> Self {
+        match why {
+            "method" => Self { forwarded: Some("method"), ..Self::default() },
+            _ => Self { forwarded: Some("bypass"), detail: Some(why), ..Self::default() },
+        }
+    }
+}
+
+impl fmt::Display for CacheStatus {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.forwarded {
+            Some(why) => write!(out, "nearwire; fwd={why}")?,
+            None => out.write_str("nearwire; hit")?,
+        }
+        for (_, parameter) in [(self.confirmed, "; fwd-status=304"), (self.stored, "; stored")]
+            .iter()
+            .filter(|(set, _)| *set)
+        {
+            out.write_str(parameter)?;
+        }
+        self.ttl.iter().try_for_each(|ttl| write!(out, "; ttl={ttl}"))?;
+        self.detail.iter().try_for_each(|detail| write!(out, "; detail={detail}"))
+    }
+}

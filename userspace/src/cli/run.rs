@@ -1,0 +1,180 @@
+//! `nearwire run`: starts a command under interception, and stands in for it until it ends.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{Pid, getpid, getsid};
+
+use super::{BUSY, describe, is_absent, report, say};
+use crate::config::Config;
+use crate::daemon::control::{self, Answer, Call};
+use crate::daemon::leave_cgroup;
+use crate::intercept::{Hierarchy, InterceptError, check_machine};
+use crate::syscall;
+
+const PASSED_ON: [Signal; 9] = [
+    Signal::SIGHUP,
+    Signal::SIGINT,
+    Signal::SIGQUIT,
+    Signal::SIGTERM,
+    Signal::SIGUSR1,
+    Signal::SIGUSR2,
+    Signal::SIGALRM,
+    Signal::SIGCONT,
+    Signal::SIGWINCH,
+];
+/// How long a daemon that is starting or ending is waited for.
+const DAEMON_WITHIN: Duration = Duration::from_secs(10);
+
+pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
+    let config = Config::load(file)?;
+    let cgroup = enrol(file, &config.runtime_dir)?;
+    let ended = supervise(command);
+    if let Some(cgroup) = cgroup {
+        match control::call(&config.runtime_dir, &Call::Leave) {
+            Ok(Answer::Left { bytes, .. }) if ended.is_ok() && io::stderr().is_terminal() => {
+                say(report::saved(&bytes))
+            }
+            Ok(Answer::Left { .. }) => {}
+            // Without root this fails, and the next daemon removes the cgroup.
+            _ => {
+                drop(Hierarchy::find().map(|cgroups| {
+                    leave_cgroup(&cgroups.folder(&cgroup), Some(std::process::id()))
+                }))
+            }
+        }
+    }
+    Ok(match ended {
+        Ok(status) => exit_like(status),
+        Err(error) => {
+            say(format_args!("cannot run {}: {error}", command[0].display()));
+            // As a shell does.
+            if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 }.into()
+        }
+    })
+}
+
+/// Has a daemon take this process on, and starts one if there is none. With a daemon that is there
+/// and cannot help, the command still runs, and `None` is returned.
+fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
+    let (deadline, mut embedded) = (Instant::now() + DAEMON_WITHIN, None::<Child>);
+    let why_not = loop {
+        match control::call(runtime_dir, &Call::Enrol) {
+            Ok(Answer::Enrolled { cgroup }) => return Ok(Some(cgroup)),
+            Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
+            Ok(Answer::Stopping) if is_standing(runtime_dir) => break "is stopping".to_owned(),
+            Err(error) if is_absent(&error) => {
+                tend_embedded(&mut embedded, file, runtime_dir, Instant::now() > deadline)?
+            }
+            Err(error)
+                if !matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
+                ) =>
+            {
+                break format!("does not answer ({})", describe(&error));
+            }
+            _ => {}
+        }
+        if Instant::now() > deadline + Duration::from_secs(1) {
+            break "is not ready".to_owned();
+        }
+        std::thread::sleep(Duration::from_millis(2));
+    };
+    say(format_args!(
+        "the daemon in {} {why_not}, so the command runs without it",
+        runtime_dir.display()
+    ));
+    Ok(None)
+}
+
+fn is_standing(runtime_dir: &Path) -> bool {
+    matches!(control::call(runtime_dir, &Call::Status), Ok(Answer::Status(status)) if !status.embedded)
+}
+
+/// Starts a daemon, or looks after the one that is starting. It is a process of its own, so that
+/// commands that overlap can share it, and it ends with the last of them.
+fn tend_embedded(
+    embedded: &mut Option<Child>,
+    file: Option<&Path>,
+    runtime_dir: &Path,
+    is_late: bool,
+) -> Result<()> {
+    let Some(child) = embedded else {
+        match check_machine() {
+            Err(InterceptError::NotRoot) => bail!(
+                "no daemon is running in {}, and starting one needs root; use sudo, or start `nearwire daemon` as root first",
+                runtime_dir.display()
+            ),
+            checked => checked?,
+        }
+        let mut daemon = Command::new(std::env::current_exe()?);
+        daemon
+            .args(["daemon", "--embedded"])
+            .args(file.iter().flat_map(|file| ["--config".as_ref(), file.as_os_str()]));
+        daemon.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).process_group(0);
+        *embedded = Some(daemon.spawn().context("cannot start a daemon")?);
+        return Ok(());
+    };
+    match child.try_wait()? {
+        None => {}
+        // Another `run` has started one too, or the last one is still ending.
+        Some(status)
+            if !is_late
+                && status.code().is_some_and(|code| code == 0 || code == i32::from(BUSY)) =>
+        {
+            *embedded = None;
+            std::thread::sleep(Duration::from_millis(30));
+        }
+        Some(status) => {
+            let mut said = String::new();
+            child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut said)).transpose()?;
+            match said.trim_end().strip_prefix("nearwire: ") {
+                Some(error) => bail!("{error}"),
+                None => bail!("the daemon ended at its start ({status}) {said}"),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Runs the command to its end, and passes on the signals that are sent to us.
+fn supervise(command: &[OsString]) -> io::Result<ExitStatus> {
+    let watched: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
+    let mask = watched.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let signals = SignalFd::with_flags(&watched, SfdFlags::SFD_CLOEXEC)?;
+    let mut starting = Command::new(&command[0]);
+    syscall::bind_child(starting.args(&command[1..]), mask);
+    let mut child = starting.spawn()?;
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        let Some(sent) = signals.read_signal()? else { continue };
+        let signal = Signal::try_from(sent.ssi_signo as i32)?;
+        // A terminal signals the whole foreground group, and only its hang-up goes to one process.
+        let reached_both = sent.ssi_code == libc::SI_KERNEL
+            && !(signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
+        if signal != Signal::SIGCHLD && !reached_both {
+            let _ = kill(Pid::from_raw(child.id() as i32), signal);
+        }
+    }
+}
+
+fn exit_like(status: ExitStatus) -> ExitCode {
+    if let Some(signal) = status.signal() {
+        // A core of ours would only hide the command's.
+        let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
+        let _ = Signal::try_from(signal).and_then(|signal| SigSet::from(signal).thread_unblock());
+        syscall::die_of(signal);
+    }
+    (status.code().unwrap_or(128 + status.signal().unwrap_or(0)) as u8).into()
+}

@@ -1,0 +1,85 @@
+//! The client role: answers each intercepted connection through the cache, or relays it.
+
+mod ending;
+mod pipe;
+mod relay;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use tokio_util::sync::CancellationToken;
+
+use crate::cache::Cache;
+use crate::cache::http1::{self, Dial, Ending};
+use crate::intercept::{Dialer, Flow};
+use crate::metrics::Meter;
+use crate::stream::Stream;
+use crate::swarm::Site;
+use pipe::Pipes;
+
+pub struct Client {
+    cache: Cache,
+    pipes: Pipes,
+    stopped: CancellationToken,
+}
+
+impl Client {
+    pub fn new(site: Arc<Site>) -> Arc<Self> {
+        Arc::new(Self {
+            cache: Cache::new(site),
+            pipes: Pipes::default(),
+            stopped: CancellationToken::new(),
+        })
+    }
+
+    /// Serves a flow until it ends, and counts what the program receives on `meter`.
+    pub fn accept(self: &Arc<Self>, flow: Flow, meter: Arc<Meter>) {
+        let client = self.clone();
+        tokio::spawn(async move {
+            client.stopped.run_until_cancelled(client.serve(flow, &meter)).await
+        });
+    }
+
+    /// Resets every flow.
+    pub fn stop(&self) {
+        self.stopped.cancel();
+    }
+
+    async fn serve(
+        &self,
+        Flow { program, server, dialer, chosen, slot: _slot, .. }: Flow,
+        meter: &Meter,
+    ) {
+        let (program, server) = (Stream::from(program), server.map(Stream::from));
+        let ending = match server {
+            Some(server) if !chosen => {
+                Ending::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() }
+            }
+            _ => Box::pin(http1::serve(&self.cache, &program, server, dialer, meter)).await,
+        };
+        match ending {
+            Ending::Relay { server, to_server, to_program } => {
+                relay::relay(&self.pipes, (program, to_program), (server, to_server), meter).await;
+            }
+            Ending::Close => ending::close(program).await,
+            Ending::Reset => ending::reset(&program, async {}).await,
+        }
+    }
+}
+
+impl Dial for Dialer {
+    fn address(&self) -> SocketAddr {
+        self.address()
+    }
+
+    async fn dial(&self) -> io::Result<Stream> {
+        self.dial().await.map(Stream::from)
+    }
+
+    fn trust(&self, seen: Instant) {
+        self.trust(seen);
+    }
+}

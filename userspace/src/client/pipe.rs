@@ -1,0 +1,68 @@
+//! Kernel pipes, through which bytes go from one socket to another without being copied.
+//!
+//! A flow holds a pipe only while bytes are in it, so an idle flow costs none.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
+use parking_lot::Mutex;
+
+const CAPACITY: usize = 1 << 20;
+const MOST_SPARE: usize = 16;
+
+#[derive(Default)]
+pub struct Pipes(Mutex<Vec<(OwnedFd, OwnedFd)>>);
+
+impl Pipes {
+    pub fn take(&self) -> io::Result<Pipe<'_>> {
+        let spare = self.0.lock().pop();
+        let ends = match spare {
+            Some(ends) => ends,
+            None => {
+                let ends = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK)?;
+                // A pipe of the usual size works too, with more calls.
+                let _ = fcntl(&ends.1, FcntlArg::F_SETPIPE_SZ(CAPACITY as i32));
+                ends
+            }
+        };
+        Ok(Pipe { ends: Some(ends), held: 0, pool: self })
+    }
+}
+
+pub struct Pipe<'a> {
+    ends: Option<(OwnedFd, OwnedFd)>,
+    held: usize,
+    pool: &'a Pipes,
+}
+
+impl Pipe<'_> {
+    pub fn held(&self) -> usize {
+        self.held
+    }
+
+    /// Takes what `socket` has received. The pipe must be empty.
+    pub fn fill(&mut self, socket: impl AsFd) -> io::Result<()> {
+        let (_, inlet) = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
+        self.held = splice(socket, None, inlet, None, CAPACITY, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+        Ok(())
+    }
+
+    /// Gives `socket` as much as it takes.
+    pub fn empty(&mut self, socket: impl AsFd) -> io::Result<()> {
+        let (outlet, _) = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
+        self.held -=
+            splice(outlet, None, socket, None, self.held, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+        Ok(())
+    }
+}
+
+impl Drop for Pipe<'_> {
+    fn drop(&mut self) {
+        // Bytes that are left belong to this flow, and must go with the pipe.
+        let mut spare = self.pool.0.lock();
+        if self.held == 0 && spare.len() < MOST_SPARE {
+            spare.extend(self.ends.take());
+        }
+    }
+}

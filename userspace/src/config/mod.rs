@@ -1,0 +1,266 @@
+//! The configuration file. Every key is optional, and a wrong one is refused with its line.
+
+mod text;
+mod values;
+
+use std::io;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::num::NonZeroU16;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub use text::read_text;
+pub use values::{Cidr, HostPort, Scope, Size, Span};
+
+pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
+pub const FLEET_PORT: u16 = 7420;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ConfigError {
+    #[error("cannot read the config file {path}: {cause}")]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error("{path}, line {line}: {problem}\n    {text}")]
+    Invalid { path: PathBuf, line: usize, problem: String, text: String },
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub state_dir: PathBuf,
+    pub runtime_dir: PathBuf,
+    pub intercept: Intercept,
+    pub store: Store,
+    pub fleet: Fleet,
+    agent: Reserved,
+    coordinator: Reserved,
+    https: Reserved,
+    cache: Reserved,
+    prefetch: Reserved,
+    dashboard: Reserved,
+}
+
+/// A section whose name is fixed, and which this version does not act on.
+type Reserved = Option<serde::de::IgnoredAny>;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Intercept {
+    pub scope: Scope,
+    #[serde(deserialize_with = "values::ports")]
+    pub http_ports: Vec<NonZeroU16>,
+    pub bypass: Vec<Cidr>,
+    pub containers: bool,
+    pub trust_recent: Span,
+    pub drain: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Store {
+    pub max_size: Size,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Fleet {
+    pub key_file: Option<PathBuf>,
+    pub site: String,
+    #[serde(deserialize_with = "values::listen")]
+    pub listen: SocketAddr,
+    pub peers: Vec<HostPort>,
+    coordinators: Vec<String>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            state_dir: "/var/lib/nearwire".into(),
+            runtime_dir: "/run/nearwire".into(),
+            intercept: Intercept::default(),
+            store: Store::default(),
+            fleet: Fleet::default(),
+            agent: None,
+            coordinator: None,
+            https: None,
+            cache: None,
+            prefetch: None,
+            dashboard: None,
+        }
+    }
+}
+
+impl Default for Intercept {
+    fn default() -> Self {
+        Self {
+            scope: Scope::Run,
+            http_ports: [80, 8080].into_iter().filter_map(NonZeroU16::new).collect(),
+            bypass: Vec::new(),
+            containers: false,
+            trust_recent: Span(Duration::from_secs(5)),
+            drain: Span(Duration::from_secs(30)),
+        }
+    }
+}
+
+impl Default for Store {
+    fn default() -> Self {
+        Self { max_size: Size(20 << 30) }
+    }
+}
+
+impl Default for Fleet {
+    fn default() -> Self {
+        Self {
+            key_file: None,
+            site: "default".into(),
+            listen: (Ipv6Addr::UNSPECIFIED, FLEET_PORT).into(),
+            peers: Vec::new(),
+            coordinators: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads `path`, or else the default file, which alone may be missing.
+    pub fn load(path: Option<&Path>) -> Result<Self, ConfigError> {
+        let file = path.unwrap_or(Path::new(DEFAULT_PATH));
+        match std::path::absolute(file).and_then(|file| Ok((read_text(&file)?, file))) {
+            Ok((text, file)) => Self::parse(&text, &file),
+            Err(cause) if path.is_none() && cause.kind() == io::ErrorKind::NotFound => {
+                Ok(Self::default())
+            }
+            Err(cause) => Err(ConfigError::Unreadable { path: file.into(), cause }),
+        }
+    }
+
+    /// Relative paths are taken from the file's folder, so they mean the same to every command.
+    fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let mut config: Self = toml::from_str(text).map_err(|error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let line = before.matches('\n').count();
+            ConfigError::Invalid {
+                path: path.into(),
+                line: line + 1,
+                problem: error.message().trim_end().replace("unknown field", "unknown key"),
+                text: text.lines().nth(line).unwrap_or_default().trim().to_owned(),
+            }
+        })?;
+        let folder = path.parent().unwrap_or(Path::new("/"));
+        for path in [&mut config.state_dir, &mut config.runtime_dir]
+            .into_iter()
+            .chain(&mut config.fleet.key_file)
+        {
+            *path = folder.join(&path);
+        }
+        Ok(config)
+    }
+
+    /// Takes over the settings that can change while a daemon runs, and names those that differ and cannot.
+    pub fn update(&mut self, mut new: Self) -> Vec<&'static str> {
+        fn keep<T: Clone + PartialEq>(
+            name: &'static str,
+            old: &T,
+            new: &mut T,
+        ) -> Option<&'static str> {
+            (std::mem::replace(new, old.clone()) != *old).then_some(name)
+        }
+        let fixed = [
+            keep("state_dir", &self.state_dir, &mut new.state_dir),
+            keep("runtime_dir", &self.runtime_dir, &mut new.runtime_dir),
+            keep("fleet.key_file", &self.fleet.key_file, &mut new.fleet.key_file),
+            keep("fleet.site", &self.fleet.site, &mut new.fleet.site),
+            keep("fleet.listen", &self.fleet.listen, &mut new.fleet.listen),
+        ];
+        *self = new;
+        fixed.into_iter().flatten().collect()
+    }
+
+    /// Settings that are accepted and have no effect.
+    pub fn warnings(&self) -> Vec<String> {
+        let reserved = [
+            ("[agent]", self.agent.is_some()),
+            ("[coordinator]", self.coordinator.is_some()),
+            ("[https]", self.https.is_some()),
+            ("[cache]", self.cache.is_some()),
+            ("[prefetch]", self.prefetch.is_some()),
+            ("[dashboard]", self.dashboard.is_some()),
+            ("fleet.coordinators", !self.fleet.coordinators.is_empty()),
+        ];
+        let mut warnings: Vec<String> = (reserved.iter().filter(|(_, set)| *set))
+            .map(|(name, _)| format!("{name} has no effect in this version"))
+            .collect();
+        if self.fleet.key_file.is_none() && !self.fleet.peers.is_empty() {
+            warnings.push("fleet.peers has no effect without fleet.key_file".into());
+        }
+        warnings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Config, ConfigError> {
+        Config::parse(text, Path::new("/etc/nw/nearwire.toml"))
+    }
+
+    #[test]
+    fn the_manual_shows_the_defaults() {
+        let manual = std::fs::read_to_string("../docs/configuration.md").unwrap();
+        let example = manual.split("```toml").nth(1).unwrap().split("```").next().unwrap();
+        assert_eq!(parse(example).unwrap(), Config::default());
+    }
+
+    #[test]
+    fn relative_paths_start_at_the_file() {
+        let config = parse("state_dir = 'state'\n[fleet]\nkey_file = 'fleet.key'").unwrap();
+        assert_eq!(config.state_dir, Path::new("/etc/nw/state"));
+        assert_eq!(config.fleet.key_file.unwrap(), Path::new("/etc/nw/fleet.key"));
+    }
+
+    #[test]
+    fn values_may_be_spelled_as_people_spell_them() {
+        let size =
+            |text: &str| parse(&format!("store.max_size = {text}")).unwrap().store.max_size.0;
+        for spelling in ["'20 GiB'", "'20GB'", "'20g'", "' 20 gib '", "21474836480"] {
+            assert_eq!(size(spelling), 20 << 30, "{spelling}");
+        }
+        assert_eq!(size("'1.5 TiB'"), 3 << 39);
+        assert_eq!(
+            parse("intercept.bypass = ['192.0.2.7', '198.51.100.9/24', '::ffff:192.0.2.8']\nfleet.peers = ['Cache.Example', '2001:db8::1']\nfleet.listen = '0.0.0.0'").unwrap(),
+            parse("intercept.bypass = ['192.0.2.7/32', '198.51.100.0/24', '192.0.2.8/32']\nfleet.peers = ['cache.example:7420', '[2001:db8::1]:7420']\nfleet.listen = '0.0.0.0:7420'").unwrap(),
+        );
+    }
+
+    #[test]
+    fn a_wrong_key_or_value_is_refused_with_its_line_and_the_mend() {
+        for (line, mend) in [
+            ("store.max_sise = '1 GiB'", "`max_size`"),
+            ("store.max_size = 'big'", "\"20 GiB\""),
+            ("store.max_size = '1 MiB'", "at least 16 MiB"),
+            ("intercept.scope = 'all'", "\"run\", \"host\" or a list"),
+            ("intercept.scope = ['a/../..']", "`..`"),
+            ("intercept.http_ports = [0]", "1 to 65535"),
+            ("intercept.bypass = ['10.0.0.0/33']", "192.0.2.0/24"),
+            ("intercept.trust_recent = '5'", "\"5s\""),
+            ("fleet.peers = ['http://a:1']", "host:7420"),
+            ("fleet.listen = 'everywhere'", "[::]:7420"),
+        ] {
+            let message = parse(&format!("\n\n{line}\n")).unwrap_err().to_string();
+            assert!(
+                message.starts_with("/etc/nw/nearwire.toml, line 3: ") && message.contains(mend),
+                "{message}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_setting_without_effect_is_reported() {
+        assert_eq!(
+            parse("[https]\nhosts = ['a']").unwrap().warnings(),
+            ["[https] has no effect in this version"]
+        );
+    }
+}

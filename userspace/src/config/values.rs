@@ -1,0 +1,197 @@
+//! The kinds of value in the configuration. Each is checked as it is read, and says what would be right.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU16;
+use std::path::{Component, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::de::{Error, IgnoredAny};
+use serde::{Deserialize, Deserializer};
+
+use super::FLEET_PORT;
+
+/// A value as it was written, before we know that it is of the right kind.
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Written {
+    Text(String),
+    Number(u64),
+    Texts(Vec<String>),
+    Other(IgnoredAny),
+}
+
+/// Whose connections are intercepted, besides those of commands under `run`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Written")]
+pub enum Scope {
+    Run,
+    Host,
+    Cgroups(Vec<PathBuf>),
+}
+
+impl TryFrom<Written> for Scope {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        match written {
+            Written::Text(name) if name.trim().eq_ignore_ascii_case("run") => Ok(Self::Run),
+            Written::Text(name) if name.trim().eq_ignore_ascii_case("host") => Ok(Self::Host),
+            Written::Texts(names) => {
+                let paths: Vec<PathBuf> = names.iter().map(|name| name.trim().into()).collect();
+                let climbs =
+                    |path: &PathBuf| path.components().any(|part| part == Component::ParentDir);
+                if paths.iter().any(|path| climbs(path) || path.as_os_str().is_empty()) {
+                    return Err("a cgroup's path must not be empty or contain `..`");
+                }
+                Ok(Self::Cgroups(paths))
+            }
+            _ => Err(
+                r#"the scope must be "run", "host" or a list of cgroups such as ["/system.slice/ci.service"]"#,
+            ),
+        }
+    }
+}
+
+impl Scope {
+    pub fn cgroups(&self) -> Vec<PathBuf> {
+        match self {
+            Self::Run => Vec::new(),
+            Self::Host => vec!["/".into()],
+            Self::Cgroups(cgroups) => cgroups.clone(),
+        }
+    }
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::Run => "run",
+            Self::Host => "host",
+            Self::Cgroups(_) => "cgroups",
+        })
+    }
+}
+
+/// A store's size in bytes. Units are powers of 1024, however they are spelled.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Size(pub u64);
+
+impl TryFrom<Written> for Size {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let bytes = match written {
+            Written::Number(bytes) => Some(bytes),
+            Written::Text(text) => {
+                let text = text.trim().to_ascii_lowercase();
+                let number = text.trim_end_matches(['b', 'i']);
+                let unit = if number.ends_with(['k', 'm', 'g', 't', 'p']) { "ib" } else { "b" };
+                format!("{number}{unit}").parse().ok().map(|size: bytesize::ByteSize| size.0)
+            }
+            _ => None,
+        };
+        match bytes {
+            Some(bytes) if bytes >= 16 << 20 => Ok(Self(bytes)),
+            Some(_) => Err("the store needs at least 16 MiB"),
+            None => Err(r#"expected a size such as "20 GiB""#),
+        }
+    }
+}
+
+/// A length of time, up to a day.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Written")]
+pub struct Span(pub Duration);
+
+impl TryFrom<Written> for Span {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let span = match written {
+            Written::Number(0) => Some(Duration::ZERO),
+            Written::Text(text) => humantime::parse_duration(text.trim()).ok(),
+            _ => None,
+        };
+        let span = span.filter(|span| span.as_secs() <= 24 * 3600);
+        span.map(Self)
+            .ok_or(r#"expected a time with its unit, such as "5s" or "2m", of at most a day"#)
+    }
+}
+
+/// A range of addresses. A bare address is a range of one.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Cidr(pub IpNet);
+
+impl TryFrom<String> for Cidr {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        let range = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        let range = range
+            .ok_or_else(|| format!("`{text}` is not an address or a range such as 192.0.2.0/24"))?
+            .trunc();
+        let unmapped = match range.addr().to_canonical() {
+            address if address == range.addr() => None,
+            address => IpNet::new(address, range.prefix_len().saturating_sub(96)).ok(),
+        };
+        Ok(Self(unmapped.unwrap_or(range)))
+    }
+}
+
+/// Another daemon's name or address, and its port.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct HostPort {
+    pub host: String,
+    pub port: u16,
+}
+
+impl TryFrom<String> for HostPort {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim().to_ascii_lowercase();
+        if let Some(address) = socket_address(&text) {
+            return Ok(Self { host: address.ip().to_string(), port: address.port() });
+        }
+        let (host, port) = text
+            .split_once(':')
+            .map_or((&*text, Ok(FLEET_PORT)), |(host, port)| (host, port.parse()));
+        let is_name = !host.is_empty()
+            && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        match port {
+            Ok(port @ 1..) if is_name => Ok(Self { host: host.to_owned(), port }),
+            _ => Err(format!(
+                "`{text}` is not a name or an address, with or without a port, such as host:7420"
+            )),
+        }
+    }
+}
+
+fn socket_address(text: &str) -> Option<SocketAddr> {
+    let bare = || {
+        text.trim_matches(['[', ']'])
+            .parse()
+            .ok()
+            .map(|address| SocketAddr::new(address, FLEET_PORT))
+    };
+    text.parse().ok().or_else(bare)
+}
+
+pub fn listen<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
+    let text = String::deserialize(from)?;
+    socket_address(text.trim())
+        .ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:7420")))
+}
+
+pub fn ports<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<NonZeroU16>, D::Error> {
+    let ports = Vec::deserialize(from).ok().filter(|ports| ports.len() <= 512);
+    ports.ok_or_else(|| {
+        Error::custom("expected a list of up to 512 ports from 1 to 65535, such as [80, 8080]")
+    })
+}

@@ -1,0 +1,192 @@
+//! The control socket: one line of JSON each way. Every user may call, and can act only on their own process.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::{self, BufRead, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::runs::Caller;
+use super::status::Status;
+use super::{Daemon, Life};
+use crate::metrics::Traffic;
+
+/// The protocol's version is in the name.
+const SOCKET: &str = "control-1.sock";
+const MOST_CALLERS: usize = 128;
+const LONGEST_CALL: u64 = 4096;
+const CALL_WITHIN: Duration = Duration::from_secs(2);
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+/// The connections of a command that has ended take a round trip to close.
+const FLOWS_END_WITHIN: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Call {
+    Status,
+    /// Puts the caller under interception, for the command that it is about to start.
+    Enrol,
+    Leave,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    Status(Box<Status>),
+    Enrolled {
+        cgroup: PathBuf,
+    },
+    /// With `last`, the daemon was there for this command only, and is now ending.
+    Left {
+        bytes: Traffic,
+        last: bool,
+    },
+    Stopping,
+    Failed(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ClaimError {
+    #[error("a daemon is already running in {0}; stop that one, or set another runtime_dir")]
+    Taken(PathBuf),
+    #[error("cannot use {0} as runtime_dir: {1}; mend that, or set another one")]
+    Unusable(PathBuf, io::Error),
+}
+
+/// The right to be the daemon of a runtime folder.
+pub(super) struct Claim {
+    path: PathBuf,
+    folder: File,
+    _lock: File,
+}
+
+impl Claim {
+    pub fn take(path: &Path) -> Result<Self, ClaimError> {
+        let unusable = |cause: io::Error| ClaimError::Unusable(path.into(), cause);
+        if !path.exists() {
+            DirBuilder::new().mode(0o755).recursive(true).create(path).map_err(unusable)?;
+            fs::set_permissions(path, Permissions::from_mode(0o755)).map_err(unusable)?;
+        }
+        // Any user who could open this file could lock it.
+        let lock = File::options()
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(path.join("lock"))
+            .map_err(unusable)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => ClaimError::Taken(path.into()),
+            TryLockError::Error(cause) => unusable(cause),
+        })?;
+        Ok(Self { path: path.into(), folder: File::open(path).map_err(unusable)?, _lock: lock })
+    }
+
+    pub fn listen(&self) -> Result<UnixListener, ClaimError> {
+        let socket = socket_in(&self.folder);
+        let _ = fs::remove_file(&socket);
+        let listener = UnixListener::bind(&socket);
+        let opened = listener.and_then(|listener| {
+            fs::set_permissions(&socket, Permissions::from_mode(0o666)).map(|()| listener)
+        });
+        opened.map_err(|cause| ClaimError::Unusable(self.path.clone(), cause))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(socket_in(&self.folder));
+    }
+}
+
+/// A path that fits in a socket address, however long the folder's own is.
+fn socket_in(folder: &File) -> PathBuf {
+    format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into()
+}
+
+pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
+    let mut callers = JoinSet::new();
+    loop {
+        while callers.try_join_next().is_some() {}
+        if callers.len() >= MOST_CALLERS {
+            callers.join_next().await;
+        }
+        match listener.accept().await {
+            Ok((stream, _)) => drop(callers.spawn(answer(stream, daemon.clone()))),
+            Err(_) => sleep(Duration::from_millis(50)).await,
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
+    let credentials = stream.peer_cred()?;
+    let caller = Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid() };
+    let mut line = String::new();
+    timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line))
+        .await??;
+    let answered = match serde_json::from_str(&line) {
+        Ok(Call::Status) => Ok(Answer::Status(daemon.status().into())),
+        Ok(Call::Enrol) => enrol(&daemon, caller),
+        Ok(Call::Leave) => leave(&daemon, caller).await,
+        Err(_) => Err(io::Error::other(
+            "the daemon does not know this call; restart it if it has been upgraded",
+        )),
+    };
+    let answer = answered.unwrap_or_else(|error| Answer::Failed(error.to_string()));
+    let written =
+        timeout(CALL_WITHIN, stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes()))
+            .await;
+    if matches!(answer, Answer::Left { last: true, .. }) {
+        daemon.run_ended.notify_one();
+        // The caller waits for this connection to close, which says that the store is on disk.
+        std::future::pending::<()>().await;
+    }
+    written?
+}
+
+fn enrol(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
+    let cgroup = tokio::task::block_in_place(|| {
+        daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor)
+    })?;
+    Ok(cgroup.map_or(Answer::Stopping, |cgroup| Answer::Enrolled { cgroup }))
+}
+
+async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
+    let is_embedded = daemon.life == Life::Embedded;
+    let bytes =
+        tokio::task::block_in_place(|| daemon.runs.leave(caller, is_embedded, &daemon.cgroups))?;
+    let ending = async {
+        while is_embedded && daemon.runs.len() == 0 && !daemon.is_spent() {
+            sleep(Duration::from_millis(2)).await;
+        }
+    };
+    let _ = timeout(FLOWS_END_WITHIN, ending).await;
+    Ok(Answer::Left { bytes, last: daemon.is_spent() })
+}
+
+/// Calls the daemon of a runtime folder. `NotFound` and `ConnectionRefused` mean that there is none.
+pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
+    let (folder, mut socket) =
+        (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
+    socket.set_read_timeout(Some(ANSWER_WITHIN))?;
+    socket.set_write_timeout(Some(ANSWER_WITHIN))?;
+    socket.connect(&SockAddr::unix(socket_in(&folder))?)?;
+    socket.write_all((serde_json::to_string(call)? + "\n").as_bytes())?;
+    let (mut reader, mut line) = (io::BufReader::new(socket), String::new());
+    if reader.read_line(&mut line)? == 0 {
+        return Err(io::ErrorKind::ConnectionReset.into());
+    }
+    let answer: Answer = serde_json::from_str(&line)?;
+    if matches!(answer, Answer::Left { last: true, .. }) {
+        let _ = reader.read_line(&mut line);
+    }
+    Ok(answer)
+}

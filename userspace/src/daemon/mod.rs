@@ -1,0 +1,216 @@
+//! The daemon: wires the parts together, follows signals, and stops without breaking a flow.
+
+pub mod control;
+mod runs;
+mod scope;
+pub mod status;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::client::Client;
+use crate::config::Config;
+use crate::fleet::{Fleet, Presence};
+use crate::intercept::{Hierarchy, Interceptor, check_machine};
+use crate::metrics::Metrics;
+use crate::peer::Peer;
+use crate::store::Store;
+use crate::swarm::{Site, brief_owners};
+pub use runs::leave_cgroup;
+use runs::{Meters, Runs};
+use scope::Scope;
+
+/// How often cgroups are looked at: the listed ones may appear, and those of commands empty.
+const TICK: Duration = Duration::from_secs(1);
+/// An embedded daemon whose command never comes ends after this.
+const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
+const FINISH_STORING_WITHIN: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Life {
+    /// Until it is told to stop.
+    Standing,
+    /// As long as commands run under it.
+    Embedded,
+}
+
+struct Daemon {
+    life: Life,
+    started: Instant,
+    config: Mutex<Config>,
+    site: Arc<Site>,
+    fleet: Option<Arc<Fleet>>,
+    interceptor: Interceptor,
+    cgroups: Hierarchy,
+    scope: Mutex<Scope>,
+    runs: Runs,
+    /// Why the last reload was refused, or which of its changes wait for a restart.
+    reload_warning: Mutex<Option<String>>,
+    /// Rung when a command has ended.
+    run_ended: Notify,
+}
+
+/// Runs a daemon until it ends. Whatever fails, nothing stays attached.
+pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
+    let config = Config::load(file)?;
+    check_machine()?;
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .max_blocking_threads(64)
+        .build()?;
+    let served = runtime.block_on(serve(config, file.map(Path::to_owned), life));
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    served
+}
+
+async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut stop =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+
+    let cgroups = Hierarchy::find()?;
+    let claim = control::Claim::take(&config.runtime_dir)?;
+    let joining = Fleet::open(&config.fleet)?;
+    let (store, keeper) = Store::open(&config.state_dir.join("store"), config.store.max_size.0)?;
+    let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
+    let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
+    let client = Client::new(site.clone());
+    let meters = Meters::new(site.metrics.traffic.clone());
+    let interceptor = Interceptor::start(&config.intercept, {
+        let (client, meters, metrics) = (client.clone(), meters.clone(), site.metrics.clone());
+        move |flow| {
+            metrics.connections.add(1);
+            let meter = meters.of(flow.cgroup);
+            client.accept(flow, meter);
+        }
+    })?;
+    let mut presence = joining.map(|joining| {
+        let fleet = joining.fleet.clone();
+        let briefing =
+            AbortOnDropHandle::new(tokio::spawn(brief_owners(site.clone(), fleet.clone())));
+        (joining.serve(Peer { fleet, site: site.clone() }), briefing)
+    });
+
+    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    let daemon = Arc::new(Daemon {
+        life,
+        started: Instant::now(),
+        runs: Runs::new(config.runtime_dir.join("runs"), meters),
+        config: Mutex::new(config),
+        site,
+        fleet,
+        interceptor,
+        cgroups,
+        scope: Mutex::default(),
+        reload_warning: Mutex::default(),
+        run_ended: Notify::new(),
+    });
+    daemon.follow_scope()?;
+    daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
+    let control =
+        AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
+    tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
+
+    while !daemon.is_spent() {
+        tokio::select! {
+            () = stop() => break,
+            _ = hangup.recv() => daemon.reload(file.as_deref(), presence.as_mut().map(|(presence, _)| presence)),
+            () = daemon.run_ended.notified() => {}
+            () = sleep(TICK) => {
+                daemon.runs.sweep(&daemon.cgroups);
+                // A failure is among the warnings.
+                let _ = daemon.follow_scope();
+            }
+        }
+    }
+
+    tokio::select! {
+        () = daemon.drain() => {}
+        () = stop() => {}
+    }
+    client.stop();
+    drop(presence);
+    let _ = timeout(FINISH_STORING_WITHIN, daemon.site.finish_storing()).await;
+    daemon.runs.sweep(&daemon.cgroups);
+    tokio::task::block_in_place(|| drop(keeper));
+    drop((control, claim));
+    Ok(())
+}
+
+impl Daemon {
+    /// An embedded daemon takes on no more commands once this is true.
+    fn is_spent(&self) -> bool {
+        let is_idle = self.life == Life::Embedded && self.interceptor.open_flows() == 0;
+        is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
+    }
+
+    fn follow_scope(&self) -> Result<()> {
+        // A daemon that `run` starts is for its command alone.
+        let wanted = if self.life == Life::Standing {
+            self.config.lock().intercept.scope.cgroups()
+        } else {
+            Vec::new()
+        };
+        self.scope
+            .lock()
+            .follow(&wanted, &self.cgroups, &self.interceptor)
+            .context("cannot intercept")
+    }
+
+    fn reload(&self, file: Option<&Path>, presence: Option<&mut Presence>) {
+        let applied = Config::load(file).map_err(anyhow::Error::from).and_then(|new| {
+            self.interceptor.reconfigure(&new.intercept)?;
+            self.site.store.set_max_size(new.store.max_size.0);
+            presence.into_iter().for_each(|presence| presence.set_peers(new.fleet.peers.clone()));
+            Ok(self.config.lock().update(new))
+        });
+        let warning = match applied {
+            Ok(waiting) if waiting.is_empty() => None,
+            Ok(waiting) => {
+                Some(format!("a change of {} takes effect at the next start", waiting.join(" or ")))
+            }
+            Err(error) => Some(format!(
+                "the config was not reloaded, and the old one stays in force: {error:#}"
+            )),
+        };
+        let _ = self.follow_scope();
+        match &warning {
+            Some(warning) => tracing::warn!("{warning}"),
+            None => tracing::info!("reloaded the config"),
+        }
+        *self.reload_warning.lock() = warning;
+    }
+
+    /// Stops intercepting, and waits for open flows and for peers that are reading from us.
+    async fn drain(&self) {
+        self.runs.close();
+        let limit = self.config.lock().intercept.drain.0;
+        let finishing = async {
+            self.interceptor.drain().await;
+            let mut served = 0;
+            while std::mem::replace(&mut served, self.site.metrics.served.get()) != served {
+                sleep(Duration::from_millis(200)).await;
+            }
+        };
+        if timeout(limit, finishing).await.is_err() && self.interceptor.open_flows() > 0 {
+            tracing::warn!(
+                "resetting {} connections that outlasted intercept.drain",
+                self.interceptor.open_flows()
+            );
+        }
+    }
+}

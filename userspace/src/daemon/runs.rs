@@ -1,0 +1,251 @@
+//! The commands under `nearwire run`. Each has a cgroup of its own below the one that it came from,
+//! so the limits on that one still hold.
+//!
+//! A file in the runtime folder names each cgroup, so that the next daemon picks the command up.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::intercept::{Attachment, Hierarchy, Interceptor};
+use crate::metrics::{Meter, Traffic};
+
+const PREFIX: &str = "nearwire-run-";
+/// Each run holds a descriptor for every kernel program, so other users than root get only so many.
+const MOST_FOR_A_USER: usize = 256;
+
+/// The meter for each run's cgroup, by id.
+#[derive(Clone)]
+pub struct Meters {
+    whole: Arc<Meter>,
+    parts: Arc<RwLock<HashMap<u64, Arc<Meter>>>>,
+}
+
+impl Meters {
+    pub fn new(whole: Arc<Meter>) -> Self {
+        Self { whole, parts: Arc::default() }
+    }
+
+    pub fn of(&self, cgroup: u64) -> Arc<Meter> {
+        self.parts.read().get(&cgroup).unwrap_or(&self.whole).clone()
+    }
+}
+
+/// A process at the other end of the control socket.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub pid: u32,
+    pub uid: u32,
+}
+
+impl Caller {
+    fn cgroup(self) -> io::Result<PathBuf> {
+        if self.pid == 0 {
+            return Err(io::Error::other("the process is outside the daemon's PID namespace"));
+        }
+        // The process that connected may have ended, and its number gone to another user's.
+        if self.uid != 0 && fs::metadata(format!("/proc/{}", self.pid))?.uid() != self.uid {
+            return Err(io::Error::other("the process is another user's"));
+        }
+        Hierarchy::cgroup_of(self.pid)
+    }
+}
+
+struct Run {
+    id: u64,
+    uid: u32,
+    _attachment: Attachment,
+}
+
+#[derive(Default)]
+struct State {
+    by_cgroup: HashMap<PathBuf, Run>,
+    has_had_any: bool,
+    closed: bool,
+}
+
+pub struct Runs {
+    records: PathBuf,
+    meters: Meters,
+    state: Mutex<State>,
+}
+
+impl Runs {
+    pub fn new(records: PathBuf, meters: Meters) -> Self {
+        Self { records, meters, state: Mutex::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.state.lock().by_cgroup.len()
+    }
+
+    /// Moves the caller into a new cgroup that is intercepted. `None` when no more runs are taken.
+    pub fn enrol(
+        &self,
+        caller: Caller,
+        cgroups: &Hierarchy,
+        interceptor: &Interceptor,
+    ) -> io::Result<Option<PathBuf>> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Ok(None);
+        }
+        if caller.uid != 0
+            && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count()
+                >= MOST_FOR_A_USER
+        {
+            return Err(io::Error::other(format!(
+                "this user has {MOST_FOR_A_USER} commands running already"
+            )));
+        }
+        let cgroup =
+            caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
+        let folder = cgroups.folder(&cgroup);
+        let enrolled = (|| {
+            fs::create_dir_all(&self.records)?;
+            fs::write(self.record(&cgroup), cgroup.as_os_str().as_bytes())?;
+            fs::create_dir(&folder)?;
+            self.attach(&mut state, &cgroup, caller.uid, cgroups, interceptor)?;
+            fs::write(folder.join("cgroup.procs"), caller.pid.to_string())
+        })();
+        state.has_had_any = true;
+        if enrolled.is_err() {
+            self.remove_if_empty(&mut state, &cgroup, cgroups);
+        }
+        enrolled.map(|()| Some(cgroup))
+    }
+
+    fn attach(
+        &self,
+        state: &mut State,
+        cgroup: &Path,
+        uid: u32,
+        cgroups: &Hierarchy,
+        interceptor: &Interceptor,
+    ) -> io::Result<()> {
+        let folder = cgroups.folder(cgroup);
+        let run =
+            Run { id: folder.metadata()?.ino(), uid, _attachment: interceptor.attach(&folder)? };
+        self.meters.parts.write().insert(run.id, self.meters.whole.part());
+        state.by_cgroup.insert(cgroup.to_owned(), run);
+        Ok(())
+    }
+
+    /// Moves the caller back, and says what its command received. Processes that the command left
+    /// behind stay intercepted, unless they are moved back `with_the_rest`.
+    pub fn leave(
+        &self,
+        caller: Caller,
+        with_the_rest: bool,
+        cgroups: &Hierarchy,
+    ) -> io::Result<Traffic> {
+        let (cgroup, mut state) = (caller.cgroup()?, self.state.lock());
+        let run = state
+            .by_cgroup
+            .get(&cgroup)
+            .ok_or_else(|| io::Error::other("the process is not under `run`"))?;
+        let traffic = self.meters.of(run.id).read();
+        leave_cgroup(&cgroups.folder(&cgroup), (!with_the_rest).then_some(caller.pid))?;
+        self.remove_if_empty(&mut state, &cgroup, cgroups);
+        Ok(traffic)
+    }
+
+    /// Picks up the commands of an earlier daemon.
+    pub fn recover(&self, cgroups: &Hierarchy, interceptor: &Interceptor) {
+        let mut state = self.state.lock();
+        for record in fs::read_dir(&self.records).into_iter().flatten().flatten() {
+            let cgroup =
+                PathBuf::from(OsString::from_vec(fs::read(record.path()).unwrap_or_default()));
+            if !record.file_name().as_bytes().starts_with(PREFIX.as_bytes()) {
+                continue;
+            }
+            if self.record(&cgroup) != record.path() {
+                let _ = fs::remove_file(record.path());
+            } else if !self.remove_if_empty(&mut state, &cgroup, cgroups)
+                && let Err(error) = self.attach(&mut state, &cgroup, 0, cgroups, interceptor)
+            {
+                tracing::warn!("cannot pick up the command in {}: {error}", cgroup.display());
+            }
+        }
+    }
+
+    /// Removes the runs whose last process has ended.
+    pub fn sweep(&self, cgroups: &Hierarchy) {
+        // The lock is held for as long as the kernel takes to move a process. The next sweep will do.
+        let Some(mut state) = self.state.try_lock() else { return };
+        for cgroup in state.by_cgroup.keys().cloned().collect::<Vec<PathBuf>>() {
+            self.remove_if_empty(&mut state, &cgroup, cgroups);
+        }
+    }
+
+    fn remove_if_empty(&self, state: &mut State, cgroup: &Path, cgroups: &Hierarchy) -> bool {
+        let folder = cgroups.folder(cgroup);
+        let is_populated = fs::read_to_string(folder.join("cgroup.events"))
+            .is_ok_and(|events| events.contains("populated 1"));
+        if is_populated
+            || remove_tree(&folder).is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
+        {
+            return false;
+        }
+        let _ = fs::remove_file(self.record(cgroup));
+        if let Some(run) = state.by_cgroup.remove(cgroup) {
+            self.meters.parts.write().remove(&run.id);
+        }
+        true
+    }
+
+    fn record(&self, cgroup: &Path) -> PathBuf {
+        self.records.join(cgroup.file_name().unwrap_or_default())
+    }
+
+    /// Takes no more runs.
+    pub fn close(&self) {
+        self.state.lock().closed = true;
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().closed
+    }
+
+    /// Closes, and says so, if the last run has ended, or the first `is_overdue`.
+    pub fn close_if_none(&self, is_overdue: bool) -> bool {
+        let mut state = self.state.lock();
+        state.closed |= state.by_cgroup.is_empty() && (state.has_had_any || is_overdue);
+        state.closed
+    }
+}
+
+/// Moves one process, or with `None` all, from a run's cgroup to its parent, and removes it if that empties it.
+pub fn leave_cgroup(folder: &Path, pid: Option<u32>) -> io::Result<()> {
+    let parent = folder.with_file_name("cgroup.procs");
+    match pid {
+        Some(pid) => fs::write(parent, pid.to_string())?,
+        // A process may end, or fork, while the others are moved.
+        None => {
+            for _ in 0..8 {
+                fs::read_to_string(folder.join("cgroup.procs"))?
+                    .lines()
+                    .for_each(|pid| drop(fs::write(&parent, pid)));
+            }
+        }
+    }
+    let _ = fs::remove_dir(folder);
+    Ok(())
+}
+
+/// Removes an empty cgroup, and those that its command made in it.
+fn remove_tree(folder: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)?
+        .flatten()
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+    {
+        remove_tree(&entry.path())?;
+    }
+    fs::remove_dir(folder)
+}

@@ -1,0 +1,186 @@
+//! Handshakes in progress: from the kernel's word of a SYN to the accepted connection.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use aya::maps::{MapData, RingBuf};
+use nearwire_ebpf::{Event, RING_BYTES};
+use tokio::net::TcpStream;
+use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::dial::Dialer;
+use super::kernel::from_kernel;
+use super::packet::{Refusal, Syn};
+use super::{Flow, Shared, containers};
+
+/// An ICMP error that arrives while the program is still inside `connect()` does not end the
+/// attempt. So a refusal is repeated after these pauses, until the kernel says that it was taken.
+const REPEAT_REFUSAL_MS: [u64; 5] = [1, 4, 16, 64, 256];
+/// A released handshake that is neither accepted nor reported ended by now never will be.
+const ACCEPT_WITHIN: Duration = Duration::from_secs(60);
+
+/// Names one handshake. The sequence number keeps apart two that use the same port in turn.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Name {
+    namespace: u64,
+    ipv4: bool,
+    port: u16,
+    sequence: u32,
+}
+
+impl Name {
+    fn on_same_port(self) -> RangeInclusive<Self> {
+        Self { sequence: 0, ..self }..=Self { sequence: u32::MAX, ..self }
+    }
+}
+
+struct Handshake {
+    socket: u64,
+    cgroup: u64,
+    dialer: Dialer,
+    slot: TaskTrackerToken,
+    stage: Stage,
+}
+
+enum Stage {
+    Dialling(#[expect(dead_code, reason = "dropping it ends the dial")] AbortOnDropHandle<()>),
+    Released { server: Option<TcpStream>, at: Instant },
+}
+
+pub struct Handshakes {
+    ring: RingBuf<MapData>,
+    open: BTreeMap<Name, Handshake>,
+}
+
+impl Handshakes {
+    pub fn new(ring: RingBuf<MapData>) -> Self {
+        Self { ring, open: BTreeMap::new() }
+    }
+
+    pub fn read_events(&mut self, shared: &Arc<Shared>) {
+        let mut any = false;
+        while let Some(event) =
+            self.ring.next().and_then(|item| bytemuck::try_pod_read_unaligned::<Event>(&item).ok())
+        {
+            self.on_event(shared, &event);
+            any = true;
+        }
+        // Near the limit on descriptors, the kernel must hear of each one that is taken.
+        if any && shared.kernel.lock().backlog() < RING_BYTES / 2 {
+            shared.beat();
+        }
+    }
+
+    fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
+        let ipv4 = from_kernel(event.destination.address).is_ipv4();
+        let name = Name {
+            namespace: event.destination.namespace,
+            ipv4,
+            port: event.local_port as u16,
+            sequence: 0,
+        };
+        if event.kind == Event::ENDED {
+            self.open
+                .extract_if(name.on_same_port(), |_, handshake| handshake.socket == event.socket)
+                .for_each(drop);
+            return;
+        }
+        let Some(syn) = event.syn.get(..event.syn_len as usize).and_then(Syn::parse) else {
+            return;
+        };
+        let name = Name { sequence: syn.sequence(), ..name };
+        if let Some(known) = self.open.get(&name).filter(|known| known.socket == event.socket) {
+            if event.kind == Event::HELD && matches!(known.stage, Stage::Released { .. }) {
+                known.dialer.namespace.inject(&syn, &syn.released());
+            }
+            return;
+        }
+        let Some(namespace) = containers::namespace_of(shared, event) else { return };
+        let dialer = Dialer::new(shared, namespace, event);
+        let stage = match event.kind {
+            Event::HELD => Stage::Dialling(AbortOnDropHandle::new(tokio::spawn(answer(
+                shared.clone(),
+                name,
+                syn,
+                dialer.clone(),
+            )))),
+            _ => Stage::Released { server: None, at: Instant::now() },
+        };
+        self.open.insert(
+            name,
+            Handshake {
+                socket: event.socket,
+                cgroup: event.cgroup,
+                dialer,
+                slot: shared.slots.token(),
+                stage,
+            },
+        );
+    }
+
+    /// Makes a flow of an accepted connection, unless the kernel did not redirect it to us.
+    /// `sequence` is that of its SYN, where the kernel has kept it.
+    pub fn accept(
+        &mut self,
+        namespace: u64,
+        program: TcpStream,
+        from: SocketAddr,
+        sequence: Option<u32>,
+    ) -> Option<Flow> {
+        let name = Name {
+            namespace,
+            ipv4: from.is_ipv4(),
+            port: from.port(),
+            sequence: sequence.unwrap_or(0),
+        };
+        let mut matches =
+            self.open.range(if sequence.is_some() { name..=name } else { name.on_same_port() });
+        let name = match (matches.next(), matches.next()) {
+            (Some((name, Handshake { stage: Stage::Released { .. }, .. })), None) => *name,
+            _ => return None,
+        };
+        let Handshake { cgroup, dialer, slot, stage: Stage::Released { server, .. }, .. } =
+            self.open.remove(&name)?
+        else {
+            return None;
+        };
+        let chosen = dialer.namespace.chooses(dialer.address().ip());
+        Some(Flow { program, server, dialer, cgroup, chosen, slot })
+    }
+
+    pub fn expire(&mut self) {
+        self.open.retain(|_, handshake| !matches!(handshake.stage, Stage::Released { at, .. } if at.elapsed() > ACCEPT_WITHIN));
+    }
+
+    pub fn clear(&mut self) {
+        self.open.clear();
+    }
+}
+
+/// Dials the server, and gives the program the answer that the network gave us.
+async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer) {
+    match dialer.dial().await {
+        Ok(server) => {
+            if let Some(handshake) = shared.handshakes.lock().open.get_mut(&name) {
+                handshake.stage = Stage::Released { server: Some(server), at: Instant::now() };
+            }
+            dialer.namespace.inject(&syn, &syn.released());
+        }
+        Err(error) => {
+            // A shortage of ours is not the network's answer. The program's next SYN dials again.
+            if let Some(refusal) =
+                Refusal::causing(&error).filter(|_| !shared.note_shortage(&error))
+            {
+                for pause in REPEAT_REFUSAL_MS {
+                    dialer.namespace.inject(&syn, &syn.refused(refusal));
+                    tokio::time::sleep(Duration::from_millis(pause)).await;
+                }
+            }
+            shared.handshakes.lock().open.remove(&name);
+        }
+    }
+}

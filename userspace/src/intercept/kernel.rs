@@ -1,0 +1,291 @@
+//! Loads and attaches the kernel programs, and writes their maps.
+
+use std::collections::{HashMap as Table, HashSet};
+use std::error::Error;
+use std::fs::{self, File};
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
+
+use aya::maps::lpm_trie::Key;
+use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
+use aya::{Ebpf, EbpfLoader};
+use ipnet::IpNet;
+use nearwire_ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, direct};
+use nix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+use super::InterceptError;
+use super::choice::Choices;
+
+/// In order of attachment. `sock_create` is last, because only its sockets are ever redirected.
+const PROGRAMS: [&str; 9] = [
+    "egress",
+    "handshake",
+    "getpeername4",
+    "getpeername6",
+    "getsockname4",
+    "getsockname6",
+    "connect4",
+    "connect6",
+    "sock_create",
+];
+
+/// The programs' links to one cgroup.
+pub struct Attachment(Vec<Box<dyn Send + Sync>>);
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        while self.0.pop().is_some() {}
+    }
+}
+
+/// Chosen connections that the kernel let go direct.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct WentDirect {
+    pub no_heartbeat: u64,
+    pub no_room: u64,
+}
+
+pub struct Kernel {
+    programs: Ebpf,
+    settings: Array<MapData, Settings>,
+    ports: HashMap<MapData, u32, u32>,
+    listeners: HashMap<MapData, u64, Listeners>,
+    routes: LpmTrie<MapData, RouteKey, Route>,
+    trusted: HashMap<MapData, Destination, u64>,
+    direct: PerCpuArray<MapData, u64>,
+    /// The prefixes that each namespace has in `routes`.
+    prefixes: Table<u64, Vec<IpNet>>,
+    backlog: usize,
+}
+
+impl From<MapError> for InterceptError {
+    fn from(error: MapError) -> Self {
+        refused(&error)
+    }
+}
+
+fn refused(error: &dyn Error) -> InterceptError {
+    let causes: Vec<String> = std::iter::successors(Some(error), |error| (*error).source())
+        .map(|e| e.to_string())
+        .collect();
+    InterceptError::Refused(causes.join(": "))
+}
+
+/// Checks, before anything is changed, that this process and this kernel can intercept.
+pub fn check_machine() -> Result<(), InterceptError> {
+    let release =
+        nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let capabilities = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    check(
+        &release.unwrap_or_default(),
+        nix::unistd::geteuid().is_root(),
+        capabilities.unwrap_or(u64::MAX),
+    )
+}
+
+fn check(release: &str, is_root: bool, capabilities: u64) -> Result<(), InterceptError> {
+    const CAP_SYS_ADMIN: u64 = 1 << 21;
+    let version: Vec<u32> =
+        release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
+    if version[..] < [5, 15][..] {
+        return Err(InterceptError::OldKernel(release.into()));
+    }
+    let needs: [(&str, u64); 5] = [
+        ("CAP_BPF", 1 << 39 | CAP_SYS_ADMIN),
+        ("CAP_NET_ADMIN", 1 << 12),
+        ("CAP_NET_RAW", 1 << 13),
+        ("CAP_SETUID", 1 << 7),
+        ("CAP_SETGID", 1 << 6),
+    ];
+    match needs.into_iter().find(|(_, any_of)| capabilities & any_of == 0) {
+        Some((name, _)) if is_root => Err(InterceptError::Capability(name)),
+        Some(_) => Err(InterceptError::NotRoot),
+        None => Ok(()),
+    }
+}
+
+impl Kernel {
+    pub fn load() -> Result<(Self, RingBuf<MapData>), InterceptError> {
+        // The programs read no kernel structure, so the kernel's BTF need not be parsed.
+        let mut programs = EbpfLoader::new()
+            .btf(None)
+            .load(nearwire_ebpf::OBJECT)
+            .map_err(|error| refused(&error))?;
+        for (_, program) in programs.programs_mut() {
+            let loaded = match program {
+                Program::CgroupSock(program) => program.load(),
+                Program::CgroupSockAddr(program) => program.load(),
+                Program::CgroupSkb(program) => program.load(),
+                Program::SockOps(program) => program.load(),
+                _ => Err(ProgramError::UnexpectedProgramType),
+            };
+            loaded.map_err(|error| refused(&error))?;
+        }
+        let mut take = |name: &str| -> Map {
+            programs.take_map(name).expect("the built object has every map")
+        };
+        let ring = take("EVENTS").try_into()?;
+        let kernel = Self {
+            settings: take("SETTINGS").try_into()?,
+            ports: take("PORTS").try_into()?,
+            listeners: take("LISTENERS").try_into()?,
+            routes: take("ROUTES").try_into()?,
+            trusted: take("TRUSTED").try_into()?,
+            direct: take("DIRECT").try_into()?,
+            programs,
+            prefixes: Table::new(),
+            backlog: 0,
+        };
+        Ok((kernel, ring))
+    }
+
+    pub fn attach(&mut self, cgroup: &File) -> io::Result<Attachment> {
+        let mut links = Attachment(Vec::new());
+        for name in PROGRAMS {
+            let program =
+                self.programs.program_mut(name).expect("the built object has every program");
+            links.0.push(link(program, cgroup).map_err(|error| io::Error::other(refused(&error)))?);
+        }
+        Ok(links)
+    }
+
+    /// Lets the kernel redirect for the next `lasts`, or not at all.
+    pub fn beat(
+        &mut self,
+        lasts: Option<Duration>,
+        backlog: usize,
+        newcomer_port: u16,
+    ) -> Result<(), MapError> {
+        let alive_until = lasts.map_or(0, from_now);
+        self.backlog = backlog;
+        self.settings.set(
+            0,
+            Settings { alive_until, backlog: backlog as u32, newcomer_port: newcomer_port.into() },
+            0,
+        )
+    }
+
+    /// The backlog that the last heartbeat allowed.
+    pub fn backlog(&self) -> usize {
+        self.backlog
+    }
+
+    pub fn set_ports(&mut self, ports: impl Iterator<Item = u16>) -> Result<(), MapError> {
+        let wanted: HashSet<u32> = ports.map(u32::from).collect();
+        for old in self.ports.keys().collect::<Result<HashSet<u32>, _>>()?.difference(&wanted) {
+            self.ports.remove(old)?;
+        }
+        wanted.iter().try_for_each(|port| self.ports.insert(port, 1, 0))
+    }
+
+    pub fn set_listeners(
+        &mut self,
+        namespace: u64,
+        port4: u16,
+        port6: u16,
+    ) -> Result<(), MapError> {
+        self.listeners.insert(namespace, Listeners { port4: port4.into(), port6: port6.into() }, 0)
+    }
+
+    /// Makes the kernel treat a namespace as one that we have not met.
+    pub fn forget_listeners(&mut self, namespace: u64) {
+        // It fails only when there is nothing to forget.
+        let _ = self.listeners.remove(&namespace);
+    }
+
+    /// Replaces a namespace's routes. What is left alone goes in first, so that no moment in between,
+    /// and no full map, chooses too much.
+    pub fn set_routes(&mut self, namespace: u64, choices: &Choices) -> Result<(), MapError> {
+        let key = |prefix: &IpNet| {
+            let bits = u32::from(prefix.prefix_len()) + 128 - u32::from(prefix.max_prefix_len());
+            Key::new(
+                RouteKey::NAMESPACE_BITS + bits,
+                RouteKey::new(namespace, to_kernel(prefix.addr())),
+            )
+        };
+        let mut entries: Vec<(&IpNet, &Option<IpAddr>)> = choices.iter().collect();
+        entries.sort_by_key(|(_, source)| source.is_some());
+        let written = entries.into_iter().try_for_each(|(prefix, source)| {
+            let route =
+                Route { source: source.map_or([0; 4], to_kernel), chosen: source.is_some().into() };
+            self.routes.insert(&key(prefix), route, 0)
+        });
+        let old = self.prefixes.remove(&namespace).unwrap_or_default();
+        for prefix in old.iter().filter(|prefix| !choices.contains_key(prefix)) {
+            let _ = self.routes.remove(&key(prefix));
+        }
+        if !choices.is_empty() {
+            self.prefixes.insert(namespace, choices.keys().copied().collect());
+        }
+        written
+    }
+
+    /// Skips the hold for a destination for the next `lasts`. A failure costs only that saving.
+    pub fn trust(&mut self, destination: &Destination, lasts: Duration) {
+        let _ = self.trusted.insert(destination, from_now(lasts), 0);
+    }
+
+    pub fn went_direct(&self) -> WentDirect {
+        let count =
+            |reason: u32| self.direct.get(&reason, 0).map_or(0, |by_cpu| by_cpu.iter().sum());
+        WentDirect { no_heartbeat: count(direct::NO_HEARTBEAT), no_room: count(direct::NO_ROOM) }
+    }
+}
+
+fn link(program: &mut Program, cgroup: &File) -> Result<Box<dyn Send + Sync>, ProgramError> {
+    // Links always coexist with other programs, and the kernel refuses any other mode for them.
+    let mode = CgroupAttachMode::Single;
+    macro_rules! owned_link {
+        ($program:ident $(, $direction:expr)?) => {{
+            let id = $program.attach(cgroup, $($direction,)? mode)?;
+            Box::new($program.take_link(id)?)
+        }};
+    }
+    Ok(match program {
+        Program::CgroupSock(program) => owned_link!(program),
+        Program::CgroupSockAddr(program) => owned_link!(program),
+        Program::CgroupSkb(program) => owned_link!(program, CgroupSkbAttachType::Egress),
+        Program::SockOps(program) => owned_link!(program),
+        _ => return Err(ProgramError::UnexpectedProgramType),
+    })
+}
+
+fn from_now(time: Duration) -> u64 {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
+    (now + time).as_nanos() as u64
+}
+
+fn to_kernel(address: IpAddr) -> Address {
+    let address = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    };
+    bytemuck::cast(address.octets())
+}
+
+pub fn from_kernel(address: Address) -> IpAddr {
+    Ipv6Addr::from(bytemuck::cast::<Address, [u8; 16]>(address)).to_canonical()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unfit_machine_is_told_what_it_lacks() {
+        let verdict = |release, is_root, capabilities| {
+            check(release, is_root, capabilities).map_err(|e| e.to_string())
+        };
+        assert_eq!(verdict("5.15.0-91-generic", true, u64::MAX), Ok(()));
+        assert_eq!(verdict("6.1.0", false, u64::MAX), Ok(()));
+        assert!(verdict("5.10.0-28-amd64", true, u64::MAX).unwrap_err().contains("5.15 or later"));
+        assert!(verdict("6.1.0", false, 0).unwrap_err().contains("sudo"));
+        assert!(verdict("6.1.0", true, !(1 << 13)).unwrap_err().contains("CAP_NET_RAW"));
+    }
+}

@@ -1,0 +1,246 @@
+//! Takes over the connections that the kernel programs choose, and hands each on as a [`Flow`].
+//!
+//! A program's `connect()` ends as it would have without us, because its SYN is held until we have
+//! dialled the server. Nothing is pinned: when this process dies or stalls, connections go direct.
+
+mod cgroup;
+mod choice;
+mod containers;
+mod dial;
+mod hold;
+mod kernel;
+mod namespace;
+mod packet;
+mod routes;
+
+use std::collections::HashMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use nearwire_ebpf::{Event, RING_BYTES, RouteKey};
+use nix::sys::resource::{Resource, getrlimit};
+use parking_lot::Mutex;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+
+use crate::config;
+use crate::metrics::Counter;
+pub use cgroup::Hierarchy;
+pub use dial::Dialer;
+use hold::Handshakes;
+use kernel::Kernel;
+pub use kernel::{Attachment, WentDirect, check_machine};
+use namespace::{Namespace, Served};
+
+const BEAT_EVERY: Duration = Duration::from_millis(500);
+/// The kernel stops redirecting this long after the last heartbeat.
+const BEAT_LASTS: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub enum InterceptError {
+    #[error("this needs root, to attach to cgroups and open raw sockets; run it with sudo")]
+    NotRoot,
+    #[error("this needs the capability {0}; in a container, add it or run privileged")]
+    Capability(&'static str),
+    #[error("this needs Linux 5.15 or later, and the kernel is {0}; upgrade the kernel")]
+    OldKernel(String),
+    #[error(
+        "this needs cgroup2, and none is mounted or can be ({0}); try `mount -t cgroup2 none /sys/fs/cgroup`"
+    )]
+    NoCgroup2(io::Error),
+    #[error(
+        "the kernel refused Nearwire's programs; it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF: {0}"
+    )]
+    Refused(String),
+    #[error("cannot listen on 127.0.0.1 ({0}); bring loopback up with `ip link set lo up`")]
+    Listen(io::Error),
+}
+
+/// A connection that a program believes it has with a server.
+pub struct Flow {
+    /// Closing it resets it, so that our death never looks like the end of a body.
+    pub program: TcpStream,
+    /// Our connection to the server, unless the hold was skipped.
+    pub server: Option<TcpStream>,
+    pub dialer: Dialer,
+    /// The id of the program's cgroup.
+    pub cgroup: u64,
+    /// False for the first connection from a container, when it turns out to be one to leave alone.
+    pub chosen: bool,
+    /// Counts the flow as open.
+    pub slot: TaskTrackerToken,
+}
+
+pub struct Interceptor {
+    shared: Arc<Shared>,
+    _events: AbortOnDropHandle<()>,
+}
+
+/// Locks are taken in the order of these fields.
+struct Shared {
+    handshakes: Mutex<Handshakes>,
+    namespaces: Mutex<HashMap<u64, Served>>,
+    kernel: Mutex<Kernel>,
+    config: watch::Sender<config::Intercept>,
+    /// The port of our listener in every container.
+    container_port: u16,
+    /// Handshakes and flows, which each hold descriptors.
+    slots: TaskTracker,
+    /// Set when the machine refused us a descriptor, until the next heartbeat.
+    exhausted: AtomicBool,
+    stopped: AtomicBool,
+    turned_away: Counter,
+    on_flow: Box<dyn Fn(Flow) + Send + Sync>,
+}
+
+impl Interceptor {
+    /// Loads the kernel programs and listens. Nothing is intercepted before [`Self::attach`].
+    pub fn start(
+        config: &config::Intercept,
+        on_flow: impl Fn(Flow) + Send + Sync + 'static,
+    ) -> Result<Self, InterceptError> {
+        let (kernel, ring) = Kernel::load()?;
+        let readable = crate::syscall::watch_readable(&ring).map_err(InterceptError::Listen)?;
+        let shared = Arc::new(Shared {
+            handshakes: Mutex::new(Handshakes::new(ring)),
+            namespaces: Mutex::default(),
+            kernel: Mutex::new(kernel),
+            config: watch::Sender::new(config.clone()),
+            // Above the usual ephemeral range, where a container is least likely to want it.
+            container_port: fastrand::u16(61_000..),
+            slots: TaskTracker::new(),
+            exhausted: false.into(),
+            stopped: false.into(),
+            turned_away: Counter::default(),
+            on_flow: Box::new(on_flow),
+        });
+        let own = Namespace::own()
+            .and_then(|own| Served::start(&shared, own, 0, None))
+            .map_err(InterceptError::Listen)?;
+        shared.namespaces.lock().insert(own.namespace.cookie, own);
+
+        let events = tokio::spawn(shared.clone().answer_events(readable));
+        let interceptor = Self { shared, _events: AbortOnDropHandle::new(events) };
+        interceptor.reconfigure(config)?;
+        Ok(interceptor)
+    }
+
+    pub fn reconfigure(&self, config: &config::Intercept) -> Result<(), InterceptError> {
+        self.shared.config.send_replace(config.clone());
+        let mut kernel = self.shared.kernel.lock();
+        kernel.set_ports(config.http_ports.iter().map(|port| port.get()))?;
+        kernel.set_routes(RouteKey::NEWCOMER, &choice::for_newcomers(&config.bypass))?;
+        drop(kernel);
+        self.shared.beat();
+        Ok(())
+    }
+
+    /// Intercepts the sockets that are made in a cgroup from now on, for as long as the result lives.
+    pub fn attach(&self, cgroup: &Path) -> io::Result<Attachment> {
+        self.shared.kernel.lock().attach(&std::fs::File::open(cgroup)?)
+    }
+
+    /// Lets new connections go direct, and returns when the open ones have ended.
+    pub async fn drain(&self) {
+        self.shared.stopped.store(true, Relaxed);
+        self.shared.beat();
+        self.shared.read_events();
+        self.shared.slots.close();
+        self.shared.slots.wait().await;
+    }
+
+    pub fn open_flows(&self) -> usize {
+        self.shared.slots.len()
+    }
+
+    /// How many containers' network namespaces are being served.
+    pub fn containers(&self) -> usize {
+        self.shared.namespaces.lock().len().saturating_sub(1)
+    }
+
+    pub fn went_direct(&self) -> WentDirect {
+        self.shared.kernel.lock().went_direct()
+    }
+
+    /// How many connections came to the listener without having been redirected.
+    pub fn turned_away(&self) -> u64 {
+        self.shared.turned_away.get()
+    }
+
+    pub fn warning(&self) -> Option<&'static str> {
+        (self.shared.config.borrow().containers && !containers::are_visible()).then_some(
+            "intercept.containers has no effect: the daemon must be in the host's PID namespace",
+        )
+    }
+}
+
+impl Drop for Interceptor {
+    fn drop(&mut self) {
+        self.shared.stopped.store(true, Relaxed);
+        self.shared.beat();
+        self.shared.handshakes.lock().clear();
+        self.shared.namespaces.lock().clear();
+    }
+}
+
+impl Shared {
+    /// One task both answers events and beats, so a beat proves that held SYNs are being answered.
+    async fn answer_events(self: Arc<Self>, ring: AsyncFd<std::os::fd::OwnedFd>) {
+        let mut beats = tokio::time::interval(BEAT_EVERY);
+        beats.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                Ok(mut ready) = ring.readable() => {
+                    ready.clear_ready();
+                    self.read_events();
+                }
+                _ = beats.tick() => {
+                    self.exhausted.store(false, Relaxed);
+                    self.beat();
+                    self.handshakes.lock().expire();
+                    containers::release_ended(&self);
+                }
+            }
+        }
+    }
+
+    fn read_events(self: &Arc<Self>) {
+        self.handshakes.lock().read_events(self);
+    }
+
+    /// Tells the kernel that we are alive, and how many more connections we can take.
+    fn beat(&self) {
+        let containers = self.config.borrow().containers && containers::are_visible();
+        let mut kernel = self.kernel.lock();
+        let lasts = if self.stopped.load(Relaxed) { None } else { Some(BEAT_LASTS) };
+        // A flow takes two descriptors. A third each is left for pipes, packs and peers.
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
+        let free = (descriptors.saturating_sub(64) / 3).saturating_sub(self.slots.len());
+        let free = if self.exhausted.load(Relaxed) { 0 } else { free };
+        // Half of the ring is kept for the events of connections that are already redirected.
+        let backlog = free.saturating_mul(size_of::<Event>()).min(RING_BYTES / 2);
+        if let Err(error) =
+            kernel.beat(lasts, backlog, if containers { self.container_port } else { 0 })
+        {
+            tracing::warn!("cannot write the heartbeat, so connections go direct: {error}");
+        }
+    }
+
+    /// Sends new connections direct for a moment, if `error` says that we are out of descriptors.
+    fn note_shortage(&self, error: &io::Error) -> bool {
+        let short = matches!(
+            error.raw_os_error(),
+            Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
+        );
+        if short && !self.exhausted.swap(true, Relaxed) {
+            self.beat();
+        }
+        short
+    }
+}

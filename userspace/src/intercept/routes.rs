@@ -1,0 +1,169 @@
+//! Reads a network namespace's addresses and routes over netlink, and notices when they change.
+
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteType,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
+use nix::sys::socket::{MsgFlags, recv};
+use tokio::io::unix::AsyncFd;
+
+use super::choice::{self, Choices};
+use crate::config::Cidr;
+use crate::syscall::watch_readable;
+
+/// Past this many routes, as on a router with a full table, the rest count as the default route.
+const MOST_ROUTES: usize = 4096;
+/// Changes come in bursts. This long after the first, the table is read again.
+const SETTLE: Duration = Duration::from_millis(20);
+
+pub struct Routes {
+    questions: Socket,
+    changes: AsyncFd<OwnedFd>,
+}
+
+impl Routes {
+    /// Opens the netlink sockets in the calling thread's network namespace.
+    pub fn open() -> io::Result<Self> {
+        let groups = libc::RTMGRP_LINK
+            | libc::RTMGRP_IPV4_IFADDR
+            | libc::RTMGRP_IPV4_ROUTE
+            | libc::RTMGRP_IPV4_RULE
+            | libc::RTMGRP_IPV6_IFADDR
+            | libc::RTMGRP_IPV6_ROUTE;
+        let mut changes = Socket::new(NETLINK_ROUTE)?;
+        changes.bind(&SocketAddr::new(0, groups as u32))?;
+        // A kernel without policy routing for IPv6 has no such changes to report.
+        let _ = changes.add_membership(libc::RTNLGRP_IPV6_RULE);
+        changes.set_non_blocking(true)?;
+        Ok(Self { questions: Socket::new(NETLINK_ROUTE)?, changes: watch_readable(&changes)? })
+    }
+
+    pub async fn changed(&self) -> io::Result<()> {
+        let mut ready = self.changes.readable().await?;
+        tokio::time::sleep(SETTLE).await;
+        // The messages do not matter, and neither does the error that says some were lost.
+        while ready
+            .try_io(|socket| Ok(recv(socket.as_raw_fd(), &mut [0; 64], MsgFlags::empty())?))
+            .is_ok()
+        {}
+        Ok(())
+    }
+
+    pub fn choices(&self, bypass: &[Cidr]) -> io::Result<Choices> {
+        let (mut nearby, mut routed): (Vec<IpNet>, Vec<IpNet>) = (Vec::new(), Vec::new());
+        self.ask(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP, |answer| {
+            let Message::NewAddress(message) = answer else { return };
+            nearby.extend(message.attributes.iter().filter_map(|attribute| match attribute {
+                AddressAttribute::Address(address) => {
+                    IpNet::new(*address, message.header.prefix_len).ok()
+                }
+                AddressAttribute::Local(address) => Some((*address).into()),
+                _ => None,
+            }));
+        })?;
+        self.ask(Message::GetRoute(RouteMessage::default()), NLM_F_DUMP, |answer| {
+            let Message::NewRoute(route) = answer else { return };
+            match prefix_of(&route) {
+                Some(prefix) if is_on_link(&route) => nearby.push(prefix),
+                Some(prefix) if routed.len() < MOST_ROUTES => routed.push(prefix),
+                _ => {}
+            }
+        })?;
+        Ok(choice::choose(&nearby, &routed, bypass, |address| self.source_for(address)))
+    }
+
+    /// Asks what `ip route get` asks. No packet is sent.
+    fn source_for(&self, address: IpAddr) -> Option<IpAddr> {
+        let mut question = RouteMessage::default();
+        question.header.address_family =
+            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        question.header.destination_prefix_length = IpNet::from(address).prefix_len();
+        question.attributes.push(RouteAttribute::Destination(address.into()));
+        let mut source = None;
+        let asked = self.ask(Message::GetRoute(question), 0, |answer| match answer {
+            Message::NewRoute(route) if route.header.kind == RouteType::Unicast => {
+                source = route.attributes.iter().find_map(|attribute| match attribute {
+                    RouteAttribute::PrefSource(source) => ip_address(source),
+                    _ => None,
+                });
+            }
+            _ => {}
+        });
+        asked.ok().and(source)
+    }
+
+    fn ask(
+        &self,
+        question: Message,
+        flags: u16,
+        mut on_answer: impl FnMut(Message),
+    ) -> io::Result<()> {
+        let mut request = NetlinkMessage::from(question);
+        request.header.flags = NLM_F_REQUEST | flags;
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.questions.send(&bytes, 0)?;
+        loop {
+            let (datagram, _) = self.questions.recv_from_full()?;
+            let mut rest = &datagram[..];
+            while let Some(len) = rest
+                .first_chunk()
+                .map(|len| u32::from_ne_bytes(*len) as usize)
+                .filter(|len| *len > 0)
+            {
+                // A message of a kind that the crate cannot read is about neither IPv4 nor IPv6 unicast.
+                match NetlinkMessage::<Message>::deserialize(rest).map(|message| message.payload) {
+                    Ok(NetlinkPayload::InnerMessage(answer)) => on_answer(answer),
+                    Ok(NetlinkPayload::Error(error)) => return Err(error.to_io()),
+                    Ok(NetlinkPayload::Done(_)) => return Ok(()),
+                    _ => {}
+                }
+                rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
+            }
+            if flags & NLM_F_DUMP == 0 {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(address) => Some((*address).into()),
+        RouteAddress::Inet6(address) => Some((*address).into()),
+        _ => None,
+    }
+}
+
+/// A route's prefix, unless it is a default route.
+fn prefix_of(route: &RouteMessage) -> Option<IpNet> {
+    route.attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Destination(address) => {
+            IpNet::new(ip_address(address)?, route.header.destination_prefix_length).ok()
+        }
+        _ => None,
+    })
+}
+
+/// Whether the route is to this host or a subnet that it is on. A VPN's routes have no gateway
+/// either, but are made by a program and not by the kernel or a router's advertisement.
+fn is_on_link(route: &RouteMessage) -> bool {
+    let has_gateway = route.attributes.iter().any(|attribute| {
+        matches!(
+            attribute,
+            RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_)
+        )
+    });
+    !has_gateway && matches!(route.header.protocol, RouteProtocol::Kernel | RouteProtocol::Ra)
+}

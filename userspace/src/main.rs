@@ -1,0 +1,5 @@
+//! The `nearwire` command.
+
+fn main() -> std::process::ExitCode {
+    nearwire::main()
+}

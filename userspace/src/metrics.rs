@@ -1,0 +1,82 @@
+//! Counters of what the daemon has done since it started.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Where the bytes that a program received came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Local,
+    Peers,
+    Wan,
+}
+
+/// Bytes for programs, by source.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub local: u64,
+    pub peers: u64,
+    pub wan: u64,
+}
+
+impl Traffic {
+    pub fn saved(&self) -> u64 {
+        self.local + self.peers
+    }
+
+    pub fn total(&self) -> u64 {
+        self.saved() + self.wan
+    }
+}
+
+/// Counts traffic, for the daemon or for one command under `run`.
+#[derive(Debug, Default)]
+pub struct Meter {
+    by_source: [Counter; 3],
+    whole: Option<Arc<Meter>>,
+}
+
+impl Meter {
+    /// A meter whose counts also go to this one.
+    pub fn part(self: &Arc<Self>) -> Arc<Self> {
+        Arc::new(Self { whole: Some(self.clone()), ..Self::default() })
+    }
+
+    pub fn add(&self, source: Source, bytes: u64) {
+        self.by_source[source as usize].add(bytes);
+        if let Some(whole) = &self.whole {
+            whole.add(source, bytes);
+        }
+    }
+
+    pub fn read(&self) -> Traffic {
+        let [local, peers, wan] = self.by_source.each_ref().map(Counter::get);
+        Traffic { local, peers, wan }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Metrics {
+    pub traffic: Arc<Meter>,
+    /// Connections that were taken over.
+    pub connections: Counter,
+    /// Chunk bytes sent to peers.
+    pub served: Counter,
+    /// Chunks from peers that did not match their hash.
+    pub bad_chunks: Counter,
+}

@@ -1,0 +1,184 @@
+//! The peer role: answers the other members of the site.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use hyper::StatusCode;
+use tokio::time::{sleep, timeout};
+
+use crate::fleet::{Answered, Asked, Call, Channel, Fleet, Hello, Routes};
+use crate::metrics::Source;
+use crate::store::{Description, unix_millis};
+use crate::swarm::messages::{
+    Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want,
+};
+use crate::swarm::{Extent, Holding, Holdings, Site};
+
+/// A list call is answered after this long, news or no news.
+const LIST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_DESCRIBE_WAIT: Duration = Duration::from_secs(10);
+/// The most extents in one list answer.
+const MOST_EXTENTS: usize = 64;
+
+#[derive(Clone)]
+pub struct Peer {
+    pub fleet: Arc<Fleet>,
+    pub site: Arc<Site>,
+}
+
+impl Routes for Peer {
+    async fn route(&self, asked: Asked) -> Answered {
+        let (caller, site) = (asked.channel.other, &self.site);
+        match asked.route.as_str() {
+            Hello::ROUTE => {
+                asked
+                    .answer(|hello: Hello| {
+                        std::future::ready(self.fleet.welcome(&hello, caller, asked.from))
+                    })
+                    .await
+            }
+            Claim::ROUTE => {
+                let claim = |Claim { key, turn, over }| {
+                    site.with_directory(|directory, nodes| {
+                        directory.claim(
+                            key,
+                            Lease { node: caller, turn },
+                            over,
+                            nodes,
+                            Instant::now(),
+                        )
+                    })
+                };
+                asked.answer(|call: Claim| std::future::ready(claim(call))).await
+            }
+            Release::ROUTE => {
+                let release = |Release { key, turn, role }| {
+                    site.with_directory(|directory, nodes| {
+                        directory.release(key, Lease { node: caller, turn }, role, nodes)
+                    })
+                };
+                asked.answer(|call: Release| async move { release(call) }).await
+            }
+            Brief::ROUTE => {
+                let brief = |Brief { keys, view }| {
+                    site.with_directory(|directory, nodes| {
+                        directory.brief(caller, &keys, view, nodes)
+                    })
+                };
+                asked.answer(|call: Brief| async move { brief(call) }).await
+            }
+            Describe::ROUTE => asked.answer(|call| self.describe(call)).await,
+            List::ROUTE => asked.answer(|call| self.list(call)).await,
+            Want::ROUTE => asked.answer(|call| self.chunks(call, asked.channel)).await,
+            _ => Err(StatusCode::NOT_FOUND),
+        }
+    }
+}
+
+impl Peer {
+    async fn describe(&self, Describe { key, wait }: Describe) -> Described {
+        let wait = Duration::from_millis(wait.into()).min(LONGEST_DESCRIBE_WAIT);
+        let busy = match self.site.turn(&key) {
+            Some(turn) => wait.is_zero() || timeout(wait, turn.cancelled()).await.is_err(),
+            None => false,
+        };
+        let holdings = self.site.holdings(key).await;
+        let mut descriptions: Vec<&Arc<Description>> = holdings.descriptions().collect();
+        descriptions.sort_by_key(|description| std::cmp::Reverse(description.validated));
+        let mut objects: Vec<(Arc<Description>, Vec<Extent>)> = Vec::new();
+        for description in descriptions {
+            if objects.iter().all(|(newer, _)| newer.version != description.version) {
+                objects.push((
+                    description.clone(),
+                    holdings.of(description.version, true).map(|(extent, _)| extent).collect(),
+                ));
+            }
+        }
+        Described { now: unix_millis(), objects, unshared: self.site.is_unshared(&key), busy }
+    }
+
+    async fn list(&self, call: List) -> Listed {
+        let deadline = Instant::now() + LIST_WAIT;
+        loop {
+            let holdings = self.site.holdings(call.key).await;
+            let mut held: Vec<(Extent, Holding)> = holdings.of(call.version, true).collect();
+            held.retain(|(extent, holding)| {
+                extent.end > call.position || matches!(holding, Holding::Arriving(_))
+            });
+            held.sort_by_key(|(extent, _)| extent.start);
+            held.truncate(MOST_EXTENTS);
+
+            let position = call.from.unwrap_or(call.position);
+            let growing = held.iter().find_map(|(extent, holding)| match holding {
+                Holding::Arriving(download)
+                    if extent.reach(position).is_some() || extent.fetching.is_none() =>
+                {
+                    Some((extent.end, download))
+                }
+                _ => None,
+            });
+            // Peers that follow each other must not keep each other's downloads alive.
+            if let Some((_, download)) =
+                growing.filter(|(_, download)| download.source == Source::Wan)
+            {
+                download.wanted_by_peer(position);
+            }
+            let listed = self.listed(&call, &holdings, &held).await;
+            let left = deadline.saturating_duration_since(Instant::now());
+            let ends = |extents: &[Extent]| {
+                extents
+                    .iter()
+                    .map(|extent| (extent.end, extent.fetching.map(|f| f.until)))
+                    .collect::<Vec<_>>()
+            };
+            if !listed.chunks.is_empty()
+                || call.seen.as_deref().map(ends) != Some(ends(&listed.extents))
+                || left.is_zero()
+            {
+                return listed;
+            }
+            match growing {
+                Some((end, download)) => drop(timeout(left, download.stored_beyond(end)).await),
+                None => sleep(left.min(Duration::from_millis(50))).await,
+            }
+        }
+    }
+
+    async fn listed(&self, call: &List, holdings: &Holdings, held: &[(Extent, Holding)]) -> Listed {
+        let mut listed = Listed { length: holdings.length(call.version), ..Listed::default() };
+        listed.extents = held.iter().map(|(extent, _)| *extent).collect();
+        let Some(from) = call.from else { return listed };
+        let Some((extent, holding)) = held
+            .iter()
+            .filter(|(e, _)| (e.start..e.end).contains(&from))
+            .max_by_key(|(e, _)| e.end)
+        else {
+            return listed;
+        };
+        let body = match holding {
+            Holding::Stored(piece) => self.site.store.open_body(piece),
+            Holding::Arriving(download) => download.body.clone(),
+        };
+        match async { body?.list(from - extent.start).await.ok() }.await {
+            Some((start, chunks)) => (listed.start, listed.chunks) = (extent.start + start, chunks),
+            None => listed.extents.retain(|other| other != extent),
+        }
+        if call.seen.is_none() && matches!(holding, Holding::Stored(_)) {
+            self.site.store.touch(call.key);
+        }
+        listed
+    }
+
+    async fn chunks(&self, Want(mut wanted): Want, channel: Channel) -> Vec<Option<Bytes>> {
+        wanted.truncate(MOST_WANTED);
+        let read = self.site.store.off_thread(move |store| {
+            store.read_chunks(wanted.iter().map(|(locator, _)| *locator), |index, id| {
+                channel.accepts(id, &wanted[index].1)
+            })
+        });
+        let chunks = read.await.unwrap_or_default();
+        self.site.metrics.served.add(chunks.iter().flatten().map(|bytes| bytes.len() as u64).sum());
+        chunks
+    }
+}

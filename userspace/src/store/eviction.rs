@@ -1,0 +1,144 @@
+//! The rules of the size limit: how much may be written, and what gives way when it is reached.
+//!
+//! Keys wait in two queues. A new key is on probation, and becomes protected when it is asked for
+//! again. Probation is evicted first, so one pass over much new content flushes only other new content.
+
+/// How much room one pack takes, and so how much one compaction can need.
+pub fn pack_size(max_size: u64) -> u64 {
+    (max_size / 64).min(256 << 20)
+}
+
+/// The most that writers may put in packs. It leaves room for compaction, for the index to grow,
+/// and for the other users of the disk.
+pub fn ceiling(max_size: u64, packs: u64, index: u64, (disk_free, disk_size): (u64, u64)) -> u64 {
+    let for_others = (disk_size / 20).min(256 << 20);
+    let by_config = max_size.saturating_sub(index + (index / 2).max(1 << 20).min(max_size / 8));
+    let room = by_config.min((packs + disk_free).saturating_sub(for_others));
+    room.saturating_sub(pack_size(max_size).min(room / 8))
+}
+
+pub fn largest_body(ceiling: u64) -> u64 {
+    ceiling / 4 * 3
+}
+
+/// Whether to make room, which begins early so that writers seldom wait for it.
+pub fn under_pressure(packs: u64, ceiling: u64) -> bool {
+    packs > ceiling / 10 * 9
+}
+
+/// A pack that is neither appended to nor named by an uncommitted page.
+#[derive(Clone, Copy, Debug)]
+pub struct Settled {
+    pub id: u32,
+    pub len: u64,
+    pub live: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Occupancy {
+    pub max_size: u64,
+    pub ceiling: u64,
+    pub packs: u64,
+    pub record_bytes: u64,
+    pub protected_bytes: u64,
+    pub settled: Vec<Settled>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Step {
+    Rest,
+    /// Evict a key, from the protected queue first or from probation first.
+    Evict {
+        protected: bool,
+    },
+    /// Copy the live chunks out of a pack, and delete it.
+    Compact(u32),
+}
+
+impl Occupancy {
+    pub fn next_step(&self, can_evict: bool) -> Step {
+        let garbage = |pack: &Settled| pack.len.saturating_sub(pack.live);
+        let live = self.packs.saturating_sub(self.settled.iter().map(garbage).sum());
+        let share = |pack: &&Settled| (garbage(pack) * 100).checked_div(pack.len).unwrap_or(100);
+        let emptiest = self.settled.iter().max_by_key(share);
+        let compact_from = |percent: u64| {
+            emptiest.filter(|pack| share(pack) >= percent).map(|pack| Step::Compact(pack.id))
+        };
+        let evict = can_evict
+            .then_some(Step::Evict { protected: self.protected_bytes > self.ceiling / 5 * 3 });
+
+        // Countless tiny objects must not make the index the whole store.
+        if self.record_bytes > self.max_size / 16
+            && let Some(evict) = evict
+        {
+            return evict;
+        }
+        let step = if under_pressure(self.packs, self.ceiling) {
+            compact_from(50).or(evict.filter(|_| live > self.ceiling / 4 * 3)).or(compact_from(10))
+        } else {
+            compact_from(100)
+        };
+        step.unwrap_or(Step::Rest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_live(live: &[u64]) -> Occupancy {
+        let settled: Vec<_> =
+            (1..).zip(live).map(|(id, &live)| Settled { id, len: 100, live }).collect();
+        Occupancy {
+            max_size: 1100,
+            ceiling: 1000,
+            packs: settled.len() as u64 * 100,
+            settled,
+            ..Occupancy::default()
+        }
+    }
+
+    #[test]
+    fn with_room_to_spare_only_dead_packs_go() {
+        assert_eq!(with_live(&[100, 1, 100]).next_step(true), Step::Rest);
+        assert_eq!(with_live(&[100, 0, 100]).next_step(true), Step::Compact(2));
+    }
+
+    #[test]
+    fn garbage_gives_way_before_content() {
+        assert_eq!(with_live(&[100; 10]).next_step(true), Step::Evict { protected: false });
+        assert_eq!(
+            with_live(&[100, 100, 40, 100, 100, 100, 100, 100, 100, 100]).next_step(true),
+            Step::Compact(3)
+        );
+        assert_eq!(
+            with_live(&[70, 70, 70, 60, 70, 70, 70, 70, 70, 70]).next_step(true),
+            Step::Compact(4)
+        );
+        assert_eq!(with_live(&[100; 10]).next_step(false), Step::Rest);
+    }
+
+    #[test]
+    fn protected_keys_cannot_starve_new_ones() {
+        let crowded = Occupancy { protected_bytes: 700, ..with_live(&[100; 10]) };
+        assert_eq!(crowded.next_step(true), Step::Evict { protected: true });
+    }
+
+    #[test]
+    fn a_small_disk_lowers_the_ceiling() {
+        const GIB: u64 = 1 << 30;
+        assert!((19 * GIB..20 * GIB).contains(&ceiling(
+            20 * GIB,
+            0,
+            1 << 20,
+            (500 * GIB, 900 * GIB)
+        )));
+        assert!((2 * GIB..3 * GIB).contains(&ceiling(
+            20 * GIB,
+            GIB,
+            1 << 20,
+            (2 * GIB, 900 * GIB)
+        )));
+        assert_eq!(ceiling(20 * GIB, 0, 1 << 20, (0, 900 * GIB)), 0);
+    }
+}

@@ -1,0 +1,291 @@
+//! The keeper: the one thread that commits to the index, evicts and compacts.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::body::Page;
+use super::eviction::{self, Occupancy, Settled, Step};
+use super::index::{Edit, StoredChunk};
+use super::object::{BodyId, CacheKey};
+use super::pack::{NO_PACK, Placed};
+use super::pending::Batch;
+use super::{Result, Store, StoreError};
+use crate::chunk::Locator;
+
+/// How long caching stays off after the disk has failed or filled.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// One commit evicts at most this many keys, so that new writes do not wait behind it.
+const EVICTIONS_PER_COMMIT: usize = 1024;
+
+/// Owns the keeper's thread. Dropping it commits what is pending and closes the index.
+pub struct Keeper {
+    store: Arc<Store>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Keeper {
+    pub(super) fn start(store: Arc<Store>) -> Result<Self> {
+        store.measure_room()?;
+        let kept = store.clone();
+        let thread = thread::Builder::new().name("keeper".into()).spawn(move || kept.keep())?;
+        Ok(Self { store, thread: Some(thread) })
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.store.pending.lock().closing = true;
+        self.store.work.notify_one();
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+        self.store.index.close();
+    }
+}
+
+/// What a commit leaves to do in memory and on disk.
+struct Committed {
+    changed: Vec<CacheKey>,
+    objects: u64,
+    emptied: Option<u32>,
+    more_to_do: bool,
+}
+
+impl Store {
+    /// Turns caching off until the keeper next succeeds.
+    pub(super) fn fail(&self, cause: &dyn Display) {
+        let mut pending = self.pending.lock();
+        if pending.failure.replace(cause.to_string()).is_none() {
+            tracing::warn!("caching is off for now, and traffic goes on: {cause}");
+        }
+        pending.due = Some(Instant::now() + RETRY_AFTER);
+        self.work.notify_one();
+    }
+
+    fn keep(&self) {
+        // A batch whose commit failed is tried again before any later one.
+        let mut retry: Option<Batch> = None;
+        loop {
+            let closing = self.wait_for_work();
+            let reopened = if retry.is_some() { self.index.reopen() } else { Ok(()) };
+            let batch = retry.take().unwrap_or_else(|| {
+                let mut pending = self.pending.lock();
+                pending.batches += 1;
+                std::mem::take(&mut pending.batch)
+            });
+            let commit =
+                std::panic::AssertUnwindSafe(|| reopened.and_then(|()| self.commit(&batch)));
+            let result = std::panic::catch_unwind(commit).unwrap_or(Err(StoreError::Damaged));
+            if let Err(error) = &result {
+                self.fail(error);
+                retry = Some(batch);
+            }
+            let mut pending = self.pending.lock();
+            pending.dying.clear();
+            pending.rounds += 1;
+            self.round_done.notify_all();
+            let queued = !pending.batch.pages.is_empty() || !pending.batch.changes.is_empty();
+            if closing && (result.is_err() || !queued) {
+                return;
+            }
+            if queued && result.is_ok() {
+                pending.commit_within(Duration::from_secs(1));
+            }
+        }
+    }
+
+    /// Returns whether the store is closing.
+    fn wait_for_work(&self) -> bool {
+        let mut pending = self.pending.lock();
+        loop {
+            let urgent = pending.urgent && pending.failure.is_none();
+            if pending.closing || urgent || pending.due.is_some_and(|due| due <= Instant::now()) {
+                (pending.due, pending.urgent) = (None, false);
+                return pending.closing;
+            }
+            match pending.due {
+                Some(due) => drop(self.work.wait_until(&mut pending, due)),
+                None => self.work.wait(&mut pending),
+            }
+        }
+    }
+
+    fn measure_room(&self) -> Result<u64> {
+        let ceiling = eviction::ceiling(
+            self.max_size(),
+            self.packs.size(),
+            self.index.size(),
+            self.packs.disk_space()?,
+        );
+        self.pending.lock().ceiling = ceiling;
+        Ok(ceiling)
+    }
+
+    fn commit(&self, batch: &Batch) -> Result<()> {
+        let ceiling = self.measure_room()?;
+        let mut locators: Vec<Locator> = Vec::new();
+        let done = self.index.edit(|edit| {
+            for (body, page) in &batch.pages {
+                self.add_page(edit, *body, page, &mut locators)?;
+            }
+            for (key, change) in &batch.changes {
+                edit.update(*key, false, |objects| change.applied_to(objects))?;
+            }
+            for key in &batch.touched {
+                edit.update(*key, true, <[_]>::to_vec)?;
+            }
+            let (emptied, more_to_do) = self.make_room(edit, ceiling, &locators)?;
+
+            // Chunk bytes are durable before the commit that names them.
+            self.packs.sync()?;
+            let (packs, _, next_pack) = self.packs.all();
+            for pack in packs.iter().filter(|pack| Some(pack.id) != emptied) {
+                edit.packs.entry(pack.id).or_default().len = pack.len();
+            }
+            edit.totals.next_pack = next_pack;
+            edit.totals.next_body = self.pending.lock().next_body;
+            let changed = std::mem::take(&mut edit.changed);
+            Ok(Committed { changed, objects: edit.totals.objects, emptied, more_to_do })
+        })?;
+        self.forget_committed(batch, &locators, &done);
+        if let Some(error) = done.emptied.and_then(|pack| self.packs.delete(pack).err()) {
+            tracing::warn!("cannot delete an emptied pack: {error}");
+        }
+        if self.measure_room().is_ok_and(|ceiling| ceiling < 1 << 20) {
+            self.fail(&"the disk is full");
+        } else if self.pending.lock().failure.take().is_some() {
+            tracing::info!("caching is on again");
+        }
+        Ok(())
+    }
+
+    fn forget_committed(&self, batch: &Batch, locators: &[Locator], done: &Committed) {
+        let mut pending = self.pending.lock();
+        pending.commits += 1;
+        pending.urgent |= done.more_to_do;
+        for locator in locators {
+            pending.chunks.remove(locator);
+        }
+        for (body, page) in &batch.pages {
+            pending.pages.remove(&(*body, page.start));
+        }
+        let batches = pending.batches;
+        pending.changed.retain(|_, (_, batch)| *batch >= batches);
+        for key in &done.changed {
+            pending.hot_objects.pop(key);
+        }
+        (pending.committed_objects, pending.added_objects) = (done.objects, 0);
+    }
+
+    fn add_page(
+        &self,
+        edit: &mut Edit<'_>,
+        body: BodyId,
+        page: &Page,
+        locators: &mut Vec<Locator>,
+    ) -> Result<()> {
+        let exists = |chunk: &StoredChunk| self.packs.get(chunk.pack).is_some();
+        let mut lines = Vec::with_capacity(page.chunks.len());
+        for placed in &page.chunks {
+            let (ours, locator) = (placed.stored(), placed.name.id.locator());
+            locators.push(locator);
+            lines.push(edit.use_chunk(locator.as_bytes(), |known| match known.filter(exists) {
+                // A chunk that was written although the index knew it replaces a damaged copy.
+                Some(known) if !exists(&ours) || !page.written.contains(&locator) => Ok(known),
+                _ if exists(&ours) => Ok(ours),
+                // It was evicted, and its pack deleted, since the writer found it.
+                _ => self.copy(placed),
+            })?);
+        }
+        edit.add_page(body, page.start, &lines)
+    }
+
+    /// Copies a chunk to the active pack. One that cannot be read, or finds the disk full, is left without bytes.
+    fn copy(&self, chunk: &Placed) -> Result<StoredChunk> {
+        let lost = StoredChunk { name: chunk.name, pack: NO_PACK, offset: 0 };
+        let Ok(bytes) = chunk.read() else { return Ok(lost) };
+        match self.packs.append(
+            &[(chunk.name, &bytes)],
+            eviction::pack_size(self.max_size()),
+            u64::MAX,
+        ) {
+            Ok(placed) => Ok(placed[0].stored()),
+            Err(StoreError::Disk(error)) if error.kind() == std::io::ErrorKind::StorageFull => {
+                Ok(lost)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Evicts and compacts. Returns the pack that it emptied, if any, and whether there is more to do.
+    fn make_room(
+        &self,
+        edit: &mut Edit<'_>,
+        ceiling: u64,
+        committing: &[Locator],
+    ) -> Result<(Option<u32>, bool)> {
+        let unsettled = self.unsettled_packs(committing);
+        let mut can_evict = true;
+        for _ in 0..EVICTIONS_PER_COMMIT {
+            self.collect_loose_bodies(edit)?;
+            let settled = edit.packs.iter().filter(|(id, _)| !unsettled.contains(id));
+            let settled = settled.map(|(&id, record)| match self.packs.get(id) {
+                Some(pack) => Settled { id, len: pack.len(), live: record.live },
+                None => Settled { id, len: 0, live: 0 },
+            });
+            let occupancy = Occupancy {
+                max_size: self.max_size(),
+                ceiling,
+                packs: self.packs.size(),
+                record_bytes: edit.totals.record_bytes,
+                protected_bytes: edit.totals.protected_bytes,
+                settled: settled.collect(),
+            };
+            match occupancy.next_step(can_evict) {
+                Step::Rest => return Ok((None, false)),
+                Step::Compact(id) => {
+                    edit.empty_pack(id, |chunk| self.copy(&self.packs.place(&chunk)))?;
+                    return Ok((Some(id), true));
+                }
+                Step::Evict { protected } => {
+                    let idle = |body: BodyId| !self.pending.lock().open.contains_key(&body);
+                    match edit
+                        .oldest(protected, idle)?
+                        .map_or_else(|| edit.oldest(!protected, idle), |key| Ok(Some(key)))?
+                    {
+                        Some(key) => edit.update(key, false, |_| Vec::new())?,
+                        None => can_evict = false,
+                    }
+                }
+            }
+        }
+        Ok((None, true))
+    }
+
+    /// The packs whose live bytes the index does not fully know yet.
+    fn unsettled_packs(&self, committing: &[Locator]) -> HashSet<u32> {
+        let committing: HashSet<&Locator> = committing.iter().collect();
+        let active = self.packs.all().1;
+        let pending = self.pending.lock();
+        let later = pending.chunks.iter().filter(|(locator, _)| !committing.contains(locator));
+        later.map(|(_, chunk)| chunk.stored().pack).chain(active).collect()
+    }
+
+    fn collect_loose_bodies(&self, edit: &mut Edit<'_>) -> Result<()> {
+        for body in edit.loose_bodies()? {
+            let unused = {
+                let mut pending = self.pending.lock();
+                !pending.batch.bodies.contains(&body)
+                    && !pending.open.contains_key(&body)
+                    && pending.dying.insert(body)
+            };
+            if unused {
+                edit.delete_body(body)?;
+            }
+        }
+        Ok(())
+    }
+}

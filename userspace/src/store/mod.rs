@@ -1,0 +1,240 @@
+//! The store: objects, the bodies that hold their pieces as chunk lists, and the chunks themselves.
+//!
+//! What is written can be read at once, and reaches the disk within about a second, on the keeper's
+//! thread. A crash loses only what had not. No read returns a chunk that was not checked against its
+//! hash since the start. Methods that are not `async` and return a `Result` may wait for the disk.
+
+mod body;
+mod eviction;
+mod index;
+mod keeper;
+mod layout;
+mod object;
+mod pack;
+mod pending;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
+
+use crate::chunk::{ChunkId, Locator};
+pub use body::{Body, BodyWriter, Span};
+use index::Index;
+pub use keeper::Keeper;
+pub use object::{CacheKey, Description, Piece, Variant, Variants, Version, unix_millis};
+use pack::{Packs, Placed};
+use pending::{Change, Pending};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "the store in {0} has format {1}, which needs a newer Nearwire; upgrade, or set another state_dir"
+    )]
+    Newer(PathBuf, String),
+    #[error(
+        "the store in {0} is in use by another daemon; stop that one, or set another state_dir"
+    )]
+    InUse(PathBuf),
+    #[error("cannot use {0} for the store: {1}; mend that, or set another state_dir")]
+    Folder(PathBuf, io::Error),
+    #[error("there is no room in the store")]
+    Full,
+    #[error("stored content is damaged or gone")]
+    Damaged,
+    #[error("the disk failed: {0}")]
+    Disk(#[from] io::Error),
+    #[error("the index failed: {0}")]
+    Index(Box<redb::Error>),
+}
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Usage {
+    pub objects: u64,
+    /// Bytes on disk: packs and index.
+    pub size: u64,
+    pub max_size: u64,
+    /// Why nothing is being stored, if so.
+    pub failure: Option<String>,
+}
+
+pub struct Store {
+    index: Index,
+    packs: Packs,
+    max_size: AtomicU64,
+    pending: Mutex<Pending>,
+    /// Wakes the keeper.
+    work: Condvar,
+    /// Tells writers that the keeper has finished a round.
+    round_done: Condvar,
+    _lock: std::fs::File,
+}
+
+impl Store {
+    /// Opens or makes the store in `folder`. Dropping the keeper commits what is pending.
+    pub fn open(folder: &Path, max_size: u64) -> Result<(Arc<Self>, Keeper)> {
+        let lock = layout::prepare(folder)?;
+        let (index, totals, pack_records) = Index::open(folder)?;
+        let packs = Packs::open(&folder.join("packs"), &pack_records, totals.next_pack)
+            .map_err(|cause| StoreError::Folder(folder.into(), cause))?;
+        let store = Arc::new(Self {
+            index,
+            packs,
+            max_size: max_size.into(),
+            pending: Mutex::new(Pending::new(&totals)),
+            work: Condvar::new(),
+            round_done: Condvar::new(),
+            _lock: lock,
+        });
+        let keeper = Keeper::start(store.clone())?;
+        Ok((store, keeper))
+    }
+
+    /// The objects stored under `key`. A failing index has none.
+    pub async fn lookup(self: &Arc<Self>, key: CacheKey) -> Variants {
+        if let Some(objects) = self.pending.lock().objects(&key) {
+            return objects;
+        }
+        self.off_thread(move |store| store.objects(key)).await.unwrap_or_default()
+    }
+
+    fn objects(&self, key: CacheKey) -> Result<Variants> {
+        let commits = {
+            let mut pending = self.pending.lock();
+            match pending.objects(&key) {
+                Some(objects) => return Ok(objects),
+                None => pending.commits,
+            }
+        };
+        let objects: Variants = self.index.objects(&key)?.into();
+        let mut pending = self.pending.lock();
+        // After a commit in between, what was read may be out of date for good.
+        if pending.commits == commits {
+            pending.hot_objects.put(key, objects.clone());
+        }
+        Ok(pending.objects(&key).unwrap_or(objects))
+    }
+
+    /// Notes that `key` was asked for again, which protects it from eviction.
+    pub fn touch(&self, key: CacheKey) {
+        if self.pending.lock().touch(key) {
+            self.work.notify_one();
+        }
+    }
+
+    /// Stores `body` as the content from `start` on. Any other version of the same variant goes.
+    pub fn put(
+        &self,
+        key: CacheKey,
+        description: Arc<Description>,
+        start: u64,
+        body: &Body,
+    ) -> Result<()> {
+        self.change(
+            key,
+            Change::Put(
+                description,
+                Some(Piece { start, end: start + body.len(), body: body.id() }),
+            ),
+        )
+    }
+
+    /// Notes that the server has confirmed a version.
+    pub fn renew(&self, key: CacheKey, description: Arc<Description>) -> Result<()> {
+        self.change(key, Change::Put(description, None))
+    }
+
+    /// Forgets the objects under `key`: all of them, or those of one version.
+    pub fn remove(&self, key: CacheKey, version: Option<Version>) -> Result<()> {
+        self.change(key, Change::Remove(version))
+    }
+
+    fn change(&self, key: CacheKey, change: Change) -> Result<()> {
+        let current = self.objects(key)?;
+        self.pending.lock().change(key, &current, change)?;
+        self.work.notify_one();
+        Ok(())
+    }
+
+    /// The bytes of each chunk that the store has intact, if `may_read` accepts its index and id.
+    pub fn read_chunks(
+        &self,
+        locators: impl Iterator<Item = Locator>,
+        may_read: impl Fn(usize, &ChunkId) -> bool,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let found = self.find(&locators.collect::<Vec<Locator>>())?.into_iter().enumerate();
+        Ok(found
+            .map(|(index, placed)| {
+                placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok()
+            })
+            .collect())
+    }
+
+    fn find(&self, locators: &[Locator]) -> Result<Vec<Option<Placed>>> {
+        let mut found: Vec<Option<Placed>> = {
+            let pending = self.pending.lock();
+            locators.iter().map(|locator| pending.chunks.get(locator).cloned()).collect()
+        };
+        if found.iter().any(Option::is_none) {
+            let chunks = self.index.chunks()?;
+            for (slot, locator) in found.iter_mut().zip(locators).filter(|(slot, _)| slot.is_none())
+            {
+                *slot = chunks.get(locator)?.map(|stored| self.packs.place(&stored));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Up to about `limit` keys in order, from the one after `after`. None are left when it returns none.
+    pub fn keys(&self, after: Option<CacheKey>, limit: usize) -> Result<Vec<CacheKey>> {
+        let after = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let mut keys: Vec<CacheKey> = self
+            .pending
+            .lock()
+            .changed
+            .range((after, Bound::Unbounded))
+            .map(|(key, _)| *key)
+            .take(limit)
+            .collect();
+        keys.extend(self.index.keys(after, limit)?);
+        keys.sort_unstable();
+        keys.dedup();
+        keys.truncate(limit);
+        Ok(keys)
+    }
+
+    pub fn set_max_size(&self, max_size: u64) {
+        self.max_size.store(max_size, Ordering::Relaxed);
+        self.pending.lock().urgent = true;
+        self.work.notify_one();
+    }
+
+    fn max_size(&self) -> u64 {
+        self.max_size.load(Ordering::Relaxed)
+    }
+
+    pub fn usage(&self) -> Usage {
+        let size = self.packs.size() + self.index.size();
+        let pending = self.pending.lock();
+        let objects = pending.committed_objects.saturating_add_signed(pending.added_objects);
+        Usage { objects, size, max_size: self.max_size(), failure: pending.failure.clone() }
+    }
+
+    /// Runs disk work or hashing away from the threads that move bytes.
+    pub async fn off_thread<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let store = self.clone();
+        tokio::task::spawn_blocking(move || work(&store)).await.map_err(io::Error::other)?
+    }
+}

@@ -1,0 +1,271 @@
+//! Pack files: chunk bytes end to end, only ever appended to or deleted whole.
+//!
+//! A pack's number is never used again, so a place in a pack means the same bytes for as long as
+//! the pack exists, and an open pack can still be read after compaction has deleted it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use bytes::Bytes;
+use nix::sys::statvfs::statvfs;
+use nix::sys::uio::pwritev;
+use parking_lot::Mutex;
+
+use super::index::{PackRecord, StoredChunk};
+use super::{Result, StoreError};
+use crate::chunk::{ChunkId, ChunkRef};
+
+/// The number that stands for no pack: the chunk is known, and its bytes are lost.
+pub const NO_PACK: u32 = 0;
+/// A pack forgets what it has verified rather than track more separate runs than this.
+const MOST_VERIFIED_RUNS: usize = 8192;
+
+pub struct Pack {
+    pub id: u32,
+    pub file: File,
+    len: AtomicU64,
+    unsynced: AtomicBool,
+    /// The runs that were checked against their hashes since the start: end by start.
+    verified: Mutex<BTreeMap<u32, u32>>,
+}
+
+impl Pack {
+    fn new(id: u32, file: File, len: u64) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            file,
+            len: len.into(),
+            unsynced: false.into(),
+            verified: Mutex::default(),
+        })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len.load(SeqCst)
+    }
+
+    fn is_verified(&self, start: u32, end: u32) -> bool {
+        self.verified.lock().range(..=start).next_back().is_some_and(|(_, &run_end)| run_end >= end)
+    }
+
+    fn mark_verified(&self, mut start: u32, mut end: u32) {
+        let mut runs = self.verified.lock();
+        if runs.len() >= MOST_VERIFIED_RUNS {
+            runs.clear();
+        }
+        if let Some((&earlier, &earlier_end)) =
+            runs.range(..=start).next_back().filter(|run| *run.1 >= start)
+        {
+            (start, end) = (earlier, end.max(earlier_end));
+        }
+        let end = runs.remove(&end).unwrap_or(end);
+        runs.insert(start, end);
+    }
+}
+
+/// A chunk and where its bytes are.
+#[derive(Clone)]
+pub struct Placed {
+    pub name: ChunkRef,
+    /// `None` when the pack is gone.
+    pub pack: Option<Arc<Pack>>,
+    pub offset: u32,
+}
+
+impl Placed {
+    fn end(&self) -> u32 {
+        self.offset.saturating_add(self.name.len.into())
+    }
+
+    pub fn stored(&self) -> StoredChunk {
+        StoredChunk {
+            name: self.name,
+            pack: self.pack.as_ref().map_or(NO_PACK, |pack| pack.id),
+            offset: self.offset,
+        }
+    }
+
+    /// The chunk's bytes, checked if this is their first read.
+    pub fn read(&self) -> Result<Bytes> {
+        let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
+        let mut bytes = vec![0; self.name.len.into()];
+        pack.file.read_exact_at(&mut bytes, self.offset.into())?;
+        if !pack.is_verified(self.offset, self.end()) {
+            if ChunkId::of(&bytes) != self.name.id {
+                return Err(StoreError::Damaged);
+            }
+            pack.mark_verified(self.offset, self.end());
+        }
+        Ok(bytes.into())
+    }
+
+    /// The chunk's pack, once its bytes there are known to be right.
+    pub fn verify(&self) -> Result<&Arc<Pack>> {
+        let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
+        if !pack.is_verified(self.offset, self.end()) {
+            self.read()?;
+        }
+        Ok(pack)
+    }
+}
+
+pub struct Packs {
+    folder: PathBuf,
+    size: AtomicU64,
+    set: Mutex<PackSet>,
+}
+
+struct PackSet {
+    by_id: BTreeMap<u32, Arc<Pack>>,
+    /// The pack that is appended to.
+    active: Option<Arc<Pack>>,
+    next_id: u32,
+    folder_unsynced: bool,
+}
+
+impl Packs {
+    /// Opens the packs that the index names, and removes what a crash left beyond the last commit.
+    pub fn open(
+        folder: &Path,
+        records: &BTreeMap<u32, PackRecord>,
+        next_id: u32,
+    ) -> io::Result<Self> {
+        fs::create_dir_all(folder)?;
+        let mut by_id = BTreeMap::new();
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            let Some(id) = pack_id(&path) else { continue };
+            let Some(record) = records.get(&id) else {
+                fs::remove_file(path)?;
+                continue;
+            };
+            let file = File::options().read(true).write(true).open(path)?;
+            if file.metadata()?.len() > record.len {
+                file.set_len(record.len)?;
+            }
+            // A pack that lost its end keeps its recorded length, so no place in it is used twice.
+            by_id.insert(id, Pack::new(id, file, record.len));
+        }
+        let size: u64 = by_id.values().map(|pack| pack.len()).sum();
+        let active = by_id.values().next_back().cloned();
+        let set =
+            PackSet { by_id, active, next_id: next_id.max(NO_PACK + 1), folder_unsynced: false };
+        Ok(Self { folder: folder.into(), size: size.into(), set: Mutex::new(set) })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size.load(SeqCst)
+    }
+
+    /// The bytes that the file system has free, and its whole size.
+    pub fn disk_space(&self) -> io::Result<(u64, u64)> {
+        let disk = statvfs(&self.folder)?;
+        Ok((disk.blocks_available() * disk.fragment_size(), disk.blocks() * disk.fragment_size()))
+    }
+
+    pub fn get(&self, id: u32) -> Option<Arc<Pack>> {
+        self.set.lock().by_id.get(&id).cloned()
+    }
+
+    pub fn place(&self, stored: &StoredChunk) -> Placed {
+        Placed { name: stored.name, pack: self.get(stored.pack), offset: stored.offset }
+    }
+
+    /// Every pack, the number of the active one, and the next number.
+    pub fn all(&self) -> (Vec<Arc<Pack>>, Option<u32>, u32) {
+        let set = self.set.lock();
+        (
+            set.by_id.values().cloned().collect(),
+            set.active.as_ref().map(|pack| pack.id),
+            set.next_id,
+        )
+    }
+
+    /// Writes chunks side by side. A new pack begins when the active one would pass `pack_size`.
+    pub fn append(
+        &self,
+        chunks: &[(ChunkRef, &[u8])],
+        pack_size: u64,
+        ceiling: u64,
+    ) -> Result<Vec<Placed>> {
+        let total: u64 = chunks.iter().map(|(name, _)| name.size()).sum();
+        let (pack, start) = self.allot(total, pack_size, ceiling)?;
+        let mut slices: Vec<IoSlice> =
+            chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
+        let (mut rest, mut at) = (&mut slices[..], start);
+        while !rest.is_empty() {
+            let some = &rest[..rest.len().min(libc::UIO_MAXIOV as usize)];
+            let written = pwritev(&pack.file, some, at as i64).map_err(io::Error::from)?;
+            at += written as u64;
+            IoSlice::advance_slices(&mut rest, written);
+        }
+        pack.unsynced.store(true, SeqCst);
+
+        let mut offset = start as u32;
+        let place = |(name, _): &(ChunkRef, &[u8])| {
+            let placed = Placed { name: *name, pack: Some(pack.clone()), offset };
+            offset = placed.end();
+            placed
+        };
+        Ok(chunks.iter().map(place).collect())
+    }
+
+    fn allot(&self, bytes: u64, pack_size: u64, ceiling: u64) -> Result<(Arc<Pack>, u64)> {
+        let mut set = self.set.lock();
+        if self.size() + bytes > ceiling {
+            return Err(StoreError::Full);
+        }
+        let pack = match set.active.clone().filter(|pack| pack.len() + bytes <= pack_size) {
+            Some(pack) => pack,
+            None => {
+                let id = set.next_id;
+                let file =
+                    File::options().read(true).write(true).create_new(true).open(self.path(id))?;
+                let pack = Pack::new(id, file, 0);
+                set.by_id.insert(id, pack.clone());
+                (set.active, set.next_id, set.folder_unsynced) = (Some(pack.clone()), id + 1, true);
+                pack
+            }
+        };
+        self.size.fetch_add(bytes, SeqCst);
+        let start = pack.len.fetch_add(bytes, SeqCst);
+        Ok((pack, start))
+    }
+
+    /// Makes durable every append that has returned.
+    pub fn sync(&self) -> io::Result<()> {
+        for pack in self.all().0.iter().filter(|pack| pack.unsynced.swap(false, SeqCst)) {
+            pack.file.sync_data().inspect_err(|_| {
+                // The kernel may now drop the pages that it could not write.
+                pack.verified.lock().clear();
+            })?;
+        }
+        if std::mem::take(&mut self.set.lock().folder_unsynced) {
+            File::open(&self.folder)?.sync_all()?;
+        }
+        Ok(())
+    }
+
+    pub fn delete(&self, id: u32) -> io::Result<()> {
+        let pack = self.set.lock().by_id.remove(&id);
+        if let Some(pack) = pack {
+            self.size.fetch_sub(pack.len(), SeqCst);
+            fs::remove_file(self.path(id))
+                .or_else(|e| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) })?;
+        }
+        Ok(())
+    }
+
+    fn path(&self, id: u32) -> PathBuf {
+        self.folder.join(format!("{id:08}.pack"))
+    }
+}
+
+fn pack_id(path: &Path) -> Option<u32> {
+    path.file_name()?.to_str()?.strip_suffix(".pack")?.parse().ok()
+}

@@ -1,0 +1,190 @@
+//! What the store holds in memory: writes that await their commit, open bodies, and hot objects.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use lru::LruCache;
+
+use super::body::Page;
+use super::index::Totals;
+use super::object::{BodyId, CacheKey, Description, Object, Piece, Variants, Version};
+use super::pack::Placed;
+use super::{Result, StoreError};
+use crate::chunk::Locator;
+
+const COMMIT_AFTER: Duration = Duration::from_secs(1);
+/// Touches alone are not worth a commit each second.
+const COMMIT_TOUCHES_AFTER: Duration = Duration::from_secs(30);
+/// With more uncommitted chunks, changes or touches than this, the disk is not keeping up.
+pub const MOST_PENDING: usize = 1 << 17;
+const MOST_VARIANTS: usize = 8;
+const HOT_KEYS: NonZeroUsize = NonZeroUsize::new(8192).expect("not zero");
+const HOT_BYTES: usize = 16 << 20;
+
+pub enum Change {
+    /// Without a piece, it only renews the description of a version that is stored.
+    Put(Arc<Description>, Option<Piece>),
+    Remove(Option<Version>),
+}
+
+impl Change {
+    pub fn applied_to(&self, objects: &[Object]) -> Vec<Object> {
+        let kept = objects.iter().cloned();
+        match self {
+            Self::Put(description, piece) => {
+                let new = match (
+                    objects.iter().find(|old| old.description.version == description.version),
+                    piece,
+                ) {
+                    (Some(old), _) => old.merged(description, *piece),
+                    (None, Some(piece)) => {
+                        Object { description: description.clone(), pieces: vec![*piece] }
+                    }
+                    (None, None) => return kept.collect(),
+                };
+                let others = kept.filter(|old| {
+                    old.description.variant != description.variant
+                        && old.description.version != description.version
+                });
+                [new].into_iter().chain(others).take(MOST_VARIANTS).collect()
+            }
+            Self::Remove(None) => Vec::new(),
+            Self::Remove(Some(version)) => {
+                kept.filter(|old| old.description.version != *version).collect()
+            }
+        }
+    }
+}
+
+/// The writes of one commit.
+#[derive(Default)]
+pub struct Batch {
+    pub pages: Vec<(BodyId, Arc<Page>)>,
+    pub changes: Vec<(CacheKey, Change)>,
+    pub touched: HashSet<CacheKey>,
+    /// The bodies that these pages and changes name, which must last until their commit.
+    pub bodies: HashSet<BodyId>,
+}
+
+pub struct Pending {
+    pub batch: Batch,
+    /// When the batch should be committed.
+    pub due: Option<Instant>,
+    /// Someone waits for room.
+    pub urgent: bool,
+    pub closing: bool,
+    /// Counts the batches taken for a commit, the commits, and the keeper's rounds.
+    pub batches: u64,
+    pub commits: u64,
+    pub rounds: u64,
+    pub failure: Option<String>,
+    /// The most bytes that writers may have in packs.
+    pub ceiling: u64,
+
+    pub chunks: HashMap<Locator, Placed>,
+    pub pages: BTreeMap<(BodyId, u64), Arc<Page>>,
+    /// The keys that the index has wrong, each with the batch that will mend it.
+    pub changed: BTreeMap<CacheKey, (Variants, u64)>,
+    pub committed_objects: u64,
+    pub added_objects: i64,
+
+    pub next_body: u64,
+    /// How many handles each open body has.
+    pub open: HashMap<BodyId, usize>,
+    /// Bodies that the keeper is deleting, which must not be opened.
+    pub dying: HashSet<BodyId>,
+
+    pub hot_objects: LruCache<CacheKey, Variants>,
+    pub hot_bodies: LruCache<BodyId, Bytes>,
+    hot_bytes: usize,
+}
+
+impl Pending {
+    pub fn new(totals: &Totals) -> Self {
+        Self {
+            batch: Batch::default(),
+            due: None,
+            urgent: true,
+            closing: false,
+            batches: 0,
+            commits: 0,
+            rounds: 0,
+            failure: None,
+            ceiling: 0,
+            chunks: HashMap::new(),
+            pages: BTreeMap::new(),
+            changed: BTreeMap::new(),
+            committed_objects: totals.objects,
+            added_objects: 0,
+            next_body: totals.next_body,
+            open: HashMap::new(),
+            dying: HashSet::new(),
+            hot_objects: LruCache::new(HOT_KEYS),
+            hot_bodies: LruCache::unbounded(),
+            hot_bytes: 0,
+        }
+    }
+
+    /// The objects under `key`, when memory knows them.
+    pub fn objects(&mut self, key: &CacheKey) -> Option<Variants> {
+        self.changed
+            .get(key)
+            .map(|(objects, _)| objects)
+            .or_else(|| self.hot_objects.get(key))
+            .cloned()
+    }
+
+    /// Queues a change to a key that has `stored` under it.
+    pub fn change(&mut self, key: CacheKey, stored: &Variants, change: Change) -> Result<()> {
+        let before = self.objects(&key).unwrap_or_else(|| stored.clone());
+        match &change {
+            Change::Put(..) if self.batch.changes.len() >= MOST_PENDING => {
+                return Err(StoreError::Full);
+            }
+            Change::Put(_, piece) => self.batch.bodies.extend(piece.map(|piece| piece.body)),
+            Change::Remove(_) if before.is_empty() => return Ok(()),
+            Change::Remove(_) => {}
+        }
+        let after = change.applied_to(&before);
+        self.added_objects += after.len() as i64 - before.len() as i64;
+        self.changed.insert(key, (after.into(), self.batches));
+        self.batch.changes.push((key, change));
+        self.commit_within(COMMIT_AFTER);
+        Ok(())
+    }
+
+    pub fn seal(&mut self, body: BodyId, page: Arc<Page>) {
+        self.batch.bodies.insert(body);
+        self.batch.pages.push((body, page));
+        self.commit_within(COMMIT_AFTER);
+    }
+
+    /// Returns whether the keeper must be told.
+    pub fn touch(&mut self, key: CacheKey) -> bool {
+        let is_new = self.batch.touched.len() < MOST_PENDING && self.batch.touched.insert(key);
+        is_new && self.commit_within(COMMIT_TOUCHES_AFTER)
+    }
+
+    /// Returns whether that is sooner than planned.
+    pub fn commit_within(&mut self, time: Duration) -> bool {
+        let due = Instant::now() + time;
+        let sooner = self.due.is_none_or(|planned| due < planned);
+        if sooner {
+            self.due = Some(due);
+        }
+        sooner
+    }
+
+    pub fn keep_hot(&mut self, body: BodyId, bytes: Bytes) {
+        let cost = |bytes: &Bytes| bytes.len() + 128;
+        self.hot_bytes += cost(&bytes);
+        self.hot_bytes -= self.hot_bodies.put(body, bytes).as_ref().map_or(0, cost);
+        while self.hot_bytes > HOT_BYTES {
+            self.hot_bytes -=
+                self.hot_bodies.pop_lru().map_or(self.hot_bytes, |(_, bytes)| cost(&bytes));
+        }
+    }
+}

@@ -1,0 +1,390 @@
+//! A piece of content while it arrives, and the programs and peers that read it meanwhile.
+//!
+//! The newest bytes wait in a small window in memory, from which they are stored. A reader that
+//! falls behind the window reads from the store, so it holds up nobody. The download runs a little
+//! ahead of its foremost reader, and stops when it has none.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::extent::{Extent, Fetching};
+use crate::chunk::{Chunk, Chunker};
+use crate::metrics::Source;
+use crate::store::{Body, BodyWriter, CacheKey, Description, Span, Store};
+
+const LOOKAHEAD: u64 = 2 << 20;
+const WINDOW: u64 = 4 << 20;
+/// Bytes are stored when this many wait, or after [`STORE_AFTER`].
+const STORE_BATCH: u64 = 512 * 1024;
+const STORE_AFTER: Duration = Duration::from_millis(10);
+/// A peer that has not asked for this long has stopped reading.
+const PEER_LEASE: Duration = Duration::from_secs(3);
+const TICK: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Ending {
+    /// With the response's trailer section as it was written, if it had one.
+    Complete(Option<Bytes>),
+    /// The source closed early.
+    Closed,
+    /// The peers are there, and have sent nothing for too long.
+    Stalled,
+    /// The source failed, or nobody wanted more.
+    Broken,
+}
+
+/// Bytes from a server, or a chunk from a peer.
+#[derive(Clone)]
+pub enum Arrived {
+    Bytes(Bytes),
+    Chunk(Chunk),
+}
+
+impl Arrived {
+    fn bytes(&self) -> &Bytes {
+        match self {
+            Self::Bytes(bytes) => bytes,
+            Self::Chunk(chunk) => chunk.bytes(),
+        }
+    }
+}
+
+/// All offsets count from the start of the whole content.
+struct State {
+    window: VecDeque<(u64, Arrived)>,
+    received: u64,
+    /// How far the store has been given bytes, and how far it can give them back.
+    handed: u64,
+    stored: u64,
+    storing: bool,
+    ending: Option<Ending>,
+    /// The store has all that it will get.
+    settled: bool,
+    readers: HashMap<u64, u64>,
+    next_reader: u64,
+    peer_demand: Option<(u64, Instant)>,
+}
+
+impl State {
+    fn window_start(&self) -> u64 {
+        self.window.front().map_or(self.received, |(offset, _)| *offset)
+    }
+
+    /// The position of the foremost reader, here or at a peer.
+    fn demand(&self) -> Option<u64> {
+        let peers = self
+            .peer_demand
+            .filter(|(_, at)| at.elapsed() < PEER_LEASE)
+            .map(|(position, _)| position);
+        self.readers.values().copied().chain(peers).max()
+    }
+
+    /// Drops what all have read, and what is stored and more than `keep` bytes old.
+    fn trim(&mut self, keep: u64) {
+        let slowest = self.readers.values().copied().min().unwrap_or(u64::MAX);
+        let needless = slowest.max(self.stored.min(self.received.saturating_sub(keep)));
+        let limit = if self.storing { needless.min(self.stored) } else { needless };
+        while self
+            .window
+            .pop_front_if(|(offset, arrived)| *offset + arrived.bytes().len() as u64 <= limit)
+            .is_some()
+        {}
+    }
+
+    fn has_room(&self) -> bool {
+        let wanted =
+            self.demand().is_some_and(|demand| self.received < demand.saturating_add(LOOKAHEAD));
+        wanted && self.received - self.window_start() < WINDOW
+    }
+}
+
+pub struct Download {
+    pub key: CacheKey,
+    pub description: Arc<Description>,
+    /// It ends at `u64::MAX` when the length is unknown.
+    pub range: Range<u64>,
+    pub source: Source,
+    /// `None` when the store could not take it.
+    pub body: Option<Body>,
+    state: watch::Sender<State>,
+}
+
+impl Download {
+    pub(super) fn new(
+        key: CacheKey,
+        description: Arc<Description>,
+        range: Range<u64>,
+        source: Source,
+        body: Option<Body>,
+    ) -> Arc<Self> {
+        let state = State {
+            window: VecDeque::new(),
+            received: range.start,
+            handed: range.start,
+            stored: range.start,
+            storing: body.is_some(),
+            ending: None,
+            settled: body.is_none(),
+            readers: HashMap::new(),
+            next_reader: 0,
+            peer_demand: None,
+        };
+        Arc::new(Self { key, description, range, source, body, state: watch::Sender::new(state) })
+    }
+
+    /// What a new reader on this host could get from it.
+    pub fn local_extent(&self) -> Option<Extent> {
+        let state = self.state.borrow();
+        let until = if state.ending.is_some() { state.received } else { self.range.end };
+        let fetching = Some(Fetching { received: state.received, until });
+        state.storing.then_some(Extent { start: self.range.start, end: state.stored, fetching })
+    }
+
+    /// What a peer could get from it. One that only follows other peers promises nothing.
+    pub fn shared_extent(&self) -> Option<Extent> {
+        let extent = self.local_extent()?;
+        Some(Extent { fetching: extent.fetching.filter(|_| self.source == Source::Wan), ..extent })
+    }
+
+    /// Notes that a peer is reading at `position`.
+    pub fn wanted_by_peer(&self, position: u64) {
+        self.state.send_modify(|state| {
+            let furthest = state.peer_demand.map_or(position, |(earlier, _)| earlier.max(position));
+            state.peer_demand = Some((furthest, Instant::now()));
+        });
+    }
+
+    /// Returns when the store has more than `end`, or will get no more.
+    pub async fn stored_beyond(&self, end: u64) {
+        self.until(|state| state.stored > end || state.settled).await;
+    }
+
+    async fn until(&self, condition: impl FnMut(&State) -> bool) {
+        // The sender is ours, so this cannot fail.
+        let _ = self.state.subscribe().wait_for(condition).await;
+    }
+
+    /// Changes the state without waking anyone, and returns what `change` does.
+    fn quietly<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut result = None;
+        self.state.send_if_modified(|state| {
+            result = Some(change(state));
+            false
+        });
+        result.expect("the change has run")
+    }
+
+    pub fn follow(self: &Arc<Self>, position: u64) -> Reader {
+        let mut id = 0;
+        self.state.send_modify(|state| {
+            state.next_reader += 1;
+            id = state.next_reader;
+            state.readers.insert(id, position);
+        });
+        Reader { download: self.clone(), id }
+    }
+
+    /// Stores the bytes as they arrive. Returns the body when it is one to keep.
+    pub(super) async fn store(&self, store: &Arc<Store>, writer: BodyWriter) -> Option<Body> {
+        let body = writer.body().clone();
+        let mut tools = Some((writer, Chunker::default()));
+        while let Some((mut writer, mut chunker)) = tools.take() {
+            self.until(|state| state.handed < state.received || state.ending.is_some()).await;
+            let enough = self.until(|state| {
+                state.received - state.handed >= STORE_BATCH || state.ending.is_some()
+            });
+            let _ = timeout(STORE_AFTER, enough).await;
+            let (batch, ending) = self.quietly(|state| {
+                let from = std::mem::replace(&mut state.handed, state.received);
+                let fresh = state
+                    .window
+                    .range(state.window.partition_point(|(offset, _)| *offset < from)..);
+                (
+                    fresh.map(|(_, arrived)| arrived.clone()).collect::<Vec<Arrived>>(),
+                    state.ending.clone(),
+                )
+            });
+            let complete = matches!(ending, Some(Ending::Complete(_)));
+            let written = store.off_thread(move |_| {
+                let mut chunks: Vec<Chunk> = Vec::new();
+                for arrived in batch {
+                    match arrived {
+                        Arrived::Bytes(bytes) => chunker.push(bytes, &mut chunks),
+                        Arrived::Chunk(chunk) => chunks.push(chunk),
+                    }
+                }
+                if complete {
+                    chunker.finish(&mut chunks);
+                }
+                writer.append(&chunks).map(|()| (writer, chunker))
+            });
+            tools = written.await.ok();
+            self.state.send_modify(|state| {
+                (state.stored, state.storing) = (self.range.start + body.len(), tools.is_some());
+                state.trim(WINDOW * 3 / 4);
+            });
+            match ending {
+                // Trailers belong to one response, and a copy without them would not be that response.
+                Some(Ending::Complete(trailers)) => {
+                    return tools.filter(|_| trailers.is_none()).map(|(writer, _)| writer.finish());
+                }
+                Some(_) => {
+                    return tools.filter(|_| body.len() > 0).map(|(writer, _)| writer.finish());
+                }
+                None => {}
+            }
+        }
+        None
+    }
+
+    /// Where it ended, if it is complete and can be shared as it is.
+    pub(super) fn completed_at(&self) -> Option<u64> {
+        let state = self.state.borrow();
+        (state.ending == Some(Ending::Complete(None))).then_some(state.received)
+    }
+
+    pub(super) fn settle(&self) {
+        self.state.send_modify(|state| state.settled = true);
+    }
+}
+
+/// Fills a download. Dropping it before the end breaks the download.
+pub struct Feeder(pub(super) Arc<Download>);
+
+impl Feeder {
+    /// Begins a download that is not stored, for one reader at its start.
+    pub fn private(
+        key: CacheKey,
+        description: Arc<Description>,
+        range: Range<u64>,
+    ) -> (Self, Reader) {
+        let download = Download::new(key, description, range, Source::Wan, None);
+        let reader = download.follow(download.range.start);
+        (Self(download), reader)
+    }
+
+    pub fn download(&self) -> &Arc<Download> {
+        &self.0
+    }
+
+    pub fn received(&self) -> u64 {
+        self.0.state.borrow().received
+    }
+
+    /// Waits until more bytes are wanted and there is room for them.
+    pub async fn room(&self) {
+        while timeout(TICK, self.0.until(State::has_room)).await.is_err() {
+            self.0.state.send_modify(|state| {
+                state.trim(0);
+                // With no store to fall back on, one paused reader would hold up the rest. It can
+                // ask the server for what it misses.
+                if let Some(foremost) = state
+                    .demand()
+                    .filter(|_| !state.storing && self.0.description.version.is_validated())
+                {
+                    state.readers.retain(|_, position| *position + LOOKAHEAD > foremost);
+                    state.trim(0);
+                }
+            });
+        }
+    }
+
+    /// Returns when nobody reads any more.
+    pub async fn abandoned(&self) {
+        while timeout(TICK, self.0.until(|state| state.demand().is_none())).await.is_err() {}
+    }
+
+    /// Adds the next bytes. With the last of a known length, the download is complete.
+    pub fn push(&self, arrived: impl IntoIterator<Item = Arrived>) {
+        self.0.state.send_modify(|state| {
+            for arrived in arrived.into_iter().filter(|arrived| !arrived.bytes().is_empty()) {
+                let offset = state.received;
+                state.received += arrived.bytes().len() as u64;
+                state.window.push_back((offset, arrived));
+            }
+            if state.received >= self.0.range.end {
+                state.ending.get_or_insert(Ending::Complete(None));
+            }
+            state.trim(WINDOW * 3 / 4);
+        });
+    }
+
+    pub fn end(&self, ending: Ending) {
+        self.0.state.send_modify(|state| state.ending = state.ending.take().or(Some(ending)));
+    }
+}
+
+impl Drop for Feeder {
+    fn drop(&mut self) {
+        self.end(Ending::Broken);
+    }
+}
+
+pub enum Read {
+    Spans(Vec<Span>),
+    Ended(Ending),
+    /// The bytes left the window, and the store cannot give them.
+    Lost,
+}
+
+/// One program's place in a download.
+pub struct Reader {
+    download: Arc<Download>,
+    id: u64,
+}
+
+impl Reader {
+    pub fn download(&self) -> &Arc<Download> {
+        &self.download
+    }
+
+    /// The next bytes from `position`, when there are some. All before it count as read.
+    pub async fn read(&self, position: u64) -> Read {
+        let download = &self.download;
+        download.state.send_if_modified(|state| {
+            let had_room = state.has_room();
+            state.readers.entry(self.id).and_modify(|known| *known = position);
+            state.trim(WINDOW * 3 / 4);
+            state.has_room() != had_room
+        });
+        download.until(|state| position < state.received || state.ending.is_some()).await;
+        {
+            let state = download.state.borrow();
+            if position >= state.received {
+                return Read::Ended(state.ending.clone().unwrap_or(Ending::Broken));
+            }
+            if position >= state.window_start() {
+                let first = state.window.partition_point(|(offset, _)| *offset <= position) - 1;
+                let near = state
+                    .window
+                    .range(first..)
+                    .take(64)
+                    .take_while(|(offset, _)| *offset < position + STORE_BATCH);
+                let unread = |(offset, arrived): &(u64, Arrived)| {
+                    arrived.bytes().slice(position.saturating_sub(*offset) as usize..)
+                };
+                return Read::Spans(near.map(unread).map(Span::Memory).collect());
+            }
+        }
+        let offset = position - download.range.start;
+        match download.body.as_ref().filter(|body| offset < body.len()) {
+            Some(body) => body.read(offset).await.map_or(Read::Lost, Read::Spans),
+            None => Read::Lost,
+        }
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.download.state.send_modify(|state| {
+            state.readers.remove(&self.id);
+            state.trim(WINDOW * 3 / 4);
+        });
+    }
+}

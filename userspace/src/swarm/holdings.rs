@@ -1,0 +1,202 @@
+//! What this host has under a key, stored or arriving, and how more of it is begun.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Site;
+use super::download::{Download, Feeder, Reader};
+use super::extent::Extent;
+use super::messages::{List, Listed};
+use super::pull::{LIST_WITHIN, Pull};
+use super::survey::Offer;
+use crate::fleet::NodeId;
+use crate::metrics::Source;
+use crate::store::{Body, BodyWriter, CacheKey, Description, Piece, Variants, Version};
+
+/// The most holders that one download uses.
+const MOST_HOLDERS: usize = 6;
+
+/// A key's content on this host, as of one moment.
+pub struct Holdings {
+    stored: Variants,
+    arriving: Vec<Arc<Download>>,
+}
+
+/// Where some of a version's bytes are on this host.
+#[derive(Clone)]
+pub enum Holding {
+    Stored(Piece),
+    Arriving(Arc<Download>),
+}
+
+/// A holding that is open for reading.
+pub enum Supply {
+    Stored { start: u64, body: Body },
+    Arriving(Reader),
+}
+
+impl Holdings {
+    pub fn descriptions(&self) -> impl Iterator<Item = &Arc<Description>> {
+        let arriving = self.arriving.iter().map(|download| &download.description);
+        arriving.chain(self.stored.iter().map(|object| &object.description))
+    }
+
+    /// The length of a version's whole content, if it is known yet.
+    pub fn length(&self, version: Version) -> Option<u64> {
+        let described = self
+            .descriptions()
+            .filter(|description| description.version == version)
+            .find_map(|description| description.length);
+        described.or_else(|| {
+            self.arriving
+                .iter()
+                .filter(|download| download.description.version == version)
+                .find_map(|download| download.completed_at())
+        })
+    }
+
+    /// Leaves out what is stored, unless `stored`, and the downloads that are not `usable`.
+    pub fn retain(&mut self, stored: bool, usable: impl Fn(&Arc<Download>) -> bool) {
+        self.arriving.retain(usable);
+        if !stored {
+            self.stored = Variants::default();
+        }
+    }
+
+    /// A version's holdings with their extents, as they are to a reader here or at a peer.
+    pub fn of(&self, version: Version, for_peer: bool) -> impl Iterator<Item = (Extent, Holding)> {
+        let stored = self.stored.iter().filter(move |object| object.description.version == version);
+        let stored = stored
+            .flat_map(|object| &object.pieces)
+            .map(|piece| (Extent::stored(piece.start..piece.end), Holding::Stored(*piece)));
+        let arriving =
+            self.arriving.iter().filter(move |download| download.description.version == version);
+        let arriving = arriving.filter_map(move |download| {
+            let extent = if for_peer { download.shared_extent() } else { download.local_extent() };
+            Some((extent?, Holding::Arriving(download.clone())))
+        });
+        arriving.chain(stored)
+    }
+}
+
+impl Site {
+    pub async fn holdings(&self, key: CacheKey) -> Holdings {
+        // In this order, a download that ends meanwhile is seen twice and not missed.
+        let arriving = self.downloads.lock().get(&key).cloned().unwrap_or_default();
+        Holdings { stored: self.store.lookup(key).await, arriving }
+    }
+
+    pub fn open(&self, holding: &Holding, position: u64) -> Option<Supply> {
+        match holding {
+            Holding::Stored(piece) => {
+                Some(Supply::Stored { start: piece.start, body: self.store.open_body(piece)? })
+            }
+            Holding::Arriving(download) => Some(Supply::Arriving(download.follow(position))),
+        }
+    }
+
+    /// Begins a download that is stored as it arrives, with its first reader at `position`. What
+    /// it has when it ends early is kept if the server can send the rest.
+    pub fn begin(
+        self: &Arc<Self>,
+        key: CacheKey,
+        description: Arc<Description>,
+        range: Range<u64>,
+        source: Source,
+        position: u64,
+    ) -> (Feeder, Reader) {
+        let writer =
+            self.store.begin_body((range.end != u64::MAX).then_some(range.end - range.start));
+        let body = writer.as_ref().map(|writer| writer.body().clone());
+        let download = Download::new(key, description, range, source, body);
+        let reader = download.follow(position);
+        if let Some(writer) = writer {
+            self.downloads.lock().entry(key).or_default().push(download.clone());
+            self.storing.spawn(self.clone().keep(download.clone(), writer));
+        }
+        (Feeder(download), reader)
+    }
+
+    async fn keep(self: Arc<Self>, download: Arc<Download>, writer: BodyWriter) {
+        let (key, start, mut description) =
+            (download.key, download.range.start, download.description.clone());
+        let body = download.store(&self.store, writer).await;
+        if let Some(body) =
+            body.filter(|_| download.completed_at().is_some() || description.has_ranges)
+        {
+            if description.length.is_none() {
+                Arc::make_mut(&mut description).length = Some(body.len());
+            }
+            let _ =
+                self.store.off_thread(move |store| store.put(key, description, start, &body)).await;
+        }
+        let mut downloads = self.downloads.lock();
+        let others = downloads.entry(key).or_default();
+        others.retain(|other| !Arc::ptr_eq(other, &download));
+        if others.is_empty() {
+            downloads.remove(&key);
+        }
+        download.settle();
+    }
+
+    /// Begins to download `wanted` from the peers that offer this version. It fails with the member
+    /// that was asked for the chunk list, or with `None` when nobody offers the first byte.
+    pub async fn pull(
+        self: &Arc<Self>,
+        key: CacheKey,
+        description: &Arc<Description>,
+        wanted: Range<u64>,
+        offers: &[Offer],
+        patience: Duration,
+    ) -> Result<(NodeId, Reader), Option<NodeId>> {
+        let mut offers: Vec<&Offer> = offers
+            .iter()
+            .filter(|offer| offer.description.version == description.version)
+            .collect();
+        // Hosts that start together then turn to different holders first.
+        fastrand::shuffle(&mut offers);
+        let reach = |offer: &&Offer| {
+            offer.extents.iter().filter_map(|extent| extent.reach(wanted.start)).max()
+        };
+        offers.sort_by_key(|offer| std::cmp::Reverse(reach(offer)));
+        let lister = &offers.first().filter(|offer| reach(offer).is_some()).ok_or(None)?.member;
+
+        let mut call = List {
+            key,
+            version: description.version,
+            position: wanted.start,
+            from: Some(wanted.start),
+            seen: None,
+        };
+        let began = std::time::Instant::now();
+        let first = loop {
+            let listed = lister.call(&call, LIST_WITHIN).await.map_err(|_| lister.node)?;
+            if wanted.start == 0 && listed.extents.iter().any(|extent| extent.reach(0).is_some()) {
+                break Listed { start: 0, ..listed };
+            }
+            if !listed.chunks.is_empty() && listed.start <= wanted.start {
+                break listed;
+            }
+            if began.elapsed() > patience
+                || !listed.extents.iter().any(|extent| extent.reach(wanted.start).is_some())
+            {
+                return Err(Some(lister.node));
+            }
+            call.seen = Some(listed.extents);
+        };
+        let (feeder, reader) = self.begin(
+            key,
+            description.clone(),
+            first.start..wanted.end,
+            Source::Peers,
+            wanted.start,
+        );
+        let holders = offers
+            .iter()
+            .take(MOST_HOLDERS)
+            .map(|offer| (offer.member.clone(), offer.extents.clone()));
+        tokio::spawn(Pull::new(self.clone(), feeder, holders.collect(), first).run(patience));
+        Ok((lister.node, reader))
+    }
+}

@@ -1,0 +1,84 @@
+//! Sharing within a site: what this host and its peers hold, whose turn it is to ask the server, and
+//! downloads that others can read while they arrive. With no fleet, the site is this host alone.
+
+mod briefing;
+mod directory;
+mod download;
+mod extent;
+mod holdings;
+pub mod messages;
+mod pull;
+mod scheduler;
+mod survey;
+
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Instant;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::fleet::{Fleet, NodeId};
+use crate::metrics::Metrics;
+use crate::store::{CacheKey, Store};
+pub use briefing::brief_owners;
+use directory::Directory;
+pub use download::{Arrived, Download, Ending, Feeder, Read, Reader};
+pub use extent::{Extent, first_gap, gap_end};
+pub use holdings::{Holding, Holdings, Supply};
+pub use survey::Survey;
+
+const REMEMBERED_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+
+pub struct Site {
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    fleet: Option<Arc<Fleet>>,
+    directory: Mutex<Directory>,
+    downloads: Mutex<HashMap<CacheKey, Vec<Arc<Download>>>>,
+    /// The keys that a request on this host has the turn with. Each token is cancelled at its end.
+    turns: Mutex<HashMap<CacheKey, CancellationToken>>,
+    /// When the server last gave an answer that could not be shared.
+    unshared: Mutex<LruCache<CacheKey, Instant>>,
+    /// The tasks that store downloads. Each ends soon after its feeder.
+    storing: TaskTracker,
+}
+
+impl Site {
+    pub fn new(store: Arc<Store>, fleet: Option<Arc<Fleet>>, metrics: Arc<Metrics>) -> Arc<Self> {
+        Arc::new(Self {
+            store,
+            metrics,
+            fleet,
+            directory: Mutex::default(),
+            downloads: Mutex::default(),
+            turns: Mutex::default(),
+            unshared: Mutex::new(LruCache::new(REMEMBERED_UNSHARED)),
+            storing: TaskTracker::new(),
+        })
+    }
+
+    /// Returns when all that has been downloaded is in the store.
+    pub async fn finish_storing(&self) {
+        self.storing.close();
+        self.storing.wait().await;
+    }
+
+    /// Every member of the site, this one included.
+    fn nodes(&self) -> Vec<NodeId> {
+        self.fleet
+            .iter()
+            .flat_map(|fleet| {
+                fleet.members().keys().copied().chain([fleet.node()]).collect::<Vec<_>>()
+            })
+            .collect()
+    }
+
+    /// Uses this member's share of the directory, for which it needs to know the site's members.
+    pub fn with_directory<T>(&self, using: impl FnOnce(&mut Directory, &[NodeId]) -> T) -> T {
+        using(&mut self.directory.lock(), &self.nodes())
+    }
+}

@@ -1,0 +1,124 @@
+//! Small wrappers of system calls, most of which neither `nix` nor `socket2` has.
+#![expect(unsafe_code, reason = "raw system calls")]
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use libc::c_int;
+use nix::errno::Errno;
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{SigSet, Signal};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Reads an option into `value`, and returns how much of it was filled.
+fn get_option(socket: impl AsFd, level: c_int, name: c_int, value: &mut [u8]) -> io::Result<usize> {
+    let mut len = value.len() as libc::socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes, which is the size of `value`.
+    Errno::result(unsafe {
+        libc::getsockopt(
+            socket.as_fd().as_raw_fd(),
+            level,
+            name,
+            value.as_mut_ptr().cast(),
+            &mut len,
+        )
+    })?;
+    Ok(len as usize)
+}
+
+fn set_option(socket: impl AsFd, level: c_int, name: c_int, value: u32) -> io::Result<()> {
+    // SAFETY: the kernel reads the four bytes of `value`.
+    Errno::result(unsafe {
+        libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), 4)
+    })?;
+    Ok(())
+}
+
+/// Marks a socket as a daemon's own, so that no daemon on this machine intercepts it.
+pub fn exempt(socket: impl AsFd) -> io::Result<()> {
+    set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, nearwire_ebpf::OWN_PRIORITY)
+}
+
+/// The cookie of the socket's network namespace.
+pub fn namespace_cookie(socket: impl AsFd) -> io::Result<u64> {
+    const SO_NETNS_COOKIE: c_int = 71;
+    let mut cookie = [0; 8];
+    get_option(socket, libc::SOL_SOCKET, SO_NETNS_COOKIE, &mut cookie)?;
+    Ok(u64::from_ne_bytes(cookie))
+}
+
+/// Makes a listener keep the SYN of each connection for [`saved_syn`].
+pub fn save_syns(listener: impl AsFd) -> io::Result<()> {
+    set_option(listener, libc::IPPROTO_TCP, libc::TCP_SAVE_SYN, 1)
+}
+
+/// The IP and TCP headers of the SYN that opened an accepted connection. Empty under SYN cookies.
+pub fn saved_syn(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<&[u8]> {
+    let len = get_option(socket, libc::IPPROTO_TCP, libc::TCP_SAVED_SYN, buffer)?;
+    Ok(&buffer[..len])
+}
+
+/// Makes `connect` pick this local port, or any with 0. Kernels before 6.3 refuse.
+pub fn prefer_local_port(socket: impl AsFd, port: u16) -> io::Result<()> {
+    const IP_LOCAL_PORT_RANGE: c_int = 51;
+    set_option(
+        socket,
+        libc::IPPROTO_IP,
+        IP_LOCAL_PORT_RANGE,
+        u32::from(port) << 16 | u32::from(port),
+    )
+}
+
+/// How many bytes that were written to a TCP socket its other end has not acknowledged.
+pub fn unacknowledged(socket: impl AsFd) -> io::Result<usize> {
+    let mut bytes: c_int = 0;
+    // SAFETY: `TIOCOUTQ` writes one `int`.
+    Errno::result(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &mut bytes) })?;
+    Ok(bytes as usize)
+}
+
+/// The user namespace that owns a namespace.
+pub fn owning_user_namespace(namespace: impl AsFd) -> io::Result<std::fs::File> {
+    use std::os::fd::FromRawFd;
+    // SAFETY: `NS_GET_USERNS` takes no argument, and returns a new descriptor that nothing else owns.
+    unsafe {
+        let owner = Errno::result(libc::ioctl(namespace.as_fd().as_raw_fd(), libc::NS_GET_USERNS))?;
+        Ok(std::fs::File::from_raw_fd(owner))
+    }
+}
+
+/// Whether the next byte of a TCP socket is one that was sent as urgent.
+pub fn is_at_urgent_mark(socket: impl AsFd) -> io::Result<bool> {
+    const SIOCATMARK: libc::Ioctl = 0x8905;
+    let mut is_at: c_int = 0;
+    // SAFETY: `SIOCATMARK` writes one `int`.
+    Errno::result(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), SIOCATMARK, &mut is_at) })?;
+    Ok(is_at != 0)
+}
+
+/// A second descriptor for `source`, which the runtime watches for input.
+pub fn watch_readable(source: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
+    let own = source.as_fd().try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` keeps its one descriptor open for as long as it lives.
+    Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+}
+
+/// Makes `command` start with this signal mask, and be killed if the calling thread dies.
+pub fn bind_child(command: &mut Command, mask: SigSet) {
+    let prepare =
+        move || Ok(mask.thread_set_mask().and_then(|()| set_pdeathsig(Signal::SIGKILL))?);
+    // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
+    unsafe { command.pre_exec(prepare) };
+}
+
+/// Ends this process by `signal`, whatever it was set to do. Returns only if that signal ends no process.
+pub fn die_of(signal: c_int) {
+    // SAFETY: the default action is no handler, so no code of ours runs in one.
+    unsafe {
+        libc::signal(signal, libc::SIG_DFL);
+        libc::raise(signal);
+    }
+}

@@ -1,0 +1,84 @@
+//! What the chores need from the machine: commands, Debian packages and root.
+
+use std::env;
+use std::ffi::OsStr;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use nearwire_lab::output;
+use nix::unistd::geteuid;
+
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
+}
+
+pub fn target_dir() -> PathBuf {
+    workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
+}
+
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    // `cargo run` describes xtask in these. Build scripts watch them, and would all run again.
+    for (name, _) in env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"]
+            .iter()
+            .any(|prefix| name.to_string_lossy().starts_with(prefix))
+        {
+            cargo.env_remove(name);
+        }
+    }
+    cargo
+}
+
+/// Runs a command with our terminal, and fails if it does.
+pub fn run(command: &mut Command) -> Result<()> {
+    let status =
+        command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    ensure!(status.success(), "{command:?} failed ({status})");
+    Ok(())
+}
+
+/// The words that make a command run as root.
+pub fn root_prefix() -> &'static [&'static str] {
+    if geteuid().is_root() { &["env"] } else { &["sudo", "--preserve-env=RUST_BACKTRACE", "env"] }
+}
+
+pub fn as_root(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(root_prefix()[0]);
+    command.args(&root_prefix()[1..]).arg("DEBIAN_FRONTEND=noninteractive").arg(program);
+    command
+}
+
+/// Starts this chore again as root, unless it is root already. Builds come first, as the user.
+pub fn become_root(flag: &str) -> Result<()> {
+    if geteuid().is_root() {
+        return Ok(());
+    }
+    let error = as_root(env::current_exe()?).args(env::args_os().skip(1)).arg(flag).exec();
+    Err(error).context("this needs root, and sudo could not be started; run it as root")
+}
+
+/// Installs those of these Debian packages that are missing.
+pub fn install(packages: &[&str]) -> Result<()> {
+    let installed = |package: &str| {
+        output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))
+            .is_ok_and(|status| status == "installed")
+    };
+    if output(Command::new("apt-get").arg("--version")).is_err() {
+        eprintln!("No apt-get here. These must be installed already: {}", packages.join(" "));
+        return Ok(());
+    }
+    let missing: Vec<&str> =
+        packages.iter().copied().filter(|package| !installed(package)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    eprintln!("Installing {}", missing.join(" "));
+    run(as_root("apt-get").args(["update", "-qq"]))?;
+    // The lab starts its own servers. At run level 1, invoke-rc.d starts none for the machine.
+    run(as_root("RUNLEVEL=1")
+        .args(["apt-get", "install", "-qqy", "--no-install-recommends"])
+        .args(missing))
+}

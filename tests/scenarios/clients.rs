@@ -27,7 +27,7 @@ fn apt_get_on_a_second_host_moves_under_5_percent() -> Result<()> {
             printf '%s\n' "Package: p$n" 'Version: 1' 'Architecture: all' 'Maintainer: none' 'Description: data' >~/p$n/DEBIAN/control
             dpkg-deb -Zgzip --build ~/p$n .
         done
-        apt-ftparchive packages . | gzip >Packages.gz
+        apt-ftparchive packages . >Packages && gzip --keep Packages
         apt-ftparchive release . >~/Release && mv ~/Release ."#)?;
     second_host_pays_little(&lab, "cd www/plain/debian && sha256sum *.deb", |host| {
         host.sh(r#"rm -rf /etc/apt/{apt.conf.d,sources.list.d}/* /var/lib/apt/lists/*

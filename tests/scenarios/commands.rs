@@ -51,7 +51,7 @@ fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> 
     let lab = Lab::new(1)?;
     let (origin, host) = (lab.origin()?, &lab.hosts[0]);
     let file = origin.publish("file", 4 * MIB)?;
-    Transfer::finish_all((0..6).map(|_| host.begin(&file)).collect::<Result<Vec<_>>>()?)?;
+    Transfer::all_at_once([host; 6], &Transfer::under_run(), &file)?;
     assert_eq!(origin.answers(&file)?, [200]);
 
     let mut killed = host.spawn("nearwire run -- sh -c 'echo; exec sleep 1000'")?;

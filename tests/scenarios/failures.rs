@@ -1,7 +1,7 @@
 //! Peers that die, freeze or lie. The programs on other hosts still get the right file.
 
 use anyhow::Result;
-use nearwire_lab::{Lab, MIB, Shape, Transfer, noise};
+use nearwire_lab::{Lab, MIB, Shape, Transfer, eventually, noise};
 use nix::sys::signal::Signal;
 
 use crate::site::assert_copies;
@@ -62,23 +62,28 @@ fn a_frozen_fetcher_is_given_up_on() -> Result<()> {
 
 #[test]
 fn without_ranges_or_validators_a_body_is_resumed_only_if_it_is_the_same() -> Result<()> {
-    for (path, changes) in
-        [("no-ranges/file", false), ("chunked/file", false), ("chunked/file", true), ("file", true)]
-    {
+    const SIZE: u64 = 48 * MIB;
+    // What the server has when it is asked again: a seed, and a size.
+    for (path, change) in [
+        ("no-ranges/file", None),
+        ("chunked/file", None),
+        ("chunked/file", Some(("other", SIZE))),
+        ("chunked/file", Some(("chunked/file", SIZE + 1))),
+        ("file", Some(("other", SIZE))),
+    ] {
         let lab = Lab::new(2)?;
         let (origin, mut daemons) = (lab.origin()?, lab.site()?);
-        let file = origin.publish(path, 48 * MIB)?;
+        let file = origin.publish(path, SIZE)?;
         lab.hosts[0].fetch(&file)?;
+        eventually("its length is known", || Ok(daemons[0].count("/store/objects")? == 1))?;
         let mut transfer = lab.hosts[1].begin(&file)?;
         transfer.read(MIB)?;
-        if changes {
-            origin.publish_from(path, noise("new", file.size))?;
-        }
+        change.map(|(seed, size)| origin.publish_from(path, noise(seed, size))).transpose()?;
         daemons[0].kill()?;
         match transfer.finish() {
-            Ok(()) => assert!(!changes, "{path} was not cut short"),
+            Ok(()) => assert_eq!(change, None, "{path} was not cut short"),
             Err(error) => {
-                assert!(changes && error.to_string().contains("failed"), "{path}: {error}")
+                assert!(change.is_some() && error.to_string().contains("failed"), "{path}: {error}")
             }
         }
     }

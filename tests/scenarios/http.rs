@@ -156,7 +156,7 @@ fn a_write_makes_the_stored_response_stale_and_a_body_cannot_smuggle_one_in() ->
     program.hear_head("HTTP/1.1 204 Done||")?;
     // A server that took the body for a request would now answer that one.
     program.say(GET)?;
-    bench.server.accept()?.hear(GET)
+    bench.server.accept()?.hear("GET /a HTTP/1.1|")
 }
 
 #[test]

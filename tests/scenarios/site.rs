@@ -61,7 +61,7 @@ fn programs_on_one_host_share_a_download_over_ipv6() -> Result<()> {
     let file =
         Published { url: "http://origin6.test/file".into(), ..origin.publish("file", 16 * MIB)? };
     let at_once = || {
-        Transfer::finish_all((0..6).map(|_| lab.hosts[0].begin(&file)).collect::<Result<Vec<_>>>()?)
+        Transfer::all_at_once([&lab.hosts[0]; 6], &Transfer::under_run(), &file);
     };
     assert_copies(lab.wan_cost(at_once)?, &file, 1.05);
     Ok(())

@@ -11,7 +11,8 @@ use crate::{Host, Lab, Process, eventually};
 /// Each folder of the site is served in one way.
 const SITE: &str = r#"
     server {
-        listen [::]:80 ipv6only=off;
+        listen 80;
+        listen [::]:80;
         root www;
         location / { expires 1h; }
         location /short/ { expires 2s; }
@@ -36,7 +37,6 @@ impl Host {
             .map(|kind| format!("{kind}_temp_path tmp;"));
         let config = format!(
             "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 15000; }}
-             worker_rlimit_nofile 16000;
              http {{ log_format short '$status $request_uri'; access_log access.log short; sendfile on;
                      default_type application/octet-stream; {} {http} }}",
             temporary.concat()

@@ -20,7 +20,7 @@ impl Host {
     }
 
     pub fn begin(&self, file: &Published) -> Result<Transfer> {
-        self.transfer(&format!("nearwire run -- {}", Transfer::CURL), file)
+        self.transfer(&Transfer::under_run(), file)
     }
 
     /// Downloads a file with curl under `nearwire run`, and checks it.
@@ -31,6 +31,23 @@ impl Host {
 
 impl Transfer {
     pub const CURL: &str = "curl -sSf --max-time 600 --speed-limit 1 --speed-time 60";
+
+    pub fn under_run() -> String {
+        format!("nearwire run -- {}", Self::CURL)
+    }
+
+    pub fn all_at_once<'a>(
+        hosts: impl IntoIterator<Item = &'a Host>,
+        client: &str,
+        file: &Published,
+    ) -> Result<()> {
+        Self::finish_all(
+            hosts
+                .into_iter()
+                .map(|host| host.transfer(client, file))
+                .collect::<Result<Vec<Self>>>()?,
+        )
+    }
 
     /// Reads up to `bytes` more. In between, the client waits for us.
     pub fn read(&mut self, bytes: u64) -> Result<()> {

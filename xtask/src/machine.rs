@@ -36,7 +36,13 @@ pub fn cargo() -> Command {
 pub fn run(command: &mut Command) -> Result<()> {
     let status =
         command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
-    ensure!(status.success(), "{command:?} failed ({status})");
+    let words: Vec<_> = command.get_args().map(OsStr::to_string_lossy).collect();
+    ensure!(
+        status.success(),
+        "`{} {}` failed ({status})",
+        command.get_program().display(),
+        words.join(" ")
+    );
     Ok(())
 }
 
@@ -51,12 +57,14 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Starts this chore again as root, unless it is root already. Builds come first, as the user.
-pub fn become_root(flag: &str) -> Result<()> {
+/// Starts this chore again as root, unless it is root already. What was `built` as the user is
+/// not built again.
+pub fn become_root(built: Option<&Path>) -> Result<()> {
     if geteuid().is_root() {
         return Ok(());
     }
-    let error = as_root(env::current_exe()?).args(env::args_os().skip(1)).arg(flag).exec();
+    let flag = built.into_iter().flat_map(|folder| ["--bin".as_ref(), folder.as_os_str()]);
+    let error = as_root(env::current_exe()?).args(env::args_os().skip(1)).args(flag).exec();
     Err(error).context("this needs root, and sudo could not be started; run it as root")
 }
 

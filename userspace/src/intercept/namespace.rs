@@ -118,6 +118,9 @@ impl Served {
                 .and_then(|_| listen((Ipv6Addr::LOCALHOST, port).into()).ok());
             Ok((listen((Ipv4Addr::LOCALHOST, port).into())?, listener6, Routes::open()?))
         })?;
+        if !routes.is_loopback_up()? {
+            return Err(io::ErrorKind::NetworkDown.into());
+        }
         let port6 = listener6
             .as_ref()
             .map(TcpListener::local_addr)

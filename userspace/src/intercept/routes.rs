@@ -1,13 +1,14 @@
 //! Reads a network namespace's addresses and routes over netlink, and notices when they change.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::link::{LinkFlags, LinkMessage};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteType,
 };
@@ -79,7 +80,24 @@ impl Routes {
                 _ => {}
             }
         })?;
-        Ok(choice::choose(&nearby, &routed, bypass, |address| self.source_for(address)))
+        // A connection that is sent to a loopback which does not work would never be answered.
+        let is_up = self.is_loopback_up()?;
+        let has = |loopback: IpAddr| is_up && nearby.iter().any(|own| own.addr() == loopback);
+        let (has4, has6) = (has(Ipv4Addr::LOCALHOST.into()), has(Ipv6Addr::LOCALHOST.into()));
+        let source_for = |address: IpAddr| {
+            self.source_for(address).filter(|_| if address.is_ipv4() { has4 } else { has6 })
+        };
+        Ok(choice::choose(&nearby, &routed, bypass, source_for))
+    }
+
+    pub fn is_loopback_up(&self) -> io::Result<bool> {
+        let mut question = LinkMessage::default();
+        question.header.index = 1;
+        let mut is_up = false;
+        self.ask(Message::GetLink(question), 0, |answer| {
+            is_up = matches!(answer, Message::NewLink(link) if link.header.flags.contains(LinkFlags::Up));
+        })?;
+        Ok(is_up)
     }
 
     /// Asks what `ip route get` asks. No packet is sent.

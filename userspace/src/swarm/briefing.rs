@@ -33,7 +33,12 @@ pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
         if round.run(&nodes, is_news).await.is_err() {
             round.failed.extend(&nodes);
         }
-        informed = nodes.iter().copied().filter(|node| !round.failed.contains(node)).collect();
+        // Alone, we have not even briefed ourselves.
+        informed = nodes
+            .iter()
+            .copied()
+            .filter(|node| !members.is_empty() && !round.failed.contains(node))
+            .collect();
         before = nodes;
         tokio::select! {
             _ = changes.changed() => tokio::time::sleep(SETTLE).await,

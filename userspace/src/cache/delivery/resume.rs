@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::Delivery;
 use super::sources::{Origin, Tap};
 use crate::cache::feed::feed;
+use crate::cache::message::Response;
 use crate::cache::rules;
 use crate::cache::sides::{Data, Failure, Incoming, Reply, Server};
 use crate::store::{Body, Span};
@@ -44,6 +45,35 @@ impl Sent {
     }
 }
 
+/// A body that fails, before its last byte, unless it has the length that the program was promised.
+struct Exactly<I> {
+    incoming: I,
+    left: Option<u64>,
+}
+
+impl<I: Incoming> Incoming for Exactly<I> {
+    async fn head(&mut self) -> Option<Response> {
+        self.incoming.head().await
+    }
+
+    fn length(&self) -> Result<Option<u64>, &'static str> {
+        self.incoming.length()
+    }
+
+    async fn data(&mut self) -> Result<Data, Failure> {
+        let data = self.incoming.data().await?;
+        let Some(left) = &mut self.left else { return Ok(data) };
+        let Data::More(bytes) = &data else {
+            return if *left == 0 { Ok(data) } else { Err(Failure::Broken) };
+        };
+        *left = left.checked_sub(bytes.len() as u64).ok_or(Failure::Broken)?;
+        if *left == 0 && matches!(self.incoming.data().await?, Data::More(_)) {
+            return Err(Failure::Broken);
+        }
+        Ok(data)
+    }
+}
+
 impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     pub(super) async fn fetch_again(&mut self) -> Result<Tap, Failure> {
         // Before the first byte, the program's own request does better.
@@ -51,16 +81,17 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         let (expected, mut left) = (sent.finalize(), sent.count());
         let request =
             self.exchange.request.changed(&rules::CONDITIONS, &[]).ok_or(Failure::Broken)?;
-        let (mut incoming, answer) = self.ask(&request).await?;
+        let (incoming, answer) = self.ask(&request).await?;
         let length = incoming.length().map_err(|_| Failure::Broken)?;
         let (description, wanted) = (self.content.description.clone(), self.content.wanted.clone());
-        // A head with a length has promised that many bytes, which must be all that there are.
-        let fits = description.length.is_none_or(|promised| length == Some(promised));
+        let fits =
+            description.length.zip(length).is_none_or(|(promised, length)| length == promised);
         if !fits || left != wanted.start || !rules::same_validators(self.content.response, &answer)
         {
             return Err(Failure::Broken);
         }
 
+        let mut incoming = Exactly { incoming, left: description.length };
         let (mut again, mut rest) = (blake3::Hasher::new(), Bytes::new());
         while left > 0 {
             let Data::More(bytes) = incoming.data().await? else { return Err(Failure::Broken) };

@@ -1,0 +1,121 @@
+//! How fast content comes from the site, and what memory that takes.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use nearwire_lab::{Host, Lab, MIB, Published, Shape, Transfer};
+
+use super::Target::{AtLeast, AtMost};
+use super::{Figure, medians, seconds};
+
+const UNSHAPED: Shape = Shape { hosts: 1, rate: "none", round_trip_ms: 0 };
+
+/// Times include starting `nearwire run` and curl.
+pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
+    let lab = Lab::with_binaries(Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40 }, binaries)?;
+    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let [direct, site, copies] = medians(3, |round| {
+        let file = origin.publish(&format!("file{round}"), 64 * MIB)?;
+        let direct = seconds(|| lab.hosts[0].transfer(Transfer::CURL, &file)?.finish())?;
+        let before = lab.wan_bytes()?;
+        let site = seconds(|| Transfer::all_at_once(&lab.hosts, &Transfer::under_run(), &file))?;
+        Ok([direct, site, (lab.wan_bytes()? - before) as f64 / file.size as f64])
+    })?;
+    let basis =
+        format!("64 MiB: {site:.2} s and {copies:.3} WAN copies for four, {direct:.2} s for one");
+    Ok(vec![Figure {
+        what: "four hosts at once, against one direct",
+        value: site / direct,
+        unit: "x",
+        target: AtMost(1.15),
+        basis,
+    }])
+}
+
+pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
+    let lab = Lab::with_binaries(Shape { hosts: 4, ..UNSHAPED }, binaries)?;
+    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let (holders, reader) = (&lab.hosts[..3], &lab.hosts[3]);
+    let time_from = |holders: &[Host], name: String| {
+        let file = origin.publish(&name, 64 * MIB)?;
+        holders.iter().try_for_each(|host| host.fetch(&file))?;
+        holders.iter().try_for_each(|host| lab.cap(host, "100mbit"))?;
+        let time = seconds(|| reader.fetch(&file));
+        holders.iter().try_for_each(|host| lab.cap(host, "none")).and(time)
+    };
+    let [one, three] = medians(3, |round| {
+        Ok([
+            time_from(&holders[..1], format!("a{round}"))?,
+            time_from(holders, format!("b{round}"))?,
+        ])
+    })?;
+    ensure!(daemons[3].count("/bytes/wan")? == 0, "the server was used");
+    let basis = format!("64 MiB: {three:.2} s from three, {one:.2} s from one");
+    Ok(vec![Figure {
+        what: "three peers at 100 Mbit/s, against one",
+        value: one / three,
+        unit: "x",
+        target: AtLeast(2.5),
+        basis,
+    }])
+}
+
+/// Bytes a second, as curl reports them when it discards the body.
+fn rate(host: &Host, under: &str, url: &str, file: &Published) -> Result<f64> {
+    let report = host.sh(&format!(
+        "{under} curl -sSf -o /dev/null -w '%{{size_download}} %{{speed_download}}' {url}"
+    ))?;
+    let (size, rate) = report.split_once(' ').unwrap_or_default();
+    ensure!(size.parse() == Ok(file.size), "{url} came short");
+    Ok(rate.parse()?)
+}
+
+pub fn hit(binaries: &Path) -> Result<Vec<Figure>> {
+    let lab = Lab::with_binaries(UNSHAPED, binaries)?;
+    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let (_daemon, file) = (host.daemon("")?, origin.publish("file", 256 * MIB)?);
+    let _proxy = host.nginx(
+        "proxy_cache_path cache keys_zone=all:1m use_temp_path=off;
+         server { listen 3128; location / { proxy_pass http://198.51.100.7; proxy_cache all; } }",
+        3128,
+    )?;
+    let proxied = Published { url: "http://127.0.0.1:3128/file".into(), ..file.clone() };
+    for _ in 0..2 {
+        host.fetch(&file)?;
+        host.transfer(Transfer::CURL, &proxied)?.finish()?;
+    }
+    let [ours, nginx] = medians(15, |_| {
+        Ok([rate(host, "nearwire run --", &file.url, &file)?, rate(host, "", &proxied.url, &file)?])
+    })?;
+    ensure!(origin.answers(&file)? == [200, 200], "not all were hits");
+    let basis = format!("256 MiB: {:.2} GB/s, and nginx {:.2} GB/s", ours / 1e9, nginx / 1e9);
+    Ok(vec![Figure {
+        what: "a local hit, against nginx's proxy_cache",
+        value: ours / nginx,
+        unit: "x",
+        target: AtLeast(0.5),
+        basis,
+    }])
+}
+
+pub fn memory(binaries: &Path) -> Result<Vec<Figure>> {
+    let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
+    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let file = origin.publish("file", 4096 * MIB)?;
+    let mut figures: Vec<Figure> = Vec::new();
+    for (daemon, what) in
+        daemons.iter().zip(["peak memory, 4 GiB from the server", "peak memory, 4 GiB from a peer"])
+    {
+        let time = seconds(|| daemon.host.fetch(&file))?;
+        let basis = format!("VmHWM, at {:.0} MB/s", file.size as f64 / time / 1e6);
+        figures.push(Figure {
+            what,
+            value: (daemon.memory("VmHWM")? / MIB) as f64,
+            unit: " MiB",
+            target: AtMost(200.0),
+            basis,
+        });
+    }
+    ensure!(daemons[1].count("/bytes/peers")? == file.size, "the file was not stored and shared");
+    Ok(figures)
+}

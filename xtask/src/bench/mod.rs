@@ -1,0 +1,78 @@
+//! The benchmark: each figure beside its target, from release builds in labs of their own.
+
+mod content;
+
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+type Case = fn(&Path) -> Result<Vec<Figure>>;
+
+const CASES: [(&str, Case); 4] = [
+    ("together", content::together),
+    ("swarm", content::swarm),
+    ("hit", content::hit),
+    ("memory", content::memory),
+];
+
+pub enum Target {
+    AtMost(f64),
+    AtLeast(f64),
+}
+
+pub struct Figure {
+    what: &'static str,
+    value: f64,
+    unit: &'static str,
+    target: Target,
+    /// The measurements that it comes from.
+    basis: String,
+}
+
+pub fn bench(binaries: &Path, names: &[String]) -> Result<()> {
+    let known = CASES.map(|(name, _)| name);
+    ensure!(
+        names.iter().all(|name| known.contains(&name.as_str())),
+        "the cases are: {}",
+        known.join(", ")
+    );
+    let mut missed = 0;
+    for (name, case) in CASES
+        .into_iter()
+        .filter(|(name, _)| names.is_empty() || names.iter().any(|asked| asked == name))
+    {
+        for Figure { what, value, unit, target, basis } in case(binaries)? {
+            let (is_met, bound) = match target {
+                Target::AtMost(most) => (value <= most, format!("at most {most}")),
+                Target::AtLeast(least) => (value >= least, format!("at least {least}")),
+            };
+            missed += usize::from(!is_met);
+            println!(
+                "{name:<9} {what}: {value:.3}{unit} ({bound}: {})\n{:<9} {basis}",
+                if is_met { "met" } else { "MISSED" },
+                ""
+            );
+        }
+    }
+    ensure!(missed == 0, "targets missed: {missed}");
+    Ok(())
+}
+
+fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let began = Instant::now();
+    work().map(|()| began.elapsed().as_secs_f64())
+}
+
+/// The median of each measurement. They take turns, so that a busy spell of the machine falls on all alike.
+fn medians<const N: usize>(
+    rounds: usize,
+    mut measure: impl FnMut(usize) -> Result<[f64; N]>,
+) -> Result<[f64; N]> {
+    let all: Vec<[f64; N]> = (0..rounds).map(&mut measure).collect::<Result<_>>()?;
+    Ok(std::array::from_fn(|index| {
+        let mut values: Vec<f64> = all.iter().map(|round| round[index]).collect();
+        values.sort_by(f64::total_cmp);
+        values[rounds / 2]
+    }))
+}

@@ -52,11 +52,7 @@ fn a_forged_host_poisons_no_name_and_is_still_served() -> Result<()> {
     let (origin, _daemons) = (lab.origin()?, lab.site()?);
     let honest = origin.publish("file", 100 * KIB)?;
     lab.dc.write("other/file", "forged")?;
-    let forged = Published {
-        url: "http://198.51.100.8/file".into(),
-        size: 6,
-        hash: blake3::hash(b"forged"),
-    };
+    let forged = Published { url: "http://198.51.100.8/file".into(), size: 6, hash: blake3::hash(b"forged") };
     for host in &lab.hosts {
         fetch_with(host, "-H 'Host: origin.test'", &forged)?;
         host.fetch(&honest)?;
@@ -81,9 +77,7 @@ fn a_name_is_one_object_at_all_its_addresses() -> Result<()> {
 fn what_is_private_or_asked_for_with_credentials_always_comes_from_the_server() -> Result<()> {
     let lab = Lab::new(1)?;
     let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
-    for (path, options) in
-        [("private/file", ""), ("file", "--user a:b"), ("plain/file", "--cookie a=b")]
-    {
+    for (path, options) in [("private/file", ""), ("file", "--user a:b"), ("plain/file", "--cookie a=b")] {
         let file = origin.publish(path, 100 * KIB)?;
         (0..2).try_for_each(|_| fetch_with(&daemon.host, options, &file))?;
         assert_eq!(origin.answers(&file)?, [200, 200], "{path}");
@@ -121,9 +115,7 @@ fn parts_of_two_versions_are_never_mixed() -> Result<()> {
     let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
     for (path, range) in [("start", "0-999999"), ("end", "1000000-")] {
         let old = origin.publish(path, 2 * MIB)?;
-        daemon
-            .host
-            .sh(&format!("nearwire run -- curl -sSf -o /dev/null --range {range} {}", old.url))?;
+        daemon.host.sh(&format!("nearwire run -- curl -sSf -o /dev/null --range {range} {}", old.url))?;
         daemon.host.fetch(&origin.publish_from(path, noise("new", old.size))?)?;
     }
     Ok(())

@@ -4,11 +4,7 @@ use anyhow::Result;
 use nearwire_lab::{Host, Lab, MIB};
 
 /// Runs `download` on two hosts, checks what it leaves against the origin's files, and compares the WAN bytes.
-fn second_host_pays_little(
-    lab: &Lab,
-    originals: &str,
-    download: impl Fn(&Host) -> Result<String>,
-) -> Result<()> {
+fn second_host_pays_little(lab: &Lab, originals: &str, download: impl Fn(&Host) -> Result<String>) -> Result<()> {
     let expected = lab.dc.sh(originals)?;
     let cost = |host: &Host| lab.wan_cost(|| download(host).map(|got| assert_eq!(got, expected)));
     let (first, second) = (cost(&lab.hosts[0])?, cost(&lab.hosts[1])?);

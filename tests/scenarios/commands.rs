@@ -18,22 +18,16 @@ fn run_passes_on_streams_status_and_signals_and_leaves_nothing() -> Result<()> {
     let host = &lab.hosts[0];
     for is_standing in [false, true] {
         let _daemon = is_standing.then(|| host.daemon("")).transpose()?;
-        let done =
-            host.command("echo in | nearwire run -- sh -c 'cat; echo err >&2; exit 7'").output()?;
-        assert_eq!(
-            (done.status.code(), &done.stdout[..], &done.stderr[..]),
-            (Some(7), &b"in\n"[..], &b"err\n"[..])
-        );
+        let done = host.command("echo in | nearwire run -- sh -c 'cat; echo err >&2; exit 7'").output()?;
+        assert_eq!((done.status.code(), &done.stdout[..], &done.stderr[..]), (Some(7), &b"in\n"[..], &b"err\n"[..]));
         assert_eq!(host.command("nearwire run no-such-program").output()?.status.code(), Some(127));
         assert_eq!(host.command("nearwire run /etc/hosts").output()?.status.code(), Some(126));
         let signals = "grep -E 'SigBlk|SigIgn' /proc/self/status";
         assert_eq!(host.sh(&format!("nearwire run {signals}"))?, host.sh(signals)?);
 
-        let mut trapping = host.spawn(
-            "nearwire run -- bash -c 'trap \"exit 9\" USR1; echo; while :; do read -t 0.05; done'",
-        )?;
-        let mut dying =
-            host.spawn("nearwire run -- sh -c 'cat /proc/self/cgroup | grep ^0::; exec cat'")?;
+        let mut trapping =
+            host.spawn("nearwire run -- bash -c 'trap \"exit 9\" USR1; echo; while :; do read -t 0.05; done'")?;
+        let mut dying = host.spawn("nearwire run -- sh -c 'cat /proc/self/cgroup | grep ^0::; exec cat'")?;
         assert!(trapping.line()?.is_empty() && dying.line()?.starts_with("0::/nearwire-run-"));
         trapping.signal(Signal::SIGUSR1)?;
         assert_eq!(trapping.ended()?.code(), Some(9));
@@ -58,9 +52,7 @@ fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> 
     killed.line()?;
     killed.kill()?;
     host.sh("nearwire run -- sh -c 'sleep 1000 >/dev/null 2>&1 &'")?;
-    eventually("all is gone", || {
-        Ok(run_cgroups(host)?.is_empty() && host.sh("nearwire status").is_err())
-    })
+    eventually("all is gone", || Ok(run_cgroups(host)?.is_empty() && host.sh("nearwire status").is_err()))
 }
 
 #[test]
@@ -69,16 +61,13 @@ fn on_a_terminal_run_ends_with_what_it_saved() -> Result<()> {
     let (origin, _daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 3 * MIB)?;
     lab.hosts[0].fetch(&file)?;
-    let line =
-        format!("script -qec 'nearwire run -- curl -s {0} {0} >/dev/null' /dev/null", file.url);
+    let line = format!("script -qec 'nearwire run -- curl -s {0} {0} >/dev/null' /dev/null", file.url);
     assert_eq!(
         lab.hosts[1].sh(&line)?,
         "nearwire: saved 6.0 MiB of 6.0 MiB (100%): 3.0 MiB from this host, 3.0 MiB from peers, 0 B from the WAN"
     );
     let status = lab.hosts[1].sh("nearwire status | tr -s ' '")?;
-    for line in
-        [" from this host 3.0 MiB 50%", " from peers 3.0 MiB 50%", " from the WAN 0 B 0%", "\n h1 "]
-    {
+    for line in [" from this host 3.0 MiB 50%", " from peers 3.0 MiB 50%", " from the WAN 0 B 0%", "\n h1 "] {
         assert!(status.contains(line), "{status}");
     }
     Ok(())
@@ -88,7 +77,9 @@ fn on_a_terminal_run_ends_with_what_it_saved() -> Result<()> {
 fn what_is_wrong_is_said_with_its_mend_and_nothing_is_left() -> Result<()> {
     let lab = Lab::new(1)?;
     let host = &lab.hosts[0];
-    host.sh("nearwire keygen good.key; install -m 644 good.key open.key; head -c 40 good.key >cut.key; chmod 600 cut.key")?;
+    host.sh(
+        "nearwire keygen good.key; install -m 644 good.key open.key; head -c 40 good.key >cut.key; chmod 600 cut.key",
+    )?;
     let keyed = |key: &str| format!("fleet.key_file = '{}'\n", host.path(key).display());
     for (config, under, mend) in [
         (String::new(), AS_NOBODY, "sudo"),
@@ -112,11 +103,7 @@ fn what_is_wrong_is_said_with_its_mend_and_nothing_is_left() -> Result<()> {
             let done = host.command(&format!("timeout 60 {under} nearwire {command}")).output()?;
             let said = String::from_utf8(done.stderr)?;
             assert!(said.starts_with("nearwire: ") && said.contains(mend), "{command}: {said}");
-            assert_eq!(
-                (done.status.code(), done.stdout.len(), run_cgroups(host)?.len()),
-                (Some(code), 0, 0),
-                "{said}"
-            );
+            assert_eq!((done.status.code(), done.stdout.len(), run_cgroups(host)?.len()), (Some(code), 0, 0), "{said}");
         }
     }
     let refusal = |line: &str| host.sh(line).unwrap_err().to_string();

@@ -33,8 +33,7 @@ fn when_the_fetcher_is_killed_one_follower_resumes_for_all() -> Result<()> {
         let mut first = lab.hosts[0].begin(&file)?;
         first.read(MIB)?;
         let mut followers = [lab.hosts[1].begin(&file)?, lab.hosts[2].begin(&file)?];
-        (0..16)
-            .try_for_each(|_| followers.iter_mut().try_for_each(|follower| follower.read(MIB)))?;
+        (0..16).try_for_each(|_| followers.iter_mut().try_for_each(|follower| follower.read(MIB)))?;
         daemons[0].kill()?;
         Transfer::finish_all(followers)
     })?;

@@ -20,10 +20,7 @@ fn without_multicast_one_listed_peer_is_enough() -> Result<()> {
     }
     let file = origin.publish("file", 100 * KIB)?;
     lab.hosts.iter().try_for_each(|host| host.fetch(&file))?;
-    assert_eq!(
-        (origin.answers(&file)?, &daemons[0].status()?["agents"]),
-        (vec![200], &serde_json::json!([]))
-    );
+    assert_eq!((origin.answers(&file)?, &daemons[0].status()?["agents"]), (vec![200], &serde_json::json!([])));
     Ok(())
 }
 
@@ -34,23 +31,11 @@ fn a_host_with_another_key_or_site_or_no_key_gets_nothing() -> Result<()> {
     lab.share_key()?;
     lab.hosts[1].sh("cd /etc/nearwire; rm fleet.key; nearwire keygen fleet.key")?;
     let asking = format!("{}fleet.peers = ['h1']\n", Daemon::KEYED);
-    let configs = [
-        Daemon::KEYED,
-        &asking,
-        &format!("{asking}fleet.site = 'other'"),
-        "fleet.peers = ['h1']",
-        &asking,
-    ];
-    let daemons: Vec<Daemon> = lab
-        .hosts
-        .iter()
-        .zip(configs)
-        .map(|(host, config)| host.daemon(config))
-        .collect::<Result<_>>()?;
+    let configs = [Daemon::KEYED, &asking, &format!("{asking}fleet.site = 'other'"), "fleet.peers = ['h1']", &asking];
+    let daemons: Vec<Daemon> =
+        lab.hosts.iter().zip(configs).map(|(host, config)| host.daemon(config)).collect::<Result<_>>()?;
     // The one true member started last, so the others have had their chance.
-    eventually("the member has joined", || {
-        Ok(daemons[0].peers()? == ["h5"] && daemons[4].peers()? == ["h1"])
-    })?;
+    eventually("the member has joined", || Ok(daemons[0].peers()? == ["h5"] && daemons[4].peers()? == ["h1"]))?;
 
     let file = origin.publish("file", 100 * KIB)?;
     lab.hosts.iter().try_for_each(|host| host.fetch(&file))?;
@@ -61,14 +46,8 @@ fn a_host_with_another_key_or_site_or_no_key_gets_nothing() -> Result<()> {
         "a keyless daemon listens beyond loopback"
     );
 
-    for client in [
-        "curl -k https://h1:7420/v1/hello",
-        "curl --http2-prior-knowledge --http0.9 h1:7420/v1/hello",
-    ] {
-        assert_eq!(
-            lab.hosts[3].sh(&format!("{client} -s -o /dev/null -w '%{{http_code}}' || true"))?,
-            "000"
-        );
+    for client in ["curl -k https://h1:7420/v1/hello", "curl --http2-prior-knowledge --http0.9 h1:7420/v1/hello"] {
+        assert_eq!(lab.hosts[3].sh(&format!("{client} -s -o /dev/null -w '%{{http_code}}' || true"))?, "000");
     }
     let trusting = Member::with_keys(&lab.hosts[1], &lab.hosts[0])?;
     assert!(trusting.dial().and_then(|mut link| link.want(&[])).is_err());
@@ -86,24 +65,15 @@ fn a_chunk_is_given_only_for_a_fresh_proof_of_its_hash() -> Result<()> {
     eventually("it is stored", || Ok(daemons[0].count("/store/objects")? == 1))?;
     let (hash, name) = (*file.hash.as_bytes(), locator(file.hash.as_bytes()));
 
-    let (member, other) = (
-        Member::with_keys(&lab.hosts[1], &lab.hosts[1])?,
-        Member::with_keys(&lab.hosts[1], &lab.hosts[1])?,
-    );
+    let (member, other) =
+        (Member::with_keys(&lab.hosts[1], &lab.hosts[1])?, Member::with_keys(&lab.hosts[1], &lab.hosts[1])?);
     let mut link = member.dial()?;
     let proof = link.prove(&hash);
     assert_eq!(link.want(&[(name, proof)])?, [Some(content)]);
 
     let from_locator = link.prove([name, name].as_flattened().try_into()?);
-    assert_eq!(
-        link.want(&[(name, [0; 16]), (name, name), (name, from_locator)])?,
-        [None, None, None]
-    );
-    assert_eq!(
-        member.dial()?.want(&[(name, proof)])?,
-        [None],
-        "a proof held on another connection"
-    );
+    assert_eq!(link.want(&[(name, [0; 16]), (name, name), (name, from_locator)])?, [None, None, None]);
+    assert_eq!(member.dial()?.want(&[(name, proof)])?, [None], "a proof held on another connection");
     assert_eq!(other.dial()?.want(&[(name, proof)])?, [None], "a proof held for another member");
     Ok(())
 }

@@ -84,12 +84,9 @@ fn pipelined_hits_misses_and_other_methods_are_answered_in_order() -> Result<()>
     server.say("HTTP/1.1 404 No|Transfer-Encoding: chunked||2;x|no|0||")?;
     server.hear(&head)?;
     server.say("HTTP/1.1 200 OK|Content-Length: 5||")?;
-    for (status, body) in [
-        ("hit; ttl", "hello"),
-        ("detail=no-lifetime", "2;x|no|0||"),
-        ("fwd=method", ""),
-        ("hit; ttl", "hello"),
-    ] {
+    for (status, body) in
+        [("hit; ttl", "hello"), ("detail=no-lifetime", "2;x|no|0||"), ("fwd=method", ""), ("hit; ttl", "hello")]
+    {
         let head = program.head()?;
         assert!(head.contains(status), "{head}");
         program.hear(body)?;
@@ -118,23 +115,17 @@ fn a_body_that_the_server_cuts_short_fails_the_same_way_and_is_not_kept() -> Res
 }
 
 #[test]
-fn a_stale_response_is_confirmed_and_the_program_sees_no_304_that_it_did_not_ask_for() -> Result<()>
-{
+fn a_stale_response_is_confirmed_and_the_program_sees_no_304_that_it_did_not_ask_for() -> Result<()> {
     let bench = Bench::new()?;
-    let (program, server) =
-        bench.stored("HTTP/1.1 200 OK|Cache-Control: no-cache|ETag: \"1\"|X: old|")?;
+    let (program, server) = bench.stored("HTTP/1.1 200 OK|Cache-Control: no-cache|ETag: \"1\"|X: old|")?;
     let conditional = GET.replace("||", "|If-None-Match: \"1\"||");
-    for (request, status, body) in
-        [(GET, "HTTP/1.1 200", "hello"), (&conditional, "HTTP/1.1 304", "")]
-    {
+    for (request, status, body) in [(GET, "HTTP/1.1 200", "hello"), (&conditional, "HTTP/1.1 304", "")] {
         program.say(request)?;
         server.hear(&conditional)?;
         server.say("HTTP/1.1 304 Not Modified|ETag: \"1\"|X: new||")?;
         let head = program.head()?;
         assert!(
-            head.starts_with(status)
-                && head.contains("|X: new|")
-                && head.contains("fwd=stale; fwd-status=304"),
+            head.starts_with(status) && head.contains("|X: new|") && head.contains("fwd=stale; fwd-status=304"),
             "{head}"
         );
         program.hear(body)?;
@@ -160,8 +151,7 @@ fn a_write_makes_the_stored_response_stale_and_a_body_cannot_smuggle_one_in() ->
 }
 
 #[test]
-fn a_server_that_closes_a_connection_which_only_hits_have_kept_busy_is_dialled_again() -> Result<()>
-{
+fn a_server_that_closes_a_connection_which_only_hits_have_kept_busy_is_dialled_again() -> Result<()> {
     let bench = Bench::new()?;
     let (program, server) = bench.stored(FRESH)?;
     let miss = GET.replace("/a", "/b");
@@ -193,9 +183,7 @@ fn a_hit_keeps_to_what_the_program_said_about_its_connection() -> Result<()> {
 fn what_is_not_understood_passes_untouched() -> Result<()> {
     let bench = Bench::new()?;
     let ambiguous = "POST /a HTTP/1.1|Host: a|Content-Length: 3|Transfer-Encoding: chunked||0||";
-    for request in
-        ["GET /a HTTP/1.1\nHost: a\n\n", "GET /a|", "\x16\x03\x01\x02", "HELO", ambiguous]
-    {
+    for request in ["GET /a HTTP/1.1\nHost: a\n\n", "GET /a|", "\x16\x03\x01\x02", "HELO", ambiguous] {
         let (program, server) = bench.ask(request)?;
         server.say(&format!("{FRESH}Content-Length: 1||x"))?;
         program.hear(&format!("{FRESH}Content-Length: 1||x"))?;

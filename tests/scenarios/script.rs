@@ -81,9 +81,7 @@ impl End for TcpStream {
     fn hear_head(&self, text: &str) -> Result<()> {
         let head = self.head()?;
         assert_eq!(
-            head.split_inclusive('|')
-                .filter(|line| !line.starts_with("Cache-Status: nearwire"))
-                .collect::<String>(),
+            head.split_inclusive('|').filter(|line| !line.starts_with("Cache-Status: nearwire")).collect::<String>(),
             text
         );
         Ok(())

@@ -23,18 +23,13 @@ fn four_hosts_fetch_one_copy_in_turn_and_all_at_once() -> Result<()> {
     assert_eq!(daemons[3].status()?["bytes"], bytes(first.size, first.size, 0));
     assert!(daemons[1].count("/served_bytes")? > 0, "a later host used only the first holder");
 
-    let at_once = || {
-        Transfer::finish_all(
-            lab.hosts.iter().map(|host| host.begin(&second)).collect::<Result<Vec<_>>>()?,
-        )
-    };
+    let at_once = || Transfer::all_at_once(&lab.hosts, &Transfer::under_run(), &second);
     assert_copies(lab.wan_cost(at_once)?, &second, 1.05);
     Ok(())
 }
 
 #[test]
-fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_pauses_or_quits()
--> Result<()> {
+fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_pauses_or_quits() -> Result<()> {
     let lab = Lab::new(2)?;
     let (origin, _daemons) = (lab.origin()?, lab.site()?);
     for (path, quits) in [("paused", false), ("quit", true), ("chunked/paused", false)] {
@@ -58,11 +53,8 @@ fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_p
 fn programs_on_one_host_share_a_download_over_ipv6() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 1, rate: "400mbit", round_trip_ms: 20 })?;
     let (origin, _daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
-    let file =
-        Published { url: "http://origin6.test/file".into(), ..origin.publish("file", 16 * MIB)? };
-    let at_once = || {
-        Transfer::all_at_once([&lab.hosts[0]; 6], &Transfer::under_run(), &file);
-    };
+    let file = Published { url: "http://origin6.test/file".into(), ..origin.publish("file", 16 * MIB)? };
+    let at_once = || Transfer::all_at_once([&lab.hosts[0]; 6], &Transfer::under_run(), &file);
     assert_copies(lab.wan_cost(at_once)?, &file, 1.05);
     Ok(())
 }
@@ -74,12 +66,9 @@ fn no_content_is_lost_when_directory_owners_leave_and_join() -> Result<()> {
     lab.share_key()?;
     let start = |index: usize| lab.hosts[index].daemon(Daemon::KEYED);
     let (holder, mut leaver, mut victim, stayer) = (start(0)?, start(1)?, start(2)?, start(3)?);
-    eventually("the site has formed", || {
-        Ok(holder.peers()?.len() == 3 && stayer.peers()?.len() == 3)
-    })?;
+    eventually("the site has formed", || Ok(holder.peers()?.len() == 3 && stayer.peers()?.len() == 3))?;
     // So many keys that every member owns some.
-    let files: Vec<Published> =
-        (0..40).map(|n| origin.publish(&format!("f{n}"), 20 * KIB)).collect::<Result<_>>()?;
+    let files: Vec<Published> = (0..40).map(|n| origin.publish(&format!("f{n}"), 20 * KIB)).collect::<Result<_>>()?;
     let (some, others) = files.split_at(20);
     files.iter().try_for_each(|file| holder.host.fetch(file))?;
 
@@ -98,8 +87,7 @@ fn no_content_is_lost_when_directory_owners_leave_and_join() -> Result<()> {
 fn a_restarted_holder_tells_the_site_what_its_store_has() -> Result<()> {
     let lab = Lab::new(3)?;
     let (origin, mut daemons) = (lab.origin()?, lab.site()?);
-    let files: Vec<Published> =
-        (0..10).map(|n| origin.publish(&format!("f{n}"), 100 * KIB)).collect::<Result<_>>()?;
+    let files: Vec<Published> = (0..10).map(|n| origin.publish(&format!("f{n}"), 100 * KIB)).collect::<Result<_>>()?;
     files.iter().try_for_each(|file| lab.hosts[0].fetch(file))?;
     daemons[0].stop()?;
     daemons[0] = lab.hosts[0].daemon(Daemon::KEYED)?;

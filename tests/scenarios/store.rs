@@ -30,10 +30,10 @@ fn two_files_that_share_most_content_take_little_more_disk_than_one() -> Result<
     host.fetch(&origin.publish("one", 32 * MIB)?)?;
     let one = disk_used(host)?;
     // What is put in front shifts every byte after it.
-    host.fetch(&origin.publish_from(
-        "two",
-        noise("front", 100_001).chain(noise("one", 31 * MIB)).chain(noise("back", 300_000)),
-    )?)?;
+    host.fetch(
+        &origin
+            .publish_from("two", noise("front", 100_001).chain(noise("one", 31 * MIB)).chain(noise("back", 300_000)))?,
+    )?;
     let two = disk_used(host)?;
     assert!(one > 32 * MIB && two < one + one / 20, "{one} bytes, and then {two}");
     Ok(())
@@ -49,10 +49,7 @@ fn the_store_survives_a_kill_in_mid_write() -> Result<()> {
     let mut transfer = host.begin(&cut)?;
     transfer.read(16 * MIB)?;
     daemon.kill()?;
-    assert!(
-        transfer.finish().unwrap_err().to_string().contains("failed"),
-        "a cut body passed for a whole one"
-    );
+    assert!(transfer.finish().unwrap_err().to_string().contains("failed"), "a cut body passed for a whole one");
 
     let daemon = host.daemon("")?;
     [&kept, &cut, &cut].iter().try_for_each(|file| host.fetch(file))?;
@@ -68,9 +65,7 @@ fn the_store_keeps_its_limit_and_what_is_in_use() -> Result<()> {
     let favourite = origin.publish("favourite", 4 * MIB)?;
     (0..3).try_for_each(|_| daemon.host.fetch(&favourite))?;
     for n in 0..24 {
-        daemon.host.fetch(
-            &origin.publish(&format!("scan{n}"), if n == 12 { 60 * MIB } else { 6 * MIB })?,
-        )?;
+        daemon.host.fetch(&origin.publish(&format!("scan{n}"), if n == 12 { 60 * MIB } else { 6 * MIB })?)?;
         eventually("the folder holds still", || {
             disk_used(&daemon.host).map(|used| assert!(used <= 48 * MIB, "{used}")).map(|()| true)
         })?;
@@ -85,12 +80,7 @@ fn the_store_keeps_its_limit_and_what_is_in_use() -> Result<()> {
 fn damage_on_disk_is_fetched_again_and_never_served() -> Result<()> {
     let lab = Lab::new(1)?;
     let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    for (path, from) in [
-        ("file", 5 * MIB),
-        ("no-ranges/file", 5 * MIB),
-        ("chunked/file", 5 * MIB),
-        ("first-byte", 0),
-    ] {
+    for (path, from) in [("file", 5 * MIB), ("no-ranges/file", 5 * MIB), ("chunked/file", 5 * MIB), ("first-byte", 0)] {
         host.sh("rm -rf /var/lib/nearwire/store")?;
         let file = origin.publish(path, 8 * MIB)?;
         host.fetch(&file)?;
@@ -117,8 +107,7 @@ fn a_newer_store_is_refused_untouched() -> Result<()> {
     let lab = Lab::new(1)?;
     let host = &lab.hosts[0];
     host.sh("nearwire run true && echo 2 >/var/lib/nearwire/store/format")?;
-    let contents =
-        || host.sh("find /var/lib/nearwire -type f -exec sha256sum {} + -printf '%T@\n'");
+    let contents = || host.sh("find /var/lib/nearwire -type f -exec sha256sum {} + -printf '%T@\n'");
     let before = contents()?;
     assert!(host.sh("nearwire daemon").unwrap_err().to_string().contains("needs a newer Nearwire"));
     assert_eq!(contents()?, before);

@@ -23,13 +23,9 @@ pub fn locator(hash: &[u8; 32]) -> [u8; 16] {
 
 fn authority(host: &Host) -> Result<CertifiedIssuer<'static, KeyPair>> {
     let text = std::fs::read_to_string(host.path("/etc/nearwire/fleet.key"))?;
-    let key = blake3::Hash::from_hex(
-        text.trim().strip_prefix("nearwire-fleet-key-1:").context("no key")?,
-    )?;
+    let key = blake3::Hash::from_hex(text.trim().strip_prefix("nearwire-fleet-key-1:").context("no key")?)?;
     let pkcs8 = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-    let pair = KeyPair::try_from(
-        [&pkcs8[..], &blake3::derive_key("nearwire 1 fleet CA", key.as_bytes())].concat(),
-    )?;
+    let pair = KeyPair::try_from([&pkcs8[..], &blake3::derive_key("nearwire 1 fleet CA", key.as_bytes())].concat())?;
     let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, "Nearwire fleet");
     Ok(CertifiedIssuer::self_signed(params, pair)?)
@@ -51,22 +47,14 @@ impl Member {
     /// It stands on `host` and has a certificate from that one's key. It trusts the key of `trusted`.
     pub fn with_keys(host: &Host, trusted: &Host) -> Result<Self> {
         let pair = KeyPair::generate_for(&rcgen::PKCS_ED25519)?;
-        let certificate = CertificateParams::new([NAME.into()])?
-            .signed_by(&pair, &*authority(host)?)?
-            .der()
-            .clone();
+        let certificate = CertificateParams::new([NAME.into()])?.signed_by(&pair, &*authority(host)?)?.der().clone();
         let mut roots = rustls::RootCertStore::empty();
         roots.add(authority(trusted)?.der().clone())?;
         let node = half(blake3::hash(&certificate));
-        let mut tls = rustls::ClientConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_client_auth_cert(
-            vec![certificate],
-            PrivateKeyDer::Pkcs8(pair.serialize_der().into()),
-        )?;
+        let mut tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(vec![certificate], PrivateKeyDer::Pkcs8(pair.serialize_der().into()))?;
         tls.alpn_protocols = vec![b"h2".into()];
         Ok(Self { host: host.clone(), node, tls: tls.into() })
     }
@@ -78,21 +66,11 @@ impl Member {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (sender, binding) = runtime.block_on(async {
             let connector = tokio_rustls::TlsConnector::from(self.tls.clone());
-            let stream = connector
-                .connect(NAME.try_into()?, tokio::net::TcpStream::from_std(socket)?)
-                .await?;
+            let stream = connector.connect(NAME.try_into()?, tokio::net::TcpStream::from_std(socket)?).await?;
             let tls = stream.get_ref().1;
-            let parties = [
-                self.node,
-                half(blake3::hash(&tls.peer_certificates().context("no certificate")?[0])),
-            ];
-            let binding = tls.export_keying_material(
-                [0; 32],
-                b"EXPORTER-nearwire-1",
-                Some(parties.as_flattened()),
-            )?;
-            let (sender, connection) =
-                handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
+            let parties = [self.node, half(blake3::hash(&tls.peer_certificates().context("no certificate")?[0]))];
+            let binding = tls.export_keying_material([0; 32], b"EXPORTER-nearwire-1", Some(parties.as_flattened()))?;
+            let (sender, connection) = handshake(TokioExecutor::new(), TokioIo::new(stream)).await?;
             tokio::spawn(connection);
             anyhow::Ok((sender, binding))
         })?;
@@ -106,8 +84,8 @@ impl Link {
     }
 
     pub fn want(&mut self, wanted: &[([u8; 16], [u8; 16])]) -> Result<Vec<Option<Vec<u8>>>> {
-        let request = hyper::Request::post(format!("https://{NAME}/v1/chunks"))
-            .body(postcard::to_stdvec(wanted)?.into())?;
+        let request =
+            hyper::Request::post(format!("https://{NAME}/v1/chunks")).body(postcard::to_stdvec(wanted)?.into())?;
         self.runtime.block_on(async {
             let response = self.sender.send_request(request).await?;
             ensure!(response.status() == 200, "{}", response.status());

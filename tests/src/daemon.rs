@@ -29,20 +29,15 @@ impl Host {
     }
 
     pub fn daemon_by(&self, line: &str) -> Result<Daemon> {
-        let mut process = Process::start(
-            self.command(&format!("export NEARWIRE_LOG=warn; {line}")).stderr(Stdio::piped()),
-        )?;
-        let (name, lines) =
-            (self.name.clone(), BufReader::new(process.stderr.take().context("no pipe")?).lines());
+        let mut process =
+            Process::start(self.command(&format!("export NEARWIRE_LOG=warn; {line}")).stderr(Stdio::piped()))?;
+        let (name, lines) = (self.name.clone(), BufReader::new(process.stderr.take().context("no pipe")?).lines());
         let echo = move || {
             let echoed = lines.map_while(Result::ok).inspect(|line| eprintln!("{name}: {line}"));
             echoed.filter(|line| line.contains("panicked")).count() > 0
         };
-        let mut daemon =
-            Daemon { host: self.clone(), process, log: Some(std::thread::spawn(echo)) };
-        eventually("the daemon answers", || {
-            Ok(daemon.process.try_wait()?.is_some() || daemon.status().is_ok())
-        })?;
+        let mut daemon = Daemon { host: self.clone(), process, log: Some(std::thread::spawn(echo)) };
+        eventually("the daemon answers", || Ok(daemon.process.try_wait()?.is_some() || daemon.status().is_ok()))?;
         ensure!(daemon.process.try_wait()?.is_none(), "the daemon did not start");
         Ok(daemon)
     }
@@ -57,10 +52,7 @@ impl Daemon {
 
     /// A number from the status, by its JSON pointer.
     pub fn count(&self, pointer: &str) -> Result<u64> {
-        self.status()?
-            .pointer(pointer)
-            .and_then(Value::as_u64)
-            .with_context(|| format!("the status has no {pointer}"))
+        self.status()?.pointer(pointer).and_then(Value::as_u64).with_context(|| format!("the status has no {pointer}"))
     }
 
     /// The names of its peers.
@@ -73,9 +65,8 @@ impl Daemon {
     /// A figure of `/proc/PID/status` such as `VmHWM`, in bytes.
     pub fn memory(&self, field: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let kib = status.lines().find_map(|line| {
-            line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok()
-        });
+        let kib =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok());
         Ok(kib.context("no such figure")? * 1024)
     }
 
@@ -95,10 +86,6 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         let _ = self.kill();
         let has_panicked = self.log.take().is_some_and(|log| log.join().unwrap_or(true));
-        assert!(
-            !has_panicked || std::thread::panicking(),
-            "the daemon on {} panicked",
-            self.host.name
-        );
+        assert!(!has_panicked || std::thread::panicking(), "the daemon on {} panicked", self.host.name);
     }
 }

@@ -37,9 +37,7 @@ impl Host {
     /// A shell command line. With `exec` in front, the process id is the command's.
     pub fn command(&self, line: &str) -> Command {
         let mut command = crate::lab::script(&self.lab);
-        command
-            .args(["enter", &self.name, "bash", "--norc", "-euo", "pipefail", "-c", line])
-            .stdin(Stdio::null());
+        command.args(["enter", &self.name, "bash", "--norc", "-euo", "pipefail", "-c", line]).stdin(Stdio::null());
         command
     }
 
@@ -50,18 +48,12 @@ impl Host {
 
     /// Starts a command, whose standard output can be read.
     pub fn spawn(&self, line: &str) -> Result<Process> {
-        Process::start(
-            self.command(&format!("exec {line}")).stdin(Stdio::piped()).stdout(Stdio::piped()),
-        )
+        Process::start(self.command(&format!("exec {line}")).stdin(Stdio::piped()).stdout(Stdio::piped()))
     }
 
     /// Where a file of this host is, for us.
     pub fn path(&self, path: &str) -> PathBuf {
-        if path.starts_with('/') {
-            format!("/proc/{}/root{path}", self.pid).into()
-        } else {
-            self.home.join(path)
-        }
+        if path.starts_with('/') { format!("/proc/{}/root{path}", self.pid).into() } else { self.home.join(path) }
     }
 
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) -> Result<()> {
@@ -73,16 +65,12 @@ impl Host {
     /// Runs `work` on a thread in this host's network namespace, where its sockets stay.
     pub fn inside<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         let namespace = File::open(format!("/proc/{}/ns/net", self.pid))?;
-        let working =
-            || setns(namespace, CloneFlags::CLONE_NEWNET).map_err(Into::into).and_then(|()| work());
-        std::thread::scope(|scope| scope.spawn(working).join())
-            .map_err(|_| anyhow!("a thread panicked"))?
+        let working = || setns(namespace, CloneFlags::CLONE_NEWNET).map_err(Into::into).and_then(|()| work());
+        std::thread::scope(|scope| scope.spawn(working).join()).map_err(|_| anyhow!("a thread panicked"))?
     }
 
     pub fn wait_for_port(&self, port: u16) -> Result<()> {
-        eventually("the server listens", || {
-            Ok(!self.sh(&format!("ss -Hltn sport = {port}"))?.is_empty())
-        })
+        eventually("the server listens", || Ok(!self.sh(&format!("ss -Hltn sport = {port}"))?.is_empty()))
     }
 }
 
@@ -100,8 +88,7 @@ impl Process {
 
     /// The next line of its output.
     pub fn line(&mut self) -> Result<String> {
-        let mut lines =
-            BufReader::with_capacity(1, self.0.stdout.as_mut().context("no pipe")?).lines();
+        let mut lines = BufReader::with_capacity(1, self.0.stdout.as_mut().context("no pipe")?).lines();
         Ok(lines.next().context("the output has ended")??)
     }
 

@@ -28,8 +28,7 @@ pub struct Lab {
 }
 
 pub(crate) fn script(lab: &str) -> Command {
-    let mut script =
-        Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/topology.sh"));
+    let mut script = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/topology.sh"));
     script.args(["--name", lab]);
     script
 }
@@ -44,17 +43,11 @@ impl Lab {
     pub fn shaped(shape: Shape) -> Result<Self> {
         Self::with_binaries(
             shape,
-            std::env::current_exe()?
-                .ancestors()
-                .nth(2)
-                .context("the test is in no target folder")?,
+            std::env::current_exe()?.ancestors().nth(2).context("the test is in no target folder")?,
         )
     }
 
-    pub fn with_binaries(
-        Shape { hosts, rate, round_trip_ms }: Shape,
-        binaries: &Path,
-    ) -> Result<Self> {
+    pub fn with_binaries(Shape { hosts, rate, round_trip_ms }: Shape, binaries: &Path) -> Result<Self> {
         static LABS: AtomicUsize = AtomicUsize::new(0);
         ensure!(nix::unistd::geteuid().is_root(), "a lab needs root; `cargo xtask test` gets it");
         let name = format!("{}-{}", std::process::id(), LABS.fetch_add(1, Ordering::Relaxed));
@@ -67,8 +60,7 @@ impl Lab {
             .process_group(0)
             .spawn()?;
         let folder = BufReader::new(keeper.stdout.take().context("no pipe")?).lines().next();
-        let folder =
-            PathBuf::from(folder.context("the lab did not come up; the script has said why")??);
+        let folder = PathBuf::from(folder.context("the lab did not come up; the script has said why")??);
         let host = |host: &str| Host::new(&name, &folder, host);
         let hosts = (1..=hosts).map(|number| host(&format!("h{number}"))).collect::<Result<_>>()?;
         Ok(Self { hosts, router: host("router")?, dc: host("dc")?, name, keeper })
@@ -95,16 +87,15 @@ impl Lab {
     pub fn share_key(&self) -> Result<()> {
         const KEY: &str = "/etc/nearwire/fleet.key";
         self.hosts[0].sh(&format!("nearwire keygen {KEY}"))?;
-        self.hosts[1..].iter().try_for_each(|host| {
-            Ok(std::fs::copy(self.hosts[0].path(KEY), host.path(KEY)).map(drop)?)
-        })
+        self.hosts[1..]
+            .iter()
+            .try_for_each(|host| Ok(std::fs::copy(self.hosts[0].path(KEY), host.path(KEY)).map(drop)?))
     }
 
     /// Starts a daemon on every host, and waits until mDNS has shown them to each other.
     pub fn site(&self) -> Result<Vec<Daemon>> {
         self.share_key()?;
-        let daemons: Vec<Daemon> =
-            self.hosts.iter().map(|host| host.daemon(Daemon::KEYED)).collect::<Result<_>>()?;
+        let daemons: Vec<Daemon> = self.hosts.iter().map(|host| host.daemon(Daemon::KEYED)).collect::<Result<_>>()?;
         for daemon in &daemons {
             eventually("the site has formed", || Ok(daemon.peers()?.len() == daemons.len() - 1))?;
         }

@@ -29,14 +29,8 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Runs a command, and returns what it printed. Fails, with its complaint, if it does.
 pub fn output(command: &mut Command) -> Result<String> {
-    let done =
-        command.output().with_context(|| format!("cannot start {:?}", command.get_program()))?;
-    ensure!(
-        done.status.success(),
-        "{command:?} failed ({}): {}",
-        done.status,
-        String::from_utf8_lossy(&done.stderr)
-    );
+    let done = command.output().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    ensure!(done.status.success(), "{command:?} failed ({}): {}", done.status, String::from_utf8_lossy(&done.stderr));
     Ok(String::from_utf8_lossy(&done.stdout).trim_end().to_owned())
 }
 

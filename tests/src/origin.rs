@@ -33,8 +33,8 @@ pub struct Nginx(pub Process);
 impl Host {
     /// Starts nginx with `http` in its `http` block, and waits until it listens on `port`.
     pub fn nginx(&self, http: &str, port: u16) -> Result<Nginx> {
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|kind| format!("{kind}_temp_path tmp;"));
+        let temporary =
+            ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;"));
         let config = format!(
             "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 15000; }}
              http {{ log_format short '$status $request_uri'; access_log access.log short; sendfile on;
@@ -84,8 +84,7 @@ impl Origin {
         let mut file = io::BufWriter::with_capacity(1 << 20, File::create(&draft)?);
         let size = io::copy(&mut content, &mut file)?;
         let yesterday = SystemTime::now() - Duration::from_secs(86_400);
-        file.into_inner()?
-            .set_modified(earlier.map_or(yesterday, |earlier| earlier + Duration::from_secs(5)))?;
+        file.into_inner()?.set_modified(earlier.map_or(yesterday, |earlier| earlier + Duration::from_secs(5)))?;
         let hash = blake3::Hasher::new().update_reader(File::open(&draft)?)?.finalize();
         fs::create_dir_all(target.parent().context("no folder")?)?;
         fs::rename(draft, target)?;

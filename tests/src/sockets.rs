@@ -22,9 +22,7 @@ impl Host {
     pub fn lender(&self, under: &str) -> Result<Lender> {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(PATIENCE))?;
-        let process = Process::start(
-            self.command(&format!("exec {under} lend-sockets")).stdin(OwnedFd::from(theirs)),
-        )?;
+        let process = Process::start(self.command(&format!("exec {under} lend-sockets")).stdin(OwnedFd::from(theirs)))?;
         let lender = Lender { line: Mutex::new(ours), _process: process };
         // Once it has answered, it is running.
         lender.socket(libc::AF_INET, 0)?;
@@ -40,15 +38,8 @@ impl Lender {
         line.write_all([family, protocol].map(i32::to_ne_bytes).as_flattened())?;
         let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
         let mut data = [IoSliceMut::new(&mut byte)];
-        let message = recvmsg::<()>(
-            line.as_raw_fd(),
-            &mut data,
-            Some(&mut control),
-            MsgFlags::MSG_CMSG_CLOEXEC,
-        )?;
-        let Some(ControlMessageOwned::ScmRights(lent)) = message.cmsgs()?.next() else {
-            bail!("no socket was lent")
-        };
+        let message = recvmsg::<()>(line.as_raw_fd(), &mut data, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
+        let Some(ControlMessageOwned::ScmRights(lent)) = message.cmsgs()?.next() else { bail!("no socket was lent") };
         // SAFETY: the kernel has just made this descriptor for us.
         Ok(unsafe { OwnedFd::from_raw_fd(lent[0]) })
     }
@@ -62,8 +53,7 @@ impl Lender {
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         stream.set_nodelay(true)?;
-        connect(stream.as_raw_fd(), &SockaddrStorage::from(server))
-            .map_err(std::io::Error::from)?;
+        connect(stream.as_raw_fd(), &SockaddrStorage::from(server)).map_err(std::io::Error::from)?;
         Ok(stream)
     }
 }

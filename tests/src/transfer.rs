@@ -36,17 +36,8 @@ impl Transfer {
         format!("nearwire run -- {}", Self::CURL)
     }
 
-    pub fn all_at_once<'a>(
-        hosts: impl IntoIterator<Item = &'a Host>,
-        client: &str,
-        file: &Published,
-    ) -> Result<()> {
-        Self::finish_all(
-            hosts
-                .into_iter()
-                .map(|host| host.transfer(client, file))
-                .collect::<Result<Vec<Self>>>()?,
-        )
+    pub fn all_at_once<'a>(hosts: impl IntoIterator<Item = &'a Host>, client: &str, file: &Published) -> Result<()> {
+        Self::finish_all(hosts.into_iter().map(|host| host.transfer(client, file)).collect::<Result<Vec<Self>>>()?)
     }
 
     /// Reads up to `bytes` more. In between, the client waits for us.
@@ -58,27 +49,16 @@ impl Transfer {
     pub fn finish(mut self) -> Result<()> {
         self.read(u64::MAX)?;
         let (status, Published { url, size, hash }) = (self.process.wait()?, &self.file);
-        ensure!(
-            status.success(),
-            "the download of {url} failed ({status}) after {} bytes",
-            self.hash.count()
-        );
-        ensure!(
-            self.hash.finalize() == *hash,
-            "{url} came wrong: {} bytes of {size}",
-            self.hash.count()
-        );
+        ensure!(status.success(), "the download of {url} failed ({status}) after {} bytes", self.hash.count());
+        ensure!(self.hash.finalize() == *hash, "{url} came wrong: {} bytes of {size}", self.hash.count());
         Ok(())
     }
 
     /// Finishes several at once.
     pub fn finish_all(transfers: impl IntoIterator<Item = Self>) -> Result<()> {
         std::thread::scope(|scope| {
-            let threads: Vec<_> =
-                transfers.into_iter().map(|transfer| scope.spawn(|| transfer.finish())).collect();
-            threads
-                .into_iter()
-                .try_for_each(|thread| thread.join().expect("finishing does not panic"))
+            let threads: Vec<_> = transfers.into_iter().map(|transfer| scope.spawn(|| transfer.finish())).collect();
+            threads.into_iter().try_for_each(|thread| thread.join().expect("finishing does not panic"))
         })
     }
 }

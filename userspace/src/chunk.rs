@@ -31,8 +31,7 @@ impl ChunkId {
 
     pub fn locator(&self) -> Locator {
         let mut locator = [0; 16];
-        locator
-            .copy_from_slice(&blake3::keyed_hash(&self.0, b"nearwire 1 locator").as_bytes()[..16]);
+        locator.copy_from_slice(&blake3::keyed_hash(&self.0, b"nearwire 1 locator").as_bytes()[..16]);
         Locator(locator)
     }
 }
@@ -70,8 +69,7 @@ impl Chunk {
 
     /// `bytes` as a chunk, if they are the ones that `expected` names.
     pub fn verified(expected: &ChunkRef, bytes: Bytes) -> Option<Self> {
-        let fits =
-            bytes.len() == usize::from(expected.len) && (1..=MAX_CHUNK).contains(&bytes.len());
+        let fits = bytes.len() == usize::from(expected.len) && (1..=MAX_CHUNK).contains(&bytes.len());
         fits.then(|| Self::hashed(bytes)).filter(|chunk| chunk.id == expected.id)
     }
 
@@ -168,19 +166,14 @@ pub mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let len = random.usize(0..300_000);
             let data = if seed % 10 == 0 { vec![7; len].into() } else { noise(seed, len) };
-            let (mut chunker, mut chunks, mut rest) =
-                (Chunker::default(), Vec::new(), data.clone());
+            let (mut chunker, mut chunks, mut rest) = (Chunker::default(), Vec::new(), data.clone());
             let longest = *random.choice(&[100, MIN_CHUNK, MAX_CHUNK, 100_000]).unwrap();
             while !rest.is_empty() {
                 chunker.push(rest.split_to(random.usize(0..=longest).min(rest.len())), &mut chunks);
             }
             chunker.finish(&mut chunks);
-            let expected: Vec<_> =
-                mincdc::SliceChunker::new(&data, MIN_CHUNK, MAX_CHUNK, CDC).collect();
-            assert!(
-                chunks.iter().map(|c| &c.bytes[..]).eq(expected.iter().map(|c| &c[..])),
-                "seed {seed}"
-            );
+            let expected: Vec<_> = mincdc::SliceChunker::new(&data, MIN_CHUNK, MAX_CHUNK, CDC).collect();
+            assert!(chunks.iter().map(|c| &c.bytes[..]).eq(expected.iter().map(|c| &c[..])), "seed {seed}");
         }
     }
 

@@ -10,9 +10,7 @@ use tokio::time::{sleep, timeout};
 use crate::fleet::{Answered, Asked, Call, Channel, Fleet, Hello, Routes};
 use crate::metrics::Source;
 use crate::store::{Description, unix_millis};
-use crate::swarm::messages::{
-    Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want,
-};
+use crate::swarm::messages::{Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want};
 use crate::swarm::{Extent, Holding, Holdings, Site};
 
 /// A list call is answered after this long, news or no news.
@@ -32,22 +30,12 @@ impl Routes for Peer {
         let (caller, site) = (asked.channel.other, &self.site);
         match asked.route.as_str() {
             Hello::ROUTE => {
-                asked
-                    .answer(|hello: Hello| {
-                        std::future::ready(self.fleet.welcome(&hello, caller, asked.from))
-                    })
-                    .await
+                asked.answer(|hello: Hello| std::future::ready(self.fleet.welcome(&hello, caller, asked.from))).await
             }
             Claim::ROUTE => {
                 let claim = |Claim { key, turn, over }| {
                     site.with_directory(|directory, nodes| {
-                        directory.claim(
-                            key,
-                            Lease { node: caller, turn },
-                            over,
-                            nodes,
-                            Instant::now(),
-                        )
+                        directory.claim(key, Lease { node: caller, turn }, over, nodes, Instant::now())
                     })
                 };
                 asked.answer(|call: Claim| std::future::ready(claim(call))).await
@@ -62,9 +50,7 @@ impl Routes for Peer {
             }
             Brief::ROUTE => {
                 let brief = |Brief { keys, view }| {
-                    site.with_directory(|directory, nodes| {
-                        directory.brief(caller, &keys, view, nodes)
-                    })
+                    site.with_directory(|directory, nodes| directory.brief(caller, &keys, view, nodes))
                 };
                 asked.answer(|call: Brief| async move { brief(call) }).await
             }
@@ -103,34 +89,25 @@ impl Peer {
         loop {
             let holdings = self.site.holdings(call.key).await;
             let mut held: Vec<(Extent, Holding)> = holdings.of(call.version, true).collect();
-            held.retain(|(extent, holding)| {
-                extent.end > call.position || matches!(holding, Holding::Arriving(_))
-            });
+            held.retain(|(extent, holding)| extent.end > call.position || matches!(holding, Holding::Arriving(_)));
             held.sort_by_key(|(extent, _)| extent.start);
             held.truncate(MOST_EXTENTS);
 
             let position = call.from.unwrap_or(call.position);
             let growing = held.iter().find_map(|(extent, holding)| match holding {
-                Holding::Arriving(download)
-                    if extent.reach(position).is_some() || extent.fetching.is_none() =>
-                {
+                Holding::Arriving(download) if extent.reach(position).is_some() || extent.fetching.is_none() => {
                     Some((extent.end, download))
                 }
                 _ => None,
             });
             // Peers that follow each other must not keep each other's downloads alive.
-            if let Some((_, download)) =
-                growing.filter(|(_, download)| download.source == Source::Wan)
-            {
+            if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan) {
                 download.wanted_by_peer(position);
             }
             let listed = self.listed(&call, &holdings, &held).await;
             let left = deadline.saturating_duration_since(Instant::now());
             let ends = |extents: &[Extent]| {
-                extents
-                    .iter()
-                    .map(|extent| (extent.end, extent.fetching.map(|f| f.until)))
-                    .collect::<Vec<_>>()
+                extents.iter().map(|extent| (extent.end, extent.fetching.map(|f| f.until))).collect::<Vec<_>>()
             };
             if !listed.chunks.is_empty()
                 || call.seen.as_deref().map(ends) != Some(ends(&listed.extents))
@@ -149,10 +126,8 @@ impl Peer {
         let mut listed = Listed { length: holdings.length(call.version), ..Listed::default() };
         listed.extents = held.iter().map(|(extent, _)| *extent).collect();
         let Some(from) = call.from else { return listed };
-        let Some((extent, holding)) = held
-            .iter()
-            .filter(|(e, _)| (e.start..e.end).contains(&from))
-            .max_by_key(|(e, _)| e.end)
+        let Some((extent, holding)) =
+            held.iter().filter(|(e, _)| (e.start..e.end).contains(&from)).max_by_key(|(e, _)| e.end)
         else {
             return listed;
         };

@@ -48,11 +48,7 @@ impl Stream {
                 buffer.reserve(room);
             }
             match self.0.try_read_buf(buffer) {
-                Err(error)
-                    if error.kind() == io::ErrorKind::WouldBlock
-                        && buffer.is_empty()
-                        && room <= SMALL_ROOM =>
-                {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock && buffer.is_empty() && room <= SMALL_ROOM => {
                     *buffer = BytesMut::new();
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
@@ -71,9 +67,7 @@ impl Stream {
 
     /// Writes some of `parts`, and returns how much.
     pub async fn write(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.0
-            .async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts))
-            .await
+        self.0.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await
     }
 
     pub async fn write_all(&self, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -91,15 +85,11 @@ impl Stream {
 
     /// Sends some of a file without copying it. Returns 0 if the file cannot be read there.
     pub async fn send_file(&self, file: &File, offset: u64, len: u64) -> io::Result<u64> {
-        let send = || match nix::sys::sendfile::sendfile64(
-            self.socket(),
-            file,
-            Some(&mut (offset as i64)),
-            len as usize,
-        ) {
-            Err(nix::errno::Errno::EIO) => Ok(0),
-            sent => Ok(sent? as u64),
-        };
+        let send =
+            || match nix::sys::sendfile::sendfile64(self.socket(), file, Some(&mut (offset as i64)), len as usize) {
+                Err(nix::errno::Errno::EIO) => Ok(0),
+                sent => Ok(sent? as u64),
+            };
         self.0.async_io(Interest::WRITABLE, send).await
     }
 
@@ -122,11 +112,8 @@ impl Stream {
     pub async fn broken(&self) {
         // An error that someone else has collected leaves the socket closed without one.
         while self.is_connected() {
-            match tokio::time::timeout(Duration::from_secs(5), self.0.ready(Interest::ERROR)).await
-            {
-                Ok(Ok(ready)) if !ready.is_error() => {
-                    tokio::time::sleep(Duration::from_millis(100)).await
-                }
+            match tokio::time::timeout(Duration::from_secs(5), self.0.ready(Interest::ERROR)).await {
+                Ok(Ok(ready)) if !ready.is_error() => tokio::time::sleep(Duration::from_millis(100)).await,
                 Ok(_) => return,
                 Err(_) => {}
             }

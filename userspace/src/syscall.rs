@@ -18,22 +18,14 @@ fn get_option(socket: impl AsFd, level: c_int, name: c_int, value: &mut [u8]) ->
     let mut len = value.len() as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes, which is the size of `value`.
     Errno::result(unsafe {
-        libc::getsockopt(
-            socket.as_fd().as_raw_fd(),
-            level,
-            name,
-            value.as_mut_ptr().cast(),
-            &mut len,
-        )
+        libc::getsockopt(socket.as_fd().as_raw_fd(), level, name, value.as_mut_ptr().cast(), &mut len)
     })?;
     Ok(len as usize)
 }
 
 fn set_option(socket: impl AsFd, level: c_int, name: c_int, value: u32) -> io::Result<()> {
     // SAFETY: the kernel reads the four bytes of `value`.
-    Errno::result(unsafe {
-        libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), 4)
-    })?;
+    Errno::result(unsafe { libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), 4) })?;
     Ok(())
 }
 
@@ -64,12 +56,7 @@ pub fn saved_syn(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<&[u8]> {
 /// Makes `connect` pick this local port, or any with 0. Kernels before 6.3 refuse.
 pub fn prefer_local_port(socket: impl AsFd, port: u16) -> io::Result<()> {
     const IP_LOCAL_PORT_RANGE: c_int = 51;
-    set_option(
-        socket,
-        libc::IPPROTO_IP,
-        IP_LOCAL_PORT_RANGE,
-        u32::from(port) << 16 | u32::from(port),
-    )
+    set_option(socket, libc::IPPROTO_IP, IP_LOCAL_PORT_RANGE, u32::from(port) << 16 | u32::from(port))
 }
 
 /// How many bytes that were written to a TCP socket its other end has not acknowledged.
@@ -108,8 +95,7 @@ pub fn watch_readable(source: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
 
 /// Makes `command` start with this signal mask, and be killed if the calling thread dies.
 pub fn bind_child(command: &mut Command, mask: SigSet) {
-    let prepare =
-        move || Ok(mask.thread_set_mask().and_then(|()| set_pdeathsig(Signal::SIGKILL))?);
+    let prepare = move || Ok(mask.thread_set_mask().and_then(|()| set_pdeathsig(Signal::SIGKILL))?);
     // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
     unsafe { command.pre_exec(prepare) };
 }

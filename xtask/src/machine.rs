@@ -22,10 +22,7 @@ pub fn cargo() -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     // `cargo run` describes xtask in these. Build scripts watch them, and would all run again.
     for (name, _) in env::vars_os() {
-        if ["CARGO_PKG_", "CARGO_MANIFEST_"]
-            .iter()
-            .any(|prefix| name.to_string_lossy().starts_with(prefix))
-        {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
             cargo.env_remove(name);
         }
     }
@@ -34,15 +31,9 @@ pub fn cargo() -> Command {
 
 /// Runs a command with our terminal, and fails if it does.
 pub fn run(command: &mut Command) -> Result<()> {
-    let status =
-        command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    let status = command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
     let words: Vec<_> = command.get_args().map(OsStr::to_string_lossy).collect();
-    ensure!(
-        status.success(),
-        "`{} {}` failed ({status})",
-        command.get_program().display(),
-        words.join(" ")
-    );
+    ensure!(status.success(), "`{} {}` failed ({status})", command.get_program().display(), words.join(" "));
     Ok(())
 }
 
@@ -78,15 +69,12 @@ pub fn install(packages: &[&str]) -> Result<()> {
         eprintln!("No apt-get here. These must be installed already: {}", packages.join(" "));
         return Ok(());
     }
-    let missing: Vec<&str> =
-        packages.iter().copied().filter(|package| !installed(package)).collect();
+    let missing: Vec<&str> = packages.iter().copied().filter(|package| !installed(package)).collect();
     if missing.is_empty() {
         return Ok(());
     }
     eprintln!("Installing {}", missing.join(" "));
     run(as_root("apt-get").args(["update", "-qq"]))?;
     // The lab starts its own servers. At run level 1, invoke-rc.d starts none for the machine.
-    run(as_root("RUNLEVEL=1")
-        .args(["apt-get", "install", "-qqy", "--no-install-recommends"])
-        .args(missing))
+    run(as_root("RUNLEVEL=1").args(["apt-get", "install", "-qqy", "--no-install-recommends"]).args(missing))
 }

@@ -15,10 +15,7 @@ use clap::{Args, Parser};
 use machine::{become_root, cargo, install, run, target_dir};
 
 #[derive(Parser)]
-#[command(
-    bin_name = "cargo xtask",
-    about = "Nearwire's chores. Each installs what it lacks and gets root as needed."
-)]
+#[command(bin_name = "cargo xtask", about = "Nearwire's chores. Each installs what it lacks and gets root as needed.")]
 enum Chore {
     /// Bring up a site, and download on each host without Nearwire and with it
     Demo(Release),
@@ -59,15 +56,13 @@ impl Release {
 }
 
 fn main() -> ExitCode {
-    let done = std::env::set_current_dir(machine::workspace()).map_err(Into::into).and_then(|()| {
-        match Chore::parse() {
+    let done =
+        std::env::set_current_dir(machine::workspace()).map_err(Into::into).and_then(|()| match Chore::parse() {
             Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
             Chore::Test { filters } => test::test(&filters),
             Chore::Bench { cases, release } => bench::bench(&release.prepare(&[])?, &cases),
             Chore::Ebpf { check: true } => ebpf::check(),
             Chore::Ebpf { check: false } => ebpf::rebuild(),
-        }
-    });
-    done.inspect_err(|error| eprintln!("xtask: {error:#}"))
-        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+        });
+    done.inspect_err(|error| eprintln!("xtask: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

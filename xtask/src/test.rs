@@ -23,18 +23,14 @@ pub fn test(filters: &[String]) -> Result<()> {
     // Root, in a network namespace with no route out.
     let runner: Vec<&str> = [root_prefix(), &["unshare", "--net"]].concat();
     let runner = format!("target.'cfg(all())'.runner = {runner:?}");
-    run(cargo()
-        .args(["test", "--locked", "--workspace", "--no-fail-fast", "--config", &runner, "--"])
-        .args(filters))
+    run(cargo().args(["test", "--locked", "--workspace", "--no-fail-fast", "--config", &runner, "--"]).args(filters))
 }
 
 fn lint() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
     let scripts = fs::read_dir("scripts")?.flatten().map(|entry| entry.path());
     run(Command::new("shellcheck").arg(".ci/run").args(scripts))?;
-    for what in
-        [&["--workspace", "--all-targets"][..], &["--package=nearwire-ebpf", "--features=kernel"]]
-    {
+    for what in [&["--workspace", "--all-targets"][..], &["--package=nearwire-ebpf", "--features=kernel"]] {
         run(cargo().args(["clippy", "--locked"]).args(what).args(["--", "--deny=warnings"]))?;
     }
     ebpf::check()

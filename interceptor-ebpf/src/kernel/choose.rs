@@ -80,9 +80,7 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     note.source = route.source;
     note.listener = listener;
     let destination = note.destination;
-    note.hold = (known.is_none()
-        || copied(TRUSTED.get_ptr(destination)).is_none_or(|until| until < now))
-    .into();
+    note.hold = (known.is_none() || copied(TRUSTED.get_ptr(destination)).is_none_or(|until| until < now)).into();
     call.set_address(&loopback);
     call.set_port(listener);
     Some(())
@@ -112,11 +110,8 @@ pub fn show_server<const V6: bool>(call: &Call<V6>) {
 pub fn show_source<const V6: bool>(call: &Call<V6>) {
     if let Some(note) = exposed(call) {
         // A newcomer's routes were not known when it connected.
-        let learned = if note.newcomer == 0 {
-            None
-        } else {
-            route(note.destination.namespace, note.destination.address)
-        };
+        let learned =
+            if note.newcomer == 0 { None } else { route(note.destination.namespace, note.destination.address) };
         call.set_address(&learned.map_or(note.source, |route| route.source));
     }
 }

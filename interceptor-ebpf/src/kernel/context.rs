@@ -1,9 +1,7 @@
 //! Access to the kernel's contexts, with both address families in one form.
 
 use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, bpf_sock};
-use aya_ebpf::helpers::{
-    bpf_bind, bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release,
-};
+use aya_ebpf::helpers::{bpf_bind, bpf_get_netns_cookie, bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
 use aya_ebpf::programs::SockAddrContext;
 use nearwire_ebpf::Address;
 
@@ -68,12 +66,7 @@ impl<const V6: bool> Call<V6> {
     pub fn address(&self) -> Address {
         let call = self.0.sock_addr;
         if V6 {
-            [
-                load!(call, user_ip6[0]),
-                load!(call, user_ip6[1]),
-                load!(call, user_ip6[2]),
-                load!(call, user_ip6[3]),
-            ]
+            [load!(call, user_ip6[0]), load!(call, user_ip6[1]), load!(call, user_ip6[2]), load!(call, user_ip6[3])]
         } else {
             [0, 0, MAPPED, load!(call, user_ip4)]
         }
@@ -108,13 +101,9 @@ impl<const V6: bool> Call<V6> {
         const AF_INET: u32 = 2;
         const AF_INET6: u32 = 10;
         let [a, b, c, d] = *address;
-        let mut sockaddr: [u32; 7] =
-            if V6 { [AF_INET6, 0, a, b, c, d, 0] } else { [AF_INET, d, 0, 0, 0, 0, 0] };
+        let mut sockaddr: [u32; 7] = if V6 { [AF_INET6, 0, a, b, c, d, 0] } else { [AF_INET, d, 0, 0, 0, 0, 0] };
         // SAFETY: the helper takes the program's context, and reads as many bytes as the array has.
-        unsafe {
-            bpf_bind(self.0.sock_addr, sockaddr.as_mut_ptr().cast(), size_of_val(&sockaddr) as i32)
-                == 0
-        }
+        unsafe { bpf_bind(self.0.sock_addr, sockaddr.as_mut_ptr().cast(), size_of_val(&sockaddr) as i32) == 0 }
     }
 
     /// Whether something in the socket's network namespace listens on this address and port.
@@ -130,13 +119,7 @@ impl<const V6: bool> Call<V6> {
         // SAFETY: `tuple` is a `bpf_sock_tuple` of `size` bytes, and a socket that is found is released.
         unsafe {
             let call = self.0.sock_addr.cast();
-            let found = bpf_sk_lookup_tcp(
-                call,
-                tuple.as_mut_ptr().cast(),
-                size,
-                BPF_F_CURRENT_NETNS as u64,
-                0,
-            );
+            let found = bpf_sk_lookup_tcp(call, tuple.as_mut_ptr().cast(), size, BPF_F_CURRENT_NETNS as u64, 0);
             !found.is_null() && bpf_sk_release(found.cast()) == 0
         }
     }

@@ -1,12 +1,9 @@
 //! Tells the daemon of each redirected handshake, and holds its SYN until the daemon has dialled.
 
 use aya_ebpf::bindings::{
-    BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_STATE_CB_FLAG, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_TCP_CLOSE,
-    BPF_TCP_SYN_SENT,
+    BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_STATE_CB_FLAG, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT,
 };
-use aya_ebpf::helpers::{
-    bpf_get_socket_cookie, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes,
-};
+use aya_ebpf::helpers::{bpf_get_socket_cookie, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes};
 use aya_ebpf::programs::{SkBuffContext, SockOpsContext};
 use nearwire_ebpf::{Event, SYN_BYTES};
 
@@ -19,18 +16,7 @@ pub struct Held;
 #[inline(always)]
 fn event(kind: u32, note: &Note, local_port: u32, socket: u64) -> Event {
     let Note { destination, gid, newcomer, .. } = *note;
-    Event {
-        kind,
-        local_port,
-        socket,
-        cgroup: 0,
-        destination,
-        gid,
-        owner: 0,
-        newcomer,
-        syn_len: 0,
-        syn: [0; SYN_BYTES],
-    }
+    Event { kind, local_port, socket, cgroup: 0, destination, gid, owner: 0, newcomer, syn_len: 0, syn: [0; SYN_BYTES] }
 }
 
 /// Hands the SYN of a redirected socket to the daemon. This runs for every packet that leaves the
@@ -51,14 +37,8 @@ pub fn hold_syn(ctx: &SkBuffContext) -> Option<Held> {
 
     let hold = note.hold != 0;
     // SAFETY: both helpers take the program's context.
-    let (cookie, cgroup) =
-        unsafe { (bpf_get_socket_cookie(packet.cast()), bpf_skb_cgroup_id(packet)) };
-    let mut event = event(
-        if hold { Event::HELD } else { Event::PASSED },
-        note,
-        load!(socket, src_port),
-        cookie,
-    );
+    let (cookie, cgroup) = unsafe { (bpf_get_socket_cookie(packet.cast()), bpf_skb_cgroup_id(packet)) };
+    let mut event = event(if hold { Event::HELD } else { Event::PASSED }, note, load!(socket, src_port), cookie);
     event.cgroup = cgroup;
     event.owner = ctx.get_socket_uid();
     event.syn_len = load!(packet, len).clamp(1, SYN_BYTES as u32);
@@ -66,7 +46,7 @@ pub fn hold_syn(ctx: &SkBuffContext) -> Option<Held> {
     unsafe { bpf_skb_load_bytes(packet.cast(), 0, event.syn.as_mut_ptr().cast(), event.syn_len) };
 
     // A SYN that the daemon has not heard of would be turned away. Dropped, it is sent again.
-    let told = EVENTS.output(&event, 0).is_ok();
+    let told = EVENTS.output(event, 0).is_ok();
     (hold || !told).then_some(Held)
 }
 
@@ -89,9 +69,8 @@ pub fn follow_handshake(ctx: &SockOpsContext) -> Option<()> {
     if ended {
         // SAFETY: the helper takes the program's context.
         let cookie = unsafe { bpf_get_socket_cookie(ops.cast()) };
-        EVENTS.output(&event(Event::ENDED, note, load!(ops, local_port), cookie), 0).ok()
+        EVENTS.output(event(Event::ENDED, note, load!(ops, local_port), cookie), 0).ok()
     } else {
-        ctx.set_cb_flags((load!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG) as i32)
-            .ok()
+        ctx.set_cb_flags((load!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG) as i32).ok()
     }
 }

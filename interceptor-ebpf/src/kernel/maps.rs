@@ -7,9 +7,7 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA};
 use aya_ebpf::btf_maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf, SkStorage};
 use aya_ebpf::helpers::{bpf_ringbuf_query, bpf_sk_storage_get};
 use aya_ebpf::macros::btf_map;
-use nearwire_ebpf::{
-    Address, Destination, Event, Listeners, RING_BYTES, Route, RouteKey, Settings, direct,
-};
+use nearwire_ebpf::{Address, Destination, Event, Listeners, RING_BYTES, Route, RouteKey, Settings, direct};
 
 /// What is kept with each TCP socket that a program makes. It is freed with the socket.
 #[repr(C)]

@@ -23,8 +23,7 @@ fn main() -> Result<()> {
     let mut tun = open(device).context("cannot open the TUN device")?;
     println!("ready");
 
-    let (mut queue, mut held, mut buffer) =
-        (VecDeque::<(Instant, Vec<u8>)>::new(), 0, vec![0; 1 << 17]);
+    let (mut queue, mut held, mut buffer) = (VecDeque::<(Instant, Vec<u8>)>::new(), 0, vec![0; 1 << 17]);
     loop {
         while let Some((_, packet)) = queue.pop_front_if(|(due, _)| *due <= Instant::now()) {
             held -= packet.len();
@@ -38,9 +37,7 @@ fn main() -> Result<()> {
             }
             Ok(_) => {}
             Err(_) => {
-                let wait = queue
-                    .front()
-                    .map(|(due, _)| due.saturating_duration_since(Instant::now()).into());
+                let wait = queue.front().map(|(due, _)| due.saturating_duration_since(Instant::now()).into());
                 ppoll(&mut [PollFd::new(tun.as_fd(), PollFlags::POLLIN)], wait, None)?;
             }
         }
@@ -49,11 +46,7 @@ fn main() -> Result<()> {
 
 #[expect(unsafe_code, reason = "a TUN device is set up by ioctl")]
 fn open(device: &str) -> Result<File> {
-    let tun = File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(libc::O_NONBLOCK)
-        .open("/dev/net/tun")?;
+    let tun = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
     let mut request = [0_u8; size_of::<libc::ifreq>()];
     request[..libc::IFNAMSIZ - 1].as_mut().write_all(device.as_bytes())?;
     let flags = (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_VNET_HDR) as u16;

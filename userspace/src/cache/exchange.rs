@@ -59,21 +59,17 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
     }
 
     async fn answer_from_site(&mut self) -> Step<S> {
-        let (cache, key, request, began) =
-            (self.cache, self.resource.key, self.request, unix_millis());
+        let (cache, key, request, began) = (self.cache, self.resource.key, self.request, unix_millis());
         let mut known: Option<Known> = None;
         let survey = cache.site.survey(key, |survey| {
             known = Known::choose(request, survey, cache.written.lock().peek(&key).copied());
             // When the server has answered since we began and that does not suit us, the next answer will not either.
-            let answered =
-                || survey.descriptions().any(|description| description.validated > began);
-            known.as_ref().is_some_and(|known| known.fresh && known.cover == Cover::All)
-                || answered()
+            let answered = || survey.descriptions().any(|description| description.validated > began);
+            known.as_ref().is_some_and(|known| known.fresh && known.cover == Cover::All) || answered()
         });
         let survey = self.survey.insert(survey.await);
         let Some(known) = known else {
-            self.status.forwarded =
-                Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
+            self.status.forwarded = Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
             return Continue(());
         };
         if !known.is_usable() {
@@ -81,13 +77,8 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             return self.revalidate(known).await;
         }
         // A peer may have had the server confirm a version that we hold too.
-        let ours =
-            survey.holdings.descriptions().filter(|ours| ours.version == known.description.version);
-        if ours
-            .map(|ours| ours.validated)
-            .max()
-            .is_some_and(|ours| ours < known.description.validated)
-        {
+        let ours = survey.holdings.descriptions().filter(|ours| ours.version == known.description.version);
+        if ours.map(|ours| ours.validated).max().is_some_and(|ours| ours < known.description.validated) {
             self.renew(known.description.clone()).await;
         }
         self.serve(&known, known.description.clone(), self.status).await?;
@@ -109,11 +100,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         loop {
             let response = incoming.head().await;
             let Some(interim) = response.as_ref().filter(|response| response.is_interim()) else {
-                return Continue(Answer {
-                    incoming,
-                    response,
-                    timing: Timing { sent, received: unix_millis() },
-                });
+                return Continue(Answer { incoming, response, timing: Timing { sent, received: unix_millis() } });
             };
             if self.reply.interim(interim).await.is_err() {
                 return Break(Outcome::Failed(Failure::ProgramGone));
@@ -131,15 +118,13 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         if response.status != 304 {
             let is_other = response.fields.one("etag") != known.response.fields.one("etag");
             // The program may have the new version already, and we did not send its conditions.
-            let program_has_it =
-                rules::plan(self.request, response, None) == Some(Plan::NotModified);
+            let program_has_it = rules::plan(self.request, response, None) == Some(Plan::NotModified);
             if program_has_it || is_other && matches!(response.status, 200..300 | 404 | 410) {
                 self.forget(known.description.version).await;
             }
             return if program_has_it { Continue(()) } else { self.take(answer).await };
         }
-        let Some((renewed, response)) =
-            rules::confirmed(&known.description, &known.response, response, answer.timing)
+        let Some((renewed, response)) = rules::confirmed(&known.description, &known.response, response, answer.timing)
         else {
             self.forget(known.description.version).await;
             return Continue(());
@@ -163,25 +148,16 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
 
     pub async fn forget(&mut self, version: Version) {
         let key = self.resource.key;
-        let _ =
-            self.cache.site.store.off_thread(move |store| store.remove(key, Some(version))).await;
+        let _ = self.cache.site.store.off_thread(move |store| store.remove(key, Some(version))).await;
     }
 
     /// Stores the server's answer while the program reads it, or has it passed on.
-    async fn take(
-        &mut self,
-        Answer { incoming, response, timing }: Answer<S::Incoming>,
-    ) -> Step<S> {
+    async fn take(&mut self, Answer { incoming, response, timing }: Answer<S::Incoming>) -> Step<S> {
         let (site, key, status) = (&self.cache.site, self.resource.key, self.status);
         let Some(response) = response else { return Break(Outcome::Pass(incoming, None, status)) };
         let described = incoming.length().and_then(|length| {
-            let (description, start) = rules::describe(
-                self.request,
-                &response,
-                length,
-                self.resource.url.clone(),
-                timing,
-            )?;
+            let (description, start) =
+                rules::describe(self.request, &response, length, self.resource.url.clone(), timing)?;
             Ok((Arc::new(description), start..length.map_or(u64::MAX, |length| start + length)))
         });
         // A server's error, or its answer to a condition, says nothing about the next answer.
@@ -191,37 +167,25 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let content = match described {
             Ok((description, wanted)) => Content { description, response: &response, wanted },
             Err(why) => {
-                return Break(Outcome::Pass(
-                    incoming,
-                    Some(response),
-                    CacheStatus { detail: Some(why), ..status },
-                ));
+                return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
             }
         };
         if self.site_has(&content).await {
             drop(incoming);
-            return ended::<S>(
-                Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await,
-            );
+            return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
         }
 
         let (description, wanted) = (content.description.clone(), content.wanted.clone());
-        let (feeder, reader) =
-            site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
+        let (feeder, reader) = site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
         self.survey = None;
         let status = CacheStatus { stored: reader.download().body.is_some(), ..status };
         feed(incoming, feeder, 0).await;
-        ended::<S>(
-            Delivery::new(self, content, Opening::Relayed(&response), status)
-                .run(Some(reader))
-                .await,
-        )
+        ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)
     }
 
     /// Whether the site has, or is fetching, the content that the server has begun to send us.
     async fn site_has(&mut self, Content { description, wanted, .. }: &Content<'_>) -> bool {
-        let is_covered =
-            |survey: &mut Survey| cover(survey, description.version, wanted) == Cover::All;
+        let is_covered = |survey: &mut Survey| cover(survey, description.version, wanted) == Cover::All;
         if !description.version.is_validated() || wanted.end - wanted.start < WORTH_JOINING {
             return false;
         }
@@ -233,38 +197,22 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
     }
 
     /// Answers with `shown`, whose content is kept under `description`.
-    async fn serve(
-        &mut self,
-        shown: &Known,
-        description: Arc<Description>,
-        mut status: CacheStatus,
-    ) -> Step<S> {
+    async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
         let (response, wanted) = (&shown.response, shown.wanted());
         let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
-        status.ttl = Some(
-            (rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000,
-        );
+        status.ttl = Some((rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000);
         let mut extra = vec![("Age", (age / 1000).to_string())];
         let (code, length) = match shown.plan {
             Plan::NotModified => (Some((304, "Not Modified")), None),
             Plan::Whole => (None, whole),
             Plan::Part(_) => {
-                let range = format!(
-                    "bytes {}-{}/{}",
-                    wanted.start,
-                    wanted.end - 1,
-                    whole.unwrap_or_default()
-                );
+                let range = format!("bytes {}-{}/{}", wanted.start, wanted.end - 1, whole.unwrap_or_default());
                 extra.push(("Content-Range", range));
                 (Some((206, "Partial Content")), Some(wanted.end - wanted.start))
             }
         };
         let opening = Opening::Stored { response, status: code, extra, length };
-        ended::<S>(
-            Delivery::new(self, Content { description, response, wanted }, opening, status)
-                .run(None)
-                .await,
-        )
+        ended::<S>(Delivery::new(self, Content { description, response, wanted }, opening, status).run(None).await)
     }
 }
 

@@ -17,10 +17,7 @@ pub async fn feed(incoming: impl Incoming, feeder: Feeder, skip: u64) {
             () = feeder.abandoned() => {}
         }
     });
-    if std::future::poll_fn(|context| Poll::Ready(feeding.as_mut().poll(context)))
-        .await
-        .is_pending()
-    {
+    if std::future::poll_fn(|context| Poll::Ready(feeding.as_mut().poll(context))).await.is_pending() {
         tokio::spawn(feeding);
     }
 }

@@ -30,12 +30,10 @@ impl Known {
     pub fn choose(request: &Request, survey: &Survey, written: Option<i64>) -> Option<Self> {
         let suits = |description: &Arc<Description>| {
             let response = Response::parse(&description.head).complete()?;
-            (rules::variant(request, &response) == description.variant)
-                .then(|| (description.clone(), response))
+            (rules::variant(request, &response) == description.variant).then(|| (description.clone(), response))
         };
         let suitable = survey.descriptions().filter_map(suits);
-        let (mut description, response) =
-            suitable.max_by_key(|(description, _)| description.validated)?;
+        let (mut description, response) = suitable.max_by_key(|(description, _)| description.validated)?;
         if description.length.is_none() {
             Arc::make_mut(&mut description).length = survey.length(description.version);
         }

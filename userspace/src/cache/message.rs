@@ -26,9 +26,7 @@ pub struct Fields {
 
 impl Fields {
     fn of(head: &[u8], fields: &[httparse::Header<'_>]) -> Self {
-        let places = fields
-            .iter()
-            .map(|field| (place(head, field.name.as_bytes()), place(head, field.value)));
+        let places = fields.iter().map(|field| (place(head, field.name.as_bytes()), place(head, field.value)));
         Self { raw: Bytes::copy_from_slice(head), places: places.collect() }
     }
 
@@ -127,10 +125,7 @@ impl<T> Parsed<T> {
 }
 
 /// Writes field lines and the blank line after `head`'s first line.
-pub fn write_fields<'a>(
-    mut head: Vec<u8>,
-    fields: impl IntoIterator<Item = (&'a [u8], &'a [u8])>,
-) -> Vec<u8> {
+pub fn write_fields<'a>(mut head: Vec<u8>, fields: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Vec<u8> {
     for (name, value) in fields {
         [name, b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part));
     }
@@ -161,8 +156,7 @@ pub struct Request {
 
 impl Request {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) =
-            ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Request::new(&mut []));
+        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Request::new(&mut []));
         head_of(bytes, parsed.parse_with_uninit_headers(bytes, &mut room)).map(|head| Self {
             method: place(head, parsed.method.unwrap_or_default().as_bytes()),
             target: place(head, parsed.path.unwrap_or_default().as_bytes()),
@@ -201,13 +195,9 @@ pub struct Response {
 
 impl Response {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) =
-            ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Response::new(&mut []));
-        let status = httparse::ParserConfig::default().parse_response_with_uninit_headers(
-            &mut parsed,
-            bytes,
-            &mut room,
-        );
+        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Response::new(&mut []));
+        let status =
+            httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut room);
         head_of(bytes, status).map(|head| Self {
             status: parsed.code.unwrap_or_default(),
             minor: parsed.version.unwrap_or_default(),
@@ -243,15 +233,11 @@ pub mod tests {
 
     /// A GET with these field lines, which `|` separates.
     pub fn request(fields: &str) -> Request {
-        Request::parse(head("GET /file HTTP/1.1|Host: files.test", fields).as_bytes())
-            .complete()
-            .unwrap()
+        Request::parse(head("GET /file HTTP/1.1|Host: files.test", fields).as_bytes()).complete().unwrap()
     }
 
     pub fn response(status: u16, fields: &str) -> Response {
-        Response::parse(head(&format!("HTTP/1.1 {status} Reason"), fields).as_bytes())
-            .complete()
-            .unwrap()
+        Response::parse(head(&format!("HTTP/1.1 {status} Reason"), fields).as_bytes()).complete().unwrap()
     }
 
     fn head(start: &str, fields: &str) -> String {
@@ -261,10 +247,7 @@ pub mod tests {
     #[test]
     fn lists_split_outside_quotes_and_across_lines() {
         let request = request(r#"A: x, "y, \" z" ,,|B: 1|a: w"#);
-        assert_eq!(
-            request.fields.list("a").collect::<Vec<_>>(),
-            [&b"x"[..], br#""y, \" z""#, b"w"]
-        );
+        assert_eq!(request.fields.list("a").collect::<Vec<_>>(), [&b"x"[..], br#""y, \" z""#, b"w"]);
         assert_eq!((request.fields.one("a"), request.fields.one("b")), (None, Some(&b"1"[..])));
     }
 
@@ -293,22 +276,14 @@ pub mod tests {
         let mut parsed = 0;
         for _ in 0..20_000 {
             let mut bytes = random
-                .choice([
-                    &b"HTTP/1.1 200 OK\r\nA: b\r\nC:\r\n\r\n"[..],
-                    b"GET /a HTTP/1.1\r\nA: b\r\nC:\r\n\r\n",
-                ])
+                .choice([&b"HTTP/1.1 200 OK\r\nA: b\r\nC:\r\n\r\n"[..], b"GET /a HTTP/1.1\r\nA: b\r\nC:\r\n\r\n"])
                 .unwrap()
                 .to_vec();
             let at = random.usize(..bytes.len());
-            bytes.splice(
-                at..(at + random.usize(0..4)).min(bytes.len()),
-                random.choice(*b"\r\n :a\x80\0"),
-            );
+            bytes.splice(at..(at + random.usize(0..4)).min(bytes.len()), random.choice(*b"\r\n :a\x80\0"));
             if let Some(response) = Response::parse(&bytes).complete() {
                 assert_eq!(
-                    Response::build(200, response.reason(), response.fields.iter())
-                        .unwrap()
-                        .reason(),
+                    Response::build(200, response.reason(), response.fields.iter()).unwrap().reason(),
                     response.reason()
                 );
                 parsed += 1;

@@ -46,20 +46,15 @@ impl Cache {
     /// Forgets what a successful write may have changed (RFC 9111, section 4.4).
     async fn invalidate(&self, request: &Request, response: &Response, server: SocketAddr) {
         let is_safe = [&b"GET"[..], b"HEAD", b"OPTIONS", b"TRACE"].contains(&request.method());
-        let Some(host) = request
-            .fields
-            .one("host")
-            .filter(|_| !is_safe && (200..400).contains(&response.status))
+        let Some(host) = request.fields.one("host").filter(|_| !is_safe && (200..400).contains(&response.status))
         else {
             return;
         };
         let origin = [b"http://", host].concat();
         let named = response.fields.all("location").chain(response.fields.all("content-location"));
-        let targets =
-            named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
-        let keys = targets.flat_map(|target| {
-            [true, false].map(|by_name| Resource::new(host, target, server, by_name).key)
-        });
+        let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
+        let keys =
+            targets.flat_map(|target| [true, false].map(|by_name| Resource::new(host, target, server, by_name).key));
         for key in keys.collect::<Vec<CacheKey>>() {
             self.written.lock().put(key, unix_millis());
             if !self.site.store.lookup(key).await.is_empty() {

@@ -43,8 +43,7 @@ impl Resource {
             .update(host.as_bytes())
             .update(b"\n")
             .update(target);
-        let path =
-            String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
+        let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
         Self { key: CacheKey(hash.finalize().into()), url: format!("http://{host}{path}") }
     }
 }
@@ -65,33 +64,26 @@ pub struct Names {
 
 impl Names {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self {
-            known: Mutex::new(LruCache::new(MOST_NAMES)),
-            lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)),
-        })
+        Arc::new(Self { known: Mutex::new(LruCache::new(MOST_NAMES)), lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)) })
     }
 
     /// Whether our own resolver gives `address` for the name in `host`.
     pub async fn vouches(self: &Arc<Self>, host: &[u8], address: IpAddr) -> bool {
         let Some(name) = dns_name(host) else { return false };
-        let has_address = |known: &Known| {
-            known
-                .addresses
-                .iter()
-                .any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS)
-        };
+        let has_address =
+            |known: &Known| known.addresses.iter().any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS);
         let (began, done) = {
             let mut names = self.known.lock();
             let known = names.get_or_insert_mut_ref(name.as_str(), Known::default);
             if has_address(known) {
                 return true;
             }
-            let is_due = known.lookup.as_ref().is_none_or(|(began, done)| {
-                done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER
-            });
+            let is_due = known
+                .lookup
+                .as_ref()
+                .is_none_or(|(began, done)| done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER);
             if is_due && let Ok(permit) = self.lookups.clone().try_acquire_owned() {
-                let done =
-                    known.lookup.insert((Instant::now(), CancellationToken::new())).1.clone();
+                let done = known.lookup.insert((Instant::now(), CancellationToken::new())).1.clone();
                 tokio::spawn(self.clone().look_up(name.clone(), (done.drop_guard(), permit)));
             }
             match known.lookup.clone() {
@@ -105,12 +97,8 @@ impl Names {
 
     async fn look_up(self: Arc<Self>, name: String, _until_done: impl Send) {
         let began = Instant::now();
-        let found: Vec<IpAddr> = tokio::net::lookup_host((name.as_str(), 0))
-            .await
-            .into_iter()
-            .flatten()
-            .map(|found| found.ip())
-            .collect();
+        let found: Vec<IpAddr> =
+            tokio::net::lookup_host((name.as_str(), 0)).await.into_iter().flatten().map(|found| found.ip()).collect();
         if let Some(known) = self.known.lock().peek_mut(&name) {
             known.doubtful = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
             known.addresses.retain(|(address, _)| !found.contains(address));
@@ -126,8 +114,7 @@ fn dns_name(host: &[u8]) -> Option<String> {
     let (name, port) = host.split_once(':').unwrap_or((host, "80"));
     let is_name = (1..=253).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-    (is_name && port.parse::<u16>().is_ok() && name.parse::<IpAddr>().is_err())
-        .then(|| name.to_ascii_lowercase())
+    (is_name && port.parse::<u16>().is_ok() && name.parse::<IpAddr>().is_err()).then(|| name.to_ascii_lowercase())
 }
 
 #[cfg(test)]
@@ -143,10 +130,7 @@ mod tests {
         assert_eq!(honest, key("Files.Test", "192.0.2.2:80", true));
         assert_ne!(honest, key("files.test", "192.0.2.1:8080", true));
         assert_ne!(honest, key("files.test", "192.0.2.1:80", false));
-        assert_ne!(
-            key("files.test", "192.0.2.1:80", false),
-            key("files.test", "192.0.2.2:80", false)
-        );
+        assert_ne!(key("files.test", "192.0.2.1:80", false), key("files.test", "192.0.2.2:80", false));
     }
 
     #[test]

@@ -23,11 +23,7 @@ pub trait Server: Sync {
 
     /// Sends a request without a body. With `clean`, nothing that the program sent earlier can have
     /// a part in the response.
-    fn send(
-        &self,
-        request: &Request,
-        clean: bool,
-    ) -> impl Future<Output = Result<Self::Incoming, Failure>> + Send;
+    fn send(&self, request: &Request, clean: bool) -> impl Future<Output = Result<Self::Incoming, Failure>> + Send;
 }
 
 pub enum Data {
@@ -100,9 +96,8 @@ impl fmt::Display for CacheStatus {
             Some(why) => write!(out, "nearwire; fwd={why}")?,
             None => out.write_str("nearwire; hit")?,
         }
-        for (_, parameter) in [(self.confirmed, "; fwd-status=304"), (self.stored, "; stored")]
-            .iter()
-            .filter(|(set, _)| *set)
+        for (_, parameter) in
+            [(self.confirmed, "; fwd-status=304"), (self.stored, "; stored")].iter().filter(|(set, _)| *set)
         {
             out.write_str(parameter)?;
         }

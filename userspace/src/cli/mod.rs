@@ -68,14 +68,9 @@ struct ConfigFile {
 /// Runs the `nearwire` command with this process's arguments.
 pub fn main() -> ExitCode {
     let (done, failed) = match Command::parse() {
-        Command::Run { config, command } => {
-            (run::run(config.path.as_deref(), &command), NOT_STARTED)
-        }
+        Command::Run { config, command } => (run::run(config.path.as_deref(), &command), NOT_STARTED),
         Command::Daemon { config, embedded } => {
-            let done = daemon(
-                config.path.as_deref(),
-                if embedded { Life::Embedded } else { Life::Standing },
-            );
+            let done = daemon(config.path.as_deref(), if embedded { Life::Embedded } else { Life::Standing });
             let is_busy = done.as_ref().is_err_and(|error| {
                 matches!(error.downcast_ref(), Some(ClaimError::Taken(_)))
                     || matches!(error.downcast_ref(), Some(StoreError::InUse(_)))
@@ -98,21 +93,14 @@ fn say(line: impl std::fmt::Display) {
 
 fn daemon(file: Option<&Path>, life: Life) -> Result<ExitCode> {
     let level = match std::env::var("NEARWIRE_LOG") {
-        Ok(level) => level
-            .parse()
-            .map_err(|_| anyhow!("NEARWIRE_LOG must be off, error, warn, info or debug"))?,
+        Ok(level) => level.parse().map_err(|_| anyhow!("NEARWIRE_LOG must be off, error, warn, info or debug"))?,
         Err(_) => LevelFilter::INFO,
     };
     if life == Life::Standing {
         let ours = tracing_subscriber::filter::Targets::new().with_target("nearwire", level);
-        let lines = tracing_subscriber::fmt()
-            .with_writer(io::stderr)
-            .with_target(false)
-            .with_max_level(level);
+        let lines = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
         let lines = lines.log_internal_errors(false).finish();
-        tracing::subscriber::set_global_default(tracing_subscriber::layer::SubscriberExt::with(
-            lines, ours,
-        ))?;
+        tracing::subscriber::set_global_default(tracing_subscriber::layer::SubscriberExt::with(lines, ours))?;
     }
     daemon::run(file, life).map(|()| ExitCode::SUCCESS)
 }
@@ -130,8 +118,7 @@ fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {
         }
         Err(error) => bail!("the daemon in {folder} does not answer: {}", describe(&error)),
     };
-    let text =
-        if json { serde_json::to_string_pretty(&status)? + "\n" } else { report::status(&status) };
+    let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { report::status(&status) };
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             bail!("cannot write the status: {error}")
@@ -145,18 +132,11 @@ fn is_absent(error: &io::Error) -> bool {
 }
 
 fn describe(error: &io::Error) -> String {
-    if error.kind() == io::ErrorKind::WouldBlock {
-        "it is stopped or stuck".into()
-    } else {
-        error.to_string()
-    }
+    if error.kind() == io::ErrorKind::WouldBlock { "it is stopped or stuck".into() } else { error.to_string() }
 }
 
 fn keygen(file: &Path) -> Result<ExitCode> {
     FleetKey::generate(file)?;
-    say(format_args!(
-        "wrote {}; copy it to each host, and name it in fleet.key_file",
-        file.display()
-    ));
+    say(format_args!("wrote {}; copy it to each host, and name it in fleet.key_file", file.display()));
     Ok(ExitCode::SUCCESS)
 }

@@ -28,27 +28,18 @@ pub fn saved(bytes: &Traffic) -> String {
     let [saved, total, local, peers, wan] =
         [bytes.saved(), bytes.total(), bytes.local, bytes.peers, bytes.wan].map(size);
     let share = share(bytes.saved(), bytes.total());
-    format!(
-        "saved {saved} of {total} ({share}): {local} from this host, {peers} from peers, {wan} from the WAN"
-    )
+    format!("saved {saved} of {total} ({share}): {local} from this host, {peers} from peers, {wan} from the WAN")
 }
 
 pub fn status(status: &Status) -> String {
     let Status { version, scope, bytes, store, connections, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let stopping = if status.stopping { ", stopping" } else { "" };
-    let mut lines =
-        vec![format!("Nearwire {version}, up {uptime}, scope {scope}{stopping}"), String::new()];
+    let mut lines = vec![format!("Nearwire {version}, up {uptime}, scope {scope}{stopping}"), String::new()];
 
     lines.push(format!("Received     {}", size(bytes.total())));
-    for (source, part) in
-        [("this host", bytes.local), ("peers", bytes.peers), ("the WAN", bytes.wan)]
-    {
-        lines.push(format!(
-            "  from {source:<10}{:>11}{:>6}",
-            size(part),
-            share(part, bytes.total())
-        ));
+    for (source, part) in [("this host", bytes.local), ("peers", bytes.peers), ("the WAN", bytes.wan)] {
+        lines.push(format!("  from {source:<10}{:>11}{:>6}", size(part), share(part, bytes.total())));
     }
     lines.push(format!(
         "Store        {} of {}, {}",
@@ -56,8 +47,7 @@ pub fn status(status: &Status) -> String {
         size(store.max_size),
         count(store.objects, "object")
     ));
-    let mut flows =
-        format!("Connections  {} intercepted, {} open", connections.intercepted, connections.open);
+    let mut flows = format!("Connections  {} intercepted, {} open", connections.intercepted, connections.open);
     if let direct @ 1.. = connections.direct.no_heartbeat + connections.direct.no_room {
         flows += &format!(", {direct} sent direct while the daemon was stalled or full");
     }
@@ -71,16 +61,11 @@ pub fn status(status: &Status) -> String {
         None => "Site         this host alone; set fleet.key_file to share with others".into(),
     });
     lines.extend(
-        status
-            .peers
-            .iter()
-            .map(|peer| format!("  {:<24} {}", peer.host.escape_debug().to_string(), peer.address)),
+        status.peers.iter().map(|peer| format!("  {:<24} {}", peer.host.escape_debug().to_string(), peer.address)),
     );
     if status.bad_chunks > 0 {
-        lines.push(format!(
-            "Warning: peers sent wrong chunks {}; the log names them",
-            count(status.bad_chunks, "time")
-        ));
+        lines
+            .push(format!("Warning: peers sent wrong chunks {}; the log names them", count(status.bad_chunks, "time")));
     }
     lines.extend(status.warnings.iter().map(|warning| format!("Warning: {warning}")));
     lines.join("\n") + "\n"

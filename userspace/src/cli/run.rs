@@ -40,15 +40,11 @@ pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
     let ended = supervise(command);
     if let Some(cgroup) = cgroup {
         match control::call(&config.runtime_dir, &Call::Leave) {
-            Ok(Answer::Left { bytes, .. }) if ended.is_ok() && io::stderr().is_terminal() => {
-                say(report::saved(&bytes))
-            }
+            Ok(Answer::Left { bytes, .. }) if ended.is_ok() && io::stderr().is_terminal() => say(report::saved(&bytes)),
             Ok(Answer::Left { .. }) => {}
             // Without root this fails, and the next daemon removes the cgroup.
             _ => {
-                drop(Hierarchy::find().map(|cgroups| {
-                    leave_cgroup(&cgroups.folder(&cgroup), Some(std::process::id()))
-                }))
+                drop(Hierarchy::find().map(|cgroups| leave_cgroup(&cgroups.folder(&cgroup), Some(std::process::id()))))
             }
         }
     }
@@ -74,12 +70,7 @@ fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
             Err(error) if is_absent(&error) => {
                 tend_embedded(&mut embedded, file, runtime_dir, Instant::now() > deadline)?
             }
-            Err(error)
-                if !matches!(
-                    error.kind(),
-                    io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
-                ) =>
-            {
+            Err(error) if !matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
                 break format!("does not answer ({})", describe(&error));
             }
             _ => {}
@@ -89,10 +80,7 @@ fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
         }
         std::thread::sleep(Duration::from_millis(2));
     };
-    say(format_args!(
-        "the daemon in {} {why_not}, so the command runs without it",
-        runtime_dir.display()
-    ));
+    say(format_args!("the daemon in {} {why_not}, so the command runs without it", runtime_dir.display()));
     Ok(None)
 }
 
@@ -102,12 +90,7 @@ fn is_standing(runtime_dir: &Path) -> bool {
 
 /// Starts a daemon, or looks after the one that is starting. It is a process of its own, so that
 /// commands that overlap can share it, and it ends with the last of them.
-fn tend_embedded(
-    embedded: &mut Option<Child>,
-    file: Option<&Path>,
-    runtime_dir: &Path,
-    is_late: bool,
-) -> Result<()> {
+fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir: &Path, is_late: bool) -> Result<()> {
     let Some(child) = embedded else {
         match check_machine() {
             Err(InterceptError::NotRoot) => bail!(
@@ -127,10 +110,7 @@ fn tend_embedded(
     match child.try_wait()? {
         None => {}
         // Another `run` has started one too, or the last one is still ending.
-        Some(status)
-            if !is_late
-                && status.code().is_some_and(|code| code == 0 || code == i32::from(BUSY)) =>
-        {
+        Some(status) if !is_late && status.code().is_some_and(|code| code == 0 || code == i32::from(BUSY)) => {
             *embedded = None;
             std::thread::sleep(Duration::from_millis(30));
         }
@@ -161,8 +141,8 @@ fn supervise(command: &[OsString]) -> io::Result<ExitStatus> {
         let Some(sent) = signals.read_signal()? else { continue };
         let signal = Signal::try_from(sent.ssi_signo as i32)?;
         // A terminal signals the whole foreground group, and only its hang-up goes to one process.
-        let reached_both = sent.ssi_code == libc::SI_KERNEL
-            && !(signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
+        let reached_both =
+            sent.ssi_code == libc::SI_KERNEL && !(signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
         if signal != Signal::SIGCHLD && !reached_both {
             let _ = kill(Pid::from_raw(child.id() as i32), signal);
         }

@@ -28,19 +28,13 @@ pub struct Client {
 
 impl Client {
     pub fn new(site: Arc<Site>) -> Arc<Self> {
-        Arc::new(Self {
-            cache: Cache::new(site),
-            pipes: Pipes::default(),
-            stopped: CancellationToken::new(),
-        })
+        Arc::new(Self { cache: Cache::new(site), pipes: Pipes::default(), stopped: CancellationToken::new() })
     }
 
     /// Serves a flow until it ends, and counts what the program receives on `meter`.
     pub fn accept(self: &Arc<Self>, flow: Flow, meter: Arc<Meter>) {
         let client = self.clone();
-        tokio::spawn(async move {
-            client.stopped.run_until_cancelled(client.serve(flow, &meter)).await
-        });
+        tokio::spawn(async move { client.stopped.run_until_cancelled(client.serve(flow, &meter)).await });
     }
 
     /// Resets every flow.
@@ -48,16 +42,10 @@ impl Client {
         self.stopped.cancel();
     }
 
-    async fn serve(
-        &self,
-        Flow { program, server, dialer, chosen, slot: _slot, .. }: Flow,
-        meter: &Meter,
-    ) {
+    async fn serve(&self, Flow { program, server, dialer, chosen, slot: _slot, .. }: Flow, meter: &Meter) {
         let (program, server) = (Stream::from(program), server.map(Stream::from));
         let ending = match server {
-            Some(server) if !chosen => {
-                Ending::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() }
-            }
+            Some(server) if !chosen => Ending::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() },
             _ => Box::pin(http1::serve(&self.cache, &program, server, dialer, meter)).await,
         };
         match ending {

@@ -51,8 +51,7 @@ impl Pipe<'_> {
     /// Gives `socket` as much as it takes.
     pub fn empty(&mut self, socket: impl AsFd) -> io::Result<()> {
         let (outlet, _) = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
-        self.held -=
-            splice(outlet, None, socket, None, self.held, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+        self.held -= splice(outlet, None, socket, None, self.held, SpliceFFlags::SPLICE_F_NONBLOCK)?;
         Ok(())
     }
 }

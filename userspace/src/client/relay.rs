@@ -6,6 +6,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use nix::sys::socket::{MsgFlags, recv};
 use socket2::{SockRef, TcpKeepalive};
@@ -40,8 +41,7 @@ pub async fn relay(
         let down = pin!(pump(pipes, &server, &program, to_program, Some(meter)));
         match select(up, down).await {
             Either::Left((stopped, down)) => {
-                let _ = SockRef::from(program.socket())
-                    .set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
+                let _ = SockRef::from(program.socket()).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
                 finish(stopped, &program, &server, down).await
             }
             Either::Right((stopped, up)) => finish(stopped, &server, &program, up).await,
@@ -54,16 +54,11 @@ pub async fn relay(
 }
 
 /// Goes on after the direction `from`-`to` has stopped. Returns whether both ended in good order.
-async fn finish(
-    stopped: Stopped,
-    from: &Stream,
-    to: &Stream,
-    back: impl Future<Output = Stopped>,
-) -> bool {
+async fn finish(stopped: Stopped, from: &Stream, to: &Stream, back: impl Future<Output = Stopped>) -> bool {
     match stopped {
         Stopped::SenderReset => reset(to, async {}).await,
         // What it sent before its reset is still to be delivered.
-        Stopped::ReceiverReset => reset(from, async { drop(back.await) }).await,
+        Stopped::ReceiverReset => reset(from, back.map(drop)).await,
         Stopped::Ended => {
             to.half_close();
             let stopped = tokio::select! {
@@ -89,13 +84,7 @@ enum Taken<'a> {
     End,
 }
 
-async fn pump(
-    pipes: &Pipes,
-    from: &Stream,
-    to: &Stream,
-    first: Bytes,
-    meter: Option<&Meter>,
-) -> Stopped {
+async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Option<&Meter>) -> Stopped {
     let mut taken = Taken::Copied(first.into());
     loop {
         let written = match taken {
@@ -106,8 +95,7 @@ async fn pump(
                 to.socket().async_io(Interest::WRITABLE, send).await
             }
             Taken::Spliced(mut pipe) => loop {
-                let emptied =
-                    to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket())).await;
+                let emptied = to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket())).await;
                 if emptied.is_err() || pipe.held() == 0 {
                     break emptied;
                 }

@@ -128,9 +128,7 @@ impl Config {
         let file = path.unwrap_or(Path::new(DEFAULT_PATH));
         match std::path::absolute(file).and_then(|file| Ok((read_text(&file)?, file))) {
             Ok((text, file)) => Self::parse(&text, &file),
-            Err(cause) if path.is_none() && cause.kind() == io::ErrorKind::NotFound => {
-                Ok(Self::default())
-            }
+            Err(cause) if path.is_none() && cause.kind() == io::ErrorKind::NotFound => Ok(Self::default()),
             Err(cause) => Err(ConfigError::Unreadable { path: file.into(), cause }),
         }
     }
@@ -148,10 +146,7 @@ impl Config {
             }
         })?;
         let folder = path.parent().unwrap_or(Path::new("/"));
-        for path in [&mut config.state_dir, &mut config.runtime_dir]
-            .into_iter()
-            .chain(&mut config.fleet.key_file)
-        {
+        for path in [&mut config.state_dir, &mut config.runtime_dir].into_iter().chain(&mut config.fleet.key_file) {
             *path = folder.join(&path);
         }
         Ok(config)
@@ -159,11 +154,7 @@ impl Config {
 
     /// Takes over the settings that can change while a daemon runs, and names those that differ and cannot.
     pub fn update(&mut self, mut new: Self) -> Vec<&'static str> {
-        fn keep<T: Clone + PartialEq>(
-            name: &'static str,
-            old: &T,
-            new: &mut T,
-        ) -> Option<&'static str> {
+        fn keep<T: Clone + PartialEq>(name: &'static str, old: &T, new: &mut T) -> Option<&'static str> {
             (std::mem::replace(new, old.clone()) != *old).then_some(name)
         }
         let fixed = [
@@ -222,8 +213,7 @@ mod tests {
 
     #[test]
     fn values_may_be_spelled_as_people_spell_them() {
-        let size =
-            |text: &str| parse(&format!("store.max_size = {text}")).unwrap().store.max_size.0;
+        let size = |text: &str| parse(&format!("store.max_size = {text}")).unwrap().store.max_size.0;
         for spelling in ["'20 GiB'", "'20GB'", "'20g'", "' 20 gib '", "21474836480"] {
             assert_eq!(size(spelling), 20 << 30, "{spelling}");
         }
@@ -249,18 +239,12 @@ mod tests {
             ("fleet.listen = 'everywhere'", "[::]:7420"),
         ] {
             let message = parse(&format!("\n\n{line}\n")).unwrap_err().to_string();
-            assert!(
-                message.starts_with("/etc/nw/nearwire.toml, line 3: ") && message.contains(mend),
-                "{message}"
-            );
+            assert!(message.starts_with("/etc/nw/nearwire.toml, line 3: ") && message.contains(mend), "{message}");
         }
     }
 
     #[test]
     fn a_setting_without_effect_is_reported() {
-        assert_eq!(
-            parse("[https]\nhosts = ['a']").unwrap().warnings(),
-            ["[https] has no effect in this version"]
-        );
+        assert_eq!(parse("[https]\nhosts = ['a']").unwrap().warnings(), ["[https] has no effect in this version"]);
     }
 }

@@ -13,9 +13,7 @@ pub fn read_text(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > LONGEST {
         return Err(io::Error::other("it is over 1 MiB, so it must be the wrong file"));
     }
-    decode(&bytes).map_err(|line| {
-        io::Error::other(format!("line {line} is not Unicode text; save it as UTF-8"))
-    })
+    decode(&bytes).map_err(|line| io::Error::other(format!("line {line} is not Unicode text; save it as UTF-8")))
 }
 
 /// Fails with the number of the first line that is not text.
@@ -31,9 +29,7 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     };
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     // A comment in a legacy code page changes no meaning.
-    let garbled = |line: &str| {
-        line.contains(char::REPLACEMENT_CHARACTER) && !line.trim_start().starts_with('#')
-    };
+    let garbled = |line: &str| line.contains(char::REPLACEMENT_CHARACTER) && !line.trim_start().starts_with('#');
     match text.lines().position(garbled) {
         Some(line) => Err(line + 1),
         None => Ok(text),

@@ -40,16 +40,13 @@ impl TryFrom<Written> for Scope {
             Written::Text(name) if name.trim().eq_ignore_ascii_case("host") => Ok(Self::Host),
             Written::Texts(names) => {
                 let paths: Vec<PathBuf> = names.iter().map(|name| name.trim().into()).collect();
-                let climbs =
-                    |path: &PathBuf| path.components().any(|part| part == Component::ParentDir);
+                let climbs = |path: &PathBuf| path.components().any(|part| part == Component::ParentDir);
                 if paths.iter().any(|path| climbs(path) || path.as_os_str().is_empty()) {
                     return Err("a cgroup's path must not be empty or contain `..`");
                 }
                 Ok(Self::Cgroups(paths))
             }
-            _ => Err(
-                r#"the scope must be "run", "host" or a list of cgroups such as ["/system.slice/ci.service"]"#,
-            ),
+            _ => Err(r#"the scope must be "run", "host" or a list of cgroups such as ["/system.slice/ci.service"]"#),
         }
     }
 }
@@ -116,8 +113,7 @@ impl TryFrom<Written> for Span {
             _ => None,
         };
         let span = span.filter(|span| span.as_secs() <= 24 * 3600);
-        span.map(Self)
-            .ok_or(r#"expected a time with its unit, such as "5s" or "2m", of at most a day"#)
+        span.map(Self).ok_or(r#"expected a time with its unit, such as "5s" or "2m", of at most a day"#)
     }
 }
 
@@ -132,9 +128,7 @@ impl TryFrom<String> for Cidr {
     fn try_from(text: String) -> Result<Self, String> {
         let text = text.trim();
         let range = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-        let range = range
-            .ok_or_else(|| format!("`{text}` is not an address or a range such as 192.0.2.0/24"))?
-            .trunc();
+        let range = range.ok_or_else(|| format!("`{text}` is not an address or a range such as 192.0.2.0/24"))?.trunc();
         let unmapped = match range.addr().to_canonical() {
             address if address == range.addr() => None,
             address => IpNet::new(address, range.prefix_len().saturating_sub(96)).ok(),
@@ -159,39 +153,26 @@ impl TryFrom<String> for HostPort {
         if let Some(address) = socket_address(&text) {
             return Ok(Self { host: address.ip().to_string(), port: address.port() });
         }
-        let (host, port) = text
-            .split_once(':')
-            .map_or((&*text, Ok(FLEET_PORT)), |(host, port)| (host, port.parse()));
-        let is_name = !host.is_empty()
-            && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+        let (host, port) = text.split_once(':').map_or((&*text, Ok(FLEET_PORT)), |(host, port)| (host, port.parse()));
+        let is_name = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
         match port {
             Ok(port @ 1..) if is_name => Ok(Self { host: host.to_owned(), port }),
-            _ => Err(format!(
-                "`{text}` is not a name or an address, with or without a port, such as host:7420"
-            )),
+            _ => Err(format!("`{text}` is not a name or an address, with or without a port, such as host:7420")),
         }
     }
 }
 
 fn socket_address(text: &str) -> Option<SocketAddr> {
-    let bare = || {
-        text.trim_matches(['[', ']'])
-            .parse()
-            .ok()
-            .map(|address| SocketAddr::new(address, FLEET_PORT))
-    };
+    let bare = || text.trim_matches(['[', ']']).parse().ok().map(|address| SocketAddr::new(address, FLEET_PORT));
     text.parse().ok().or_else(bare)
 }
 
 pub fn listen<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
     let text = String::deserialize(from)?;
-    socket_address(text.trim())
-        .ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:7420")))
+    socket_address(text.trim()).ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:7420")))
 }
 
 pub fn ports<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<NonZeroU16>, D::Error> {
     let ports = Vec::deserialize(from).ok().filter(|ports| ports.len() <= 512);
-    ports.ok_or_else(|| {
-        Error::custom("expected a list of up to 512 ports from 1 to 65535, such as [80, 8080]")
-    })
+    ports.ok_or_else(|| Error::custom("expected a list of up to 512 ports from 1 to 65535, such as [80, 8080]"))
 }

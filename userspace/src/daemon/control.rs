@@ -77,12 +77,7 @@ impl Claim {
             fs::set_permissions(path, Permissions::from_mode(0o755)).map_err(unusable)?;
         }
         // Any user who could open this file could lock it.
-        let lock = File::options()
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(path.join("lock"))
-            .map_err(unusable)?;
+        let lock = File::options().append(true).create(true).mode(0o600).open(path.join("lock")).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => ClaimError::Taken(path.into()),
             TryLockError::Error(cause) => unusable(cause),
@@ -94,9 +89,8 @@ impl Claim {
         let socket = socket_in(&self.folder);
         let _ = fs::remove_file(&socket);
         let listener = UnixListener::bind(&socket);
-        let opened = listener.and_then(|listener| {
-            fs::set_permissions(&socket, Permissions::from_mode(0o666)).map(|()| listener)
-        });
+        let opened = listener
+            .and_then(|listener| fs::set_permissions(&socket, Permissions::from_mode(0o666)).map(|()| listener));
         opened.map_err(|cause| ClaimError::Unusable(self.path.clone(), cause))
     }
 }
@@ -130,20 +124,15 @@ async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
     let credentials = stream.peer_cred()?;
     let caller = Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid() };
     let mut line = String::new();
-    timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line))
-        .await??;
+    timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line)).await??;
     let answered = match serde_json::from_str(&line) {
         Ok(Call::Status) => Ok(Answer::Status(daemon.status().into())),
         Ok(Call::Enrol) => enrol(&daemon, caller),
         Ok(Call::Leave) => leave(&daemon, caller).await,
-        Err(_) => Err(io::Error::other(
-            "the daemon does not know this call; restart it if it has been upgraded",
-        )),
+        Err(_) => Err(io::Error::other("the daemon does not know this call; restart it if it has been upgraded")),
     };
     let answer = answered.unwrap_or_else(|error| Answer::Failed(error.to_string()));
-    let written =
-        timeout(CALL_WITHIN, stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes()))
-            .await;
+    let written = timeout(CALL_WITHIN, stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())).await;
     if matches!(answer, Answer::Left { last: true, .. }) {
         daemon.run_ended.notify_one();
         // The caller waits for this connection to close, which says that the store is on disk.
@@ -153,16 +142,13 @@ async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
 }
 
 fn enrol(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
-    let cgroup = tokio::task::block_in_place(|| {
-        daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor)
-    })?;
+    let cgroup = tokio::task::block_in_place(|| daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor))?;
     Ok(cgroup.map_or(Answer::Stopping, |cgroup| Answer::Enrolled { cgroup }))
 }
 
 async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
     let is_embedded = daemon.life == Life::Embedded;
-    let bytes =
-        tokio::task::block_in_place(|| daemon.runs.leave(caller, is_embedded, &daemon.cgroups))?;
+    let bytes = tokio::task::block_in_place(|| daemon.runs.leave(caller, is_embedded, &daemon.cgroups))?;
     let ending = async {
         while is_embedded && daemon.runs.len() == 0 && !daemon.is_spent() {
             sleep(Duration::from_millis(2)).await;
@@ -174,8 +160,7 @@ async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
 
 /// Calls the daemon of a runtime folder. `NotFound` and `ConnectionRefused` mean that there is none.
 pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
-    let (folder, mut socket) =
-        (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
+    let (folder, mut socket) = (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
     socket.set_read_timeout(Some(ANSWER_WITHIN))?;
     socket.set_write_timeout(Some(ANSWER_WITHIN))?;
     socket.connect(&SockAddr::unix(socket_in(&folder))?)?;

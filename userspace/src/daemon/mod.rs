@@ -65,10 +65,7 @@ pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
     check_machine()?;
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .max_blocking_threads(64)
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build()?;
     let served = runtime.block_on(serve(config, file.map(Path::to_owned), life));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
@@ -76,11 +73,9 @@ pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
 }
 
 async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let mut stop =
-        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let cgroups = Hierarchy::find()?;
     let claim = control::Claim::take(&config.runtime_dir)?;
@@ -100,8 +95,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     })?;
     let mut presence = joining.map(|joining| {
         let fleet = joining.fleet.clone();
-        let briefing =
-            AbortOnDropHandle::new(tokio::spawn(brief_owners(site.clone(), fleet.clone())));
+        let briefing = AbortOnDropHandle::new(tokio::spawn(brief_owners(site.clone(), fleet.clone())));
         (joining.serve(Peer { fleet, site: site.clone() }), briefing)
     });
 
@@ -121,8 +115,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     });
     daemon.follow_scope()?;
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
-    let control =
-        AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
+    let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
     tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
 
     while !daemon.is_spent() {
@@ -160,15 +153,9 @@ impl Daemon {
 
     fn follow_scope(&self) -> Result<()> {
         // A daemon that `run` starts is for its command alone.
-        let wanted = if self.life == Life::Standing {
-            self.config.lock().intercept.scope.cgroups()
-        } else {
-            Vec::new()
-        };
-        self.scope
-            .lock()
-            .follow(&wanted, &self.cgroups, &self.interceptor)
-            .context("cannot intercept")
+        let wanted =
+            if self.life == Life::Standing { self.config.lock().intercept.scope.cgroups() } else { Vec::new() };
+        self.scope.lock().follow(&wanted, &self.cgroups, &self.interceptor).context("cannot intercept")
     }
 
     fn reload(&self, file: Option<&Path>, presence: Option<&mut Presence>) {
@@ -180,12 +167,8 @@ impl Daemon {
         });
         let warning = match applied {
             Ok(waiting) if waiting.is_empty() => None,
-            Ok(waiting) => {
-                Some(format!("a change of {} takes effect at the next start", waiting.join(" or ")))
-            }
-            Err(error) => Some(format!(
-                "the config was not reloaded, and the old one stays in force: {error:#}"
-            )),
+            Ok(waiting) => Some(format!("a change of {} takes effect at the next start", waiting.join(" or "))),
+            Err(error) => Some(format!("the config was not reloaded, and the old one stays in force: {error:#}")),
         };
         let _ = self.follow_scope();
         match &warning {
@@ -207,10 +190,7 @@ impl Daemon {
             }
         };
         if timeout(limit, finishing).await.is_err() && self.interceptor.open_flows() > 0 {
-            tracing::warn!(
-                "resetting {} connections that outlasted intercept.drain",
-                self.interceptor.open_flows()
-            );
+            tracing::warn!("resetting {} connections that outlasted intercept.drain", self.interceptor.open_flows());
         }
     }
 }

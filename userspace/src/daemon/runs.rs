@@ -86,26 +86,15 @@ impl Runs {
     }
 
     /// Moves the caller into a new cgroup that is intercepted. `None` when no more runs are taken.
-    pub fn enrol(
-        &self,
-        caller: Caller,
-        cgroups: &Hierarchy,
-        interceptor: &Interceptor,
-    ) -> io::Result<Option<PathBuf>> {
+    pub fn enrol(&self, caller: Caller, cgroups: &Hierarchy, interceptor: &Interceptor) -> io::Result<Option<PathBuf>> {
         let mut state = self.state.lock();
         if state.closed {
             return Ok(None);
         }
-        if caller.uid != 0
-            && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count()
-                >= MOST_FOR_A_USER
-        {
-            return Err(io::Error::other(format!(
-                "this user has {MOST_FOR_A_USER} commands running already"
-            )));
+        if caller.uid != 0 && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count() >= MOST_FOR_A_USER {
+            return Err(io::Error::other(format!("this user has {MOST_FOR_A_USER} commands running already")));
         }
-        let cgroup =
-            caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
+        let cgroup = caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
         let folder = cgroups.folder(&cgroup);
         let enrolled = (|| {
             fs::create_dir_all(&self.records)?;
@@ -130,8 +119,7 @@ impl Runs {
         interceptor: &Interceptor,
     ) -> io::Result<()> {
         let folder = cgroups.folder(cgroup);
-        let run =
-            Run { id: folder.metadata()?.ino(), uid, _attachment: interceptor.attach(&folder)? };
+        let run = Run { id: folder.metadata()?.ino(), uid, _attachment: interceptor.attach(&folder)? };
         self.meters.parts.write().insert(run.id, self.meters.whole.part());
         state.by_cgroup.insert(cgroup.to_owned(), run);
         Ok(())
@@ -139,17 +127,9 @@ impl Runs {
 
     /// Moves the caller back, and says what its command received. Processes that the command left
     /// behind stay intercepted, unless they are moved back `with_the_rest`.
-    pub fn leave(
-        &self,
-        caller: Caller,
-        with_the_rest: bool,
-        cgroups: &Hierarchy,
-    ) -> io::Result<Traffic> {
+    pub fn leave(&self, caller: Caller, with_the_rest: bool, cgroups: &Hierarchy) -> io::Result<Traffic> {
         let (cgroup, mut state) = (caller.cgroup()?, self.state.lock());
-        let run = state
-            .by_cgroup
-            .get(&cgroup)
-            .ok_or_else(|| io::Error::other("the process is not under `run`"))?;
+        let run = state.by_cgroup.get(&cgroup).ok_or_else(|| io::Error::other("the process is not under `run`"))?;
         let traffic = self.meters.of(run.id).read();
         leave_cgroup(&cgroups.folder(&cgroup), (!with_the_rest).then_some(caller.pid))?;
         self.remove_if_empty(&mut state, &cgroup, cgroups);
@@ -160,8 +140,7 @@ impl Runs {
     pub fn recover(&self, cgroups: &Hierarchy, interceptor: &Interceptor) {
         let mut state = self.state.lock();
         for record in fs::read_dir(&self.records).into_iter().flatten().flatten() {
-            let cgroup =
-                PathBuf::from(OsString::from_vec(fs::read(record.path()).unwrap_or_default()));
+            let cgroup = PathBuf::from(OsString::from_vec(fs::read(record.path()).unwrap_or_default()));
             if !record.file_name().as_bytes().starts_with(PREFIX.as_bytes()) {
                 continue;
             }
@@ -186,11 +165,9 @@ impl Runs {
 
     fn remove_if_empty(&self, state: &mut State, cgroup: &Path, cgroups: &Hierarchy) -> bool {
         let folder = cgroups.folder(cgroup);
-        let is_populated = fs::read_to_string(folder.join("cgroup.events"))
-            .is_ok_and(|events| events.contains("populated 1"));
-        if is_populated
-            || remove_tree(&folder).is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
-        {
+        let is_populated =
+            fs::read_to_string(folder.join("cgroup.events")).is_ok_and(|events| events.contains("populated 1"));
+        if is_populated || remove_tree(&folder).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
             return false;
         }
         let _ = fs::remove_file(self.record(cgroup));
@@ -229,9 +206,7 @@ pub fn leave_cgroup(folder: &Path, pid: Option<u32>) -> io::Result<()> {
         // A process may end, or fork, while the others are moved.
         None => {
             for _ in 0..8 {
-                fs::read_to_string(folder.join("cgroup.procs"))?
-                    .lines()
-                    .for_each(|pid| drop(fs::write(&parent, pid)));
+                fs::read_to_string(folder.join("cgroup.procs"))?.lines().for_each(|pid| drop(fs::write(&parent, pid)));
             }
         }
     }
@@ -241,10 +216,7 @@ pub fn leave_cgroup(folder: &Path, pid: Option<u32>) -> io::Result<()> {
 
 /// Removes an empty cgroup, and those that its command made in it.
 fn remove_tree(folder: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(folder)?
-        .flatten()
-        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-    {
+    for entry in fs::read_dir(folder)?.flatten().filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir())) {
         remove_tree(&entry.path())?;
     }
     fs::remove_dir(folder)

@@ -13,12 +13,7 @@ pub struct Scope(BTreeMap<PathBuf, Result<(u64, Attachment), String>>);
 
 impl Scope {
     /// A cgroup that does not exist is waited for. Any other failure is returned, the first time.
-    pub fn follow(
-        &mut self,
-        wanted: &[PathBuf],
-        cgroups: &Hierarchy,
-        interceptor: &Interceptor,
-    ) -> io::Result<()> {
+    pub fn follow(&mut self, wanted: &[PathBuf], cgroups: &Hierarchy, interceptor: &Interceptor) -> io::Result<()> {
         let wanted: Vec<PathBuf> = wanted.iter().map(|written| Hierarchy::name(written)).collect();
         let mut result = Ok(());
         for name in &wanted {
@@ -30,10 +25,9 @@ impl Scope {
             let attached = attached.map_err(|error| {
                 let is_missing = error.kind() == io::ErrorKind::NotFound;
                 let problem = match is_missing {
-                    true => format!(
-                        "the cgroup {} of intercept.scope does not exist; it is waited for",
-                        name.display()
-                    ),
+                    true => {
+                        format!("the cgroup {} of intercept.scope does not exist; it is waited for", name.display())
+                    }
                     false => format!("cannot attach to the cgroup {}: {error}", name.display()),
                 };
                 if !matches!(self.0.get(name), Some(Err(known)) if *known == problem) {

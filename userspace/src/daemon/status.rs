@@ -49,35 +49,24 @@ pub struct Connections {
 
 impl Daemon {
     pub(super) fn status(&self) -> Status {
-        let (config, metrics, store) =
-            (self.config.lock().clone(), &self.site.metrics, self.site.store.usage());
+        let (config, metrics, store) = (self.config.lock().clone(), &self.site.metrics, self.site.store.usage());
         let members = self.fleet.as_ref().map(|fleet| fleet.members()).unwrap_or_default();
         let mut peers: Vec<Member> = (members.values())
-            .map(|member| Member {
-                node: member.node.to_string(),
-                host: member.host.clone(),
-                address: member.address,
-            })
+            .map(|member| Member { node: member.node.to_string(), host: member.host.clone(), address: member.address })
             .collect();
         peers.sort_by(|one, other| (&one.host, one.address).cmp(&(&other.host, other.address)));
         let mut warnings = config.warnings();
         warnings.extend(self.scope.lock().warnings());
         warnings.extend(self.reload_warning.lock().clone());
         warnings.extend(self.interceptor.warning().map(str::to_owned));
-        warnings.extend(
-            store.failure.iter().map(|failure| format!("nothing is being stored: {failure}")),
-        );
+        warnings.extend(store.failure.iter().map(|failure| format!("nothing is being stored: {failure}")));
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             embedded: self.life == Life::Embedded,
             stopping: self.runs.is_closed(),
-            scope: if self.life == Life::Embedded {
-                "run".into()
-            } else {
-                config.intercept.scope.to_string()
-            },
+            scope: if self.life == Life::Embedded { "run".into() } else { config.intercept.scope.to_string() },
             site: self.fleet.as_ref().map(|_| config.fleet.site),
             peers,
             agents: Vec::new(),

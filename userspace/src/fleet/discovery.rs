@@ -47,8 +47,7 @@ async fn browse(fleet: &Arc<Fleet>, listen: IpAddr, tag: &str) -> mdns_sd::Resul
     let (name, properties) = (fleet.node().to_string(), [("v", "1"), ("site", tag)]);
     let host = format!("{name}.local.");
     let mut service = match listen.is_unspecified() {
-        true => ServiceInfo::new(SERVICE, &name, &host, (), fleet.port, &properties[..])?
-            .enable_addr_auto(),
+        true => ServiceInfo::new(SERVICE, &name, &host, (), fleet.port, &properties[..])?.enable_addr_auto(),
         false => ServiceInfo::new(SERVICE, &name, &host, listen, fleet.port, &properties[..])?,
     };
     // The name is random, so there is no conflict to probe for.

@@ -3,10 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rcgen::{
-    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa,
-    KeyPair,
-};
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ConnectionCommon, RootCertStore, ServerConfig};
@@ -18,8 +15,7 @@ use crate::chunk::ChunkId;
 /// The one name in every member's certificate. Members are told apart by [`NodeId`].
 pub const MEMBER_NAME: &str = "member.nearwire.invalid";
 /// What comes before the seed in the PKCS #8 form of an Ed25519 key (RFC 8410).
-const ED25519_PREFIX: [u8; 16] =
-    [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+const ED25519_PREFIX: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 
 /// A hash of a daemon's certificate. It is new at each start, so cloned disks never share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -50,8 +46,7 @@ pub struct Identity {
 impl Identity {
     /// Certificates are valid for all time, so a wrong clock keeps no host out.
     pub fn issue(key: &FleetKey) -> Result<Self, Box<dyn std::error::Error + Send + Sync>> {
-        let ca_key =
-            KeyPair::try_from([&ED25519_PREFIX[..], &key.derive("nearwire 1 fleet CA")].concat())?;
+        let ca_key = KeyPair::try_from([&ED25519_PREFIX[..], &key.derive("nearwire 1 fleet CA")].concat())?;
         let mut ca = CertificateParams::default();
         ca.distinguished_name.push(DnType::CommonName, "Nearwire fleet");
         ca.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -61,8 +56,7 @@ impl Identity {
         let mut own = CertificateParams::new([MEMBER_NAME.to_owned()])?;
         own.not_before = rcgen::date_time_ymd(1970, 1, 1);
         own.distinguished_name.push(DnType::CommonName, "Nearwire member");
-        own.extended_key_usages =
-            vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+        own.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let chain = vec![own.signed_by(&own_key, &ca)?.der().clone()];
         let own_key = PrivateKeyDer::Pkcs8(own_key.serialize_der().into());
 
@@ -79,9 +73,7 @@ impl Identity {
         let node = NodeId::of(&chain[0]);
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])?
-            .with_client_cert_verifier(
-                WebPkiClientVerifier::builder_with_provider(roots, provider).build()?,
-            )
+            .with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(roots, provider).build()?)
             .with_single_cert(chain, own_key)?;
         server.alpn_protocols = vec![b"h2".into()];
         server.send_tls13_tickets = 0;
@@ -102,25 +94,16 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub(super) fn of<Side>(
-        tls: &ConnectionCommon<Side>,
-        own: NodeId,
-        we_dialled: bool,
-    ) -> Option<Self> {
+    pub(super) fn of<Side>(tls: &ConnectionCommon<Side>, own: NodeId, we_dialled: bool) -> Option<Self> {
         let other = NodeId::of(tls.peer_certificates()?.first()?);
         let parties = if we_dialled { [own.0, other.0] } else { [other.0, own.0] };
-        let binding = tls
-            .export_keying_material([0; 32], b"EXPORTER-nearwire-1", Some(parties.as_flattened()))
-            .ok()?;
+        let binding = tls.export_keying_material([0; 32], b"EXPORTER-nearwire-1", Some(parties.as_flattened())).ok()?;
         Some(Self { other, binding })
     }
 
     pub fn prove(&self, chunk: &ChunkId) -> Proof {
         Proof(first_16(
-            blake3::Hasher::new_keyed(chunk.as_bytes())
-                .update(b"nearwire 1 want")
-                .update(&self.binding)
-                .finalize(),
+            blake3::Hasher::new_keyed(chunk.as_bytes()).update(b"nearwire 1 want").update(&self.binding).finalize(),
         ))
     }
 

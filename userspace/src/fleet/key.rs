@@ -12,15 +12,11 @@ const PREFIX: &str = "nearwire-fleet-key-1:";
 
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
-    #[error(
-        "cannot read the fleet key {0}: {1}; copy it from another host, or make one with `nearwire keygen {0}`"
-    )]
+    #[error("cannot read the fleet key {0}: {1}; copy it from another host, or make one with `nearwire keygen {0}`")]
     Unreadable(PathBuf, io::Error),
     #[error("other users have access to the fleet key {0}; run `chmod 600 {0}`")]
     Exposed(PathBuf),
-    #[error(
-        "{0} is not a fleet key, or only part of one; copy it again, or make one with `nearwire keygen`"
-    )]
+    #[error("{0} is not a fleet key, or only part of one; copy it again, or make one with `nearwire keygen`")]
     Malformed(PathBuf),
     #[error("{0} exists, and a key is never overwritten; remove it first, or choose another name")]
     Exists(PathBuf),
@@ -38,8 +34,7 @@ impl FleetKey {
             getrandom::fill(&mut key)?;
             fs::create_dir_all(path.parent().unwrap_or(path))?;
             let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-            let written =
-                writeln!(file, "{PREFIX}{}", hex::encode(key)).and_then(|()| file.sync_all());
+            let written = writeln!(file, "{PREFIX}{}", hex::encode(key)).and_then(|()| file.sync_all());
             written.inspect_err(|_| drop(fs::remove_file(path)))
         };
         write().map_err(|cause: io::Error| match cause.kind() {
@@ -52,10 +47,7 @@ impl FleetKey {
         let unreadable = |cause: io::Error| KeyError::Unreadable(path.into(), cause);
         let mut key = [0; 32];
         let text = read_text(path).map_err(unreadable)?;
-        let parsed = text
-            .trim()
-            .strip_prefix(PREFIX)
-            .and_then(|digits| hex::decode_to_slice(digits, &mut key).ok());
+        let parsed = text.trim().strip_prefix(PREFIX).and_then(|digits| hex::decode_to_slice(digits, &mut key).ok());
         parsed.ok_or_else(|| KeyError::Malformed(path.into()))?;
         if fs::metadata(path).map_err(unreadable)?.permissions().mode() & 0o077 != 0 {
             return Err(KeyError::Exposed(path.into()));

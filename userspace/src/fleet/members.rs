@@ -64,9 +64,7 @@ impl Member {
         let mut bulk = self.bulk.lock().await;
         match bulk.as_ref().filter(|link| !link.is_closed()) {
             Some(link) => Ok(link.clone()),
-            None => {
-                Ok(bulk.insert(Arc::new(Link::dial(&self.identity, self.address).await?)).clone())
-            }
+            None => Ok(bulk.insert(Arc::new(Link::dial(&self.identity, self.address).await?)).clone()),
         }
     }
 }
@@ -90,9 +88,7 @@ impl Fleet {
             candidate.suggested.notify_one();
         } else if candidates.len() < MOST_CANDIDATES {
             let suggested = Arc::new(Notify::new());
-            let task = AbortOnDropHandle::new(tokio::spawn(
-                self.clone().court(address, suggested.clone()),
-            ));
+            let task = AbortOnDropHandle::new(tokio::spawn(self.clone().court(address, suggested.clone())));
             candidates.insert(address, Candidate { suggested, task });
         }
     }
@@ -122,16 +118,12 @@ impl Fleet {
         if node == self.node() {
             return Ok(None);
         }
-        let welcome =
-            control.call(&Hello { site: self.site.clone(), port: self.port }, HELLO_WITHIN).await?;
+        let welcome = control.call(&Hello { site: self.site.clone(), port: self.port }, HELLO_WITHIN).await?;
         if welcome.site != self.site {
             return Ok(None);
         }
         let known = self.members();
-        for other in welcome
-            .members
-            .into_iter()
-            .filter(|other| !known.values().any(|member| member.address == *other))
+        for other in welcome.members.into_iter().filter(|other| !known.values().any(|member| member.address == *other))
         {
             self.suggest(other);
         }
@@ -166,12 +158,7 @@ impl Fleet {
         }
     }
 
-    pub fn welcome(
-        self: &Arc<Self>,
-        hello: &Hello,
-        caller: NodeId,
-        mut from: SocketAddr,
-    ) -> Welcome {
+    pub fn welcome(self: &Arc<Self>, hello: &Hello, caller: NodeId, mut from: SocketAddr) -> Welcome {
         let mut members: Vec<SocketAddr> = Vec::new();
         if hello.site == self.site {
             let known = self.members();
@@ -179,15 +166,10 @@ impl Fleet {
                 from.set_port(hello.port);
                 self.suggest(from);
             }
-            let reachable = |address: &SocketAddr| {
-                !address.ip().is_loopback() || from.ip().to_canonical().is_loopback()
-            };
+            let reachable =
+                |address: &SocketAddr| !address.ip().is_loopback() || from.ip().to_canonical().is_loopback();
             members.extend(
-                known
-                    .values()
-                    .filter(|member| member.node != caller)
-                    .map(|member| member.address)
-                    .filter(reachable),
+                known.values().filter(|member| member.node != caller).map(|member| member.address).filter(reachable),
             );
         }
         let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();

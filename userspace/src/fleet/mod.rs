@@ -71,10 +71,9 @@ impl Fleet {
         let Some(key) = config.key_file.as_deref().map(FleetKey::load).transpose()? else {
             return Ok(None);
         };
-        let listening = transport::listen(config.listen)
-            .and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
-        let (port, listener) =
-            listening.map_err(|cause| FleetError::Listen(config.listen, cause))?;
+        let listening =
+            transport::listen(config.listen).and_then(|listener| Ok((listener.local_addr()?.port(), listener)));
+        let (port, listener) = listening.map_err(|cause| FleetError::Listen(config.listen, cause))?;
         let fleet = Arc::new(Self {
             identity: Identity::issue(&key).map_err(FleetError::Certificate)?.into(),
             site: config.site.clone(),
@@ -83,9 +82,8 @@ impl Fleet {
             members: watch::Sender::default(),
             candidates: Mutex::default(),
         });
-        let tag = blake3::keyed_hash(&key.derive("nearwire 1 site tag"), config.site.as_bytes())
-            .to_hex()[..16]
-            .to_owned();
+        let tag =
+            blake3::keyed_hash(&key.derive("nearwire 1 site tag"), config.site.as_bytes()).to_hex()[..16].to_owned();
         Ok(Some(Joining { fleet, listener, config: config.clone(), tag }))
     }
 
@@ -112,16 +110,12 @@ impl Fleet {
 impl Joining {
     pub fn serve(self, routes: impl Routes) -> Presence {
         let Self { fleet, listener, config, tag } = self;
-        let mut tasks =
-            vec![tokio::spawn(transport::serve(listener, fleet.identity.clone(), routes))];
+        let mut tasks = vec![tokio::spawn(transport::serve(listener, fleet.identity.clone(), routes))];
         if !config.listen.ip().is_loopback() {
             tasks.push(tokio::spawn(discovery::multicast(fleet.clone(), config.listen.ip(), tag)));
         }
-        let mut presence = Presence {
-            fleet,
-            resolving: None,
-            _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect(),
-        };
+        let mut presence =
+            Presence { fleet, resolving: None, _tasks: tasks.into_iter().map(AbortOnDropHandle::new).collect() };
         presence.set_peers(config.peers);
         presence
     }
@@ -129,10 +123,8 @@ impl Joining {
 
 impl Presence {
     pub fn set_peers(&mut self, peers: Vec<HostPort>) {
-        self.resolving = Some(AbortOnDropHandle::new(tokio::spawn(discovery::resolve_peers(
-            self.fleet.clone(),
-            peers,
-        ))));
+        self.resolving =
+            Some(AbortOnDropHandle::new(tokio::spawn(discovery::resolve_peers(self.fleet.clone(), peers))));
     }
 }
 

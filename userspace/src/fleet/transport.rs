@@ -70,16 +70,10 @@ impl Link {
             crate::syscall::exempt(&socket)?;
             socket.set_nodelay(true)?;
             let name = MEMBER_NAME.try_into().map_err(io::Error::other)?;
-            TlsConnector::from(identity.client.clone())
-                .connect(name, socket.connect(address).await?)
-                .await
+            TlsConnector::from(identity.client.clone()).connect(name, socket.connect(address).await?).await
         };
-        let tls = timeout(HANDSHAKE_WITHIN, handshake)
-            .await
-            .map_err(|_| CallError::Timeout)?
-            .map_err(broken)?;
-        let channel = Channel::of(tls.get_ref().1, identity.node, true)
-            .ok_or_else(|| broken("no certificate"))?;
+        let tls = timeout(HANDSHAKE_WITHIN, handshake).await.map_err(|_| CallError::Timeout)?.map_err(broken)?;
+        let channel = Channel::of(tls.get_ref().1, identity.node, true).ok_or_else(|| broken("no certificate"))?;
         let (sender, connection) = hyper::client::conn::http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .keep_alive_interval(PING_EVERY)
@@ -103,20 +97,16 @@ impl Link {
     pub async fn call<C: Call>(&self, call: &C, within: Duration) -> Result<C::Answer, CallError> {
         let exchange = async {
             let message = Full::from(postcard::to_stdvec(call).map_err(broken)?);
-            let request = Request::post(format!("https://{MEMBER_NAME}{}", C::ROUTE))
-                .body(message)
-                .map_err(broken)?;
+            let request = Request::post(format!("https://{MEMBER_NAME}{}", C::ROUTE)).body(message).map_err(broken)?;
             let response = self.sender.clone().send_request(request).await.map_err(broken)?;
             if response.status() != StatusCode::OK {
                 return Err(CallError::Refused(response.status()));
             }
-            let answer =
-                Limited::new(response.into_body(), LONGEST_ANSWER).collect().await?.to_bytes();
+            let answer = Limited::new(response.into_body(), LONGEST_ANSWER).collect().await?.to_bytes();
             postcard::from_bytes(&answer).map_err(broken)
         };
-        let answered = timeout(within, self.closed.run_until_cancelled(exchange))
-            .await
-            .map_err(|_| CallError::Timeout)?;
+        let answered =
+            timeout(within, self.closed.run_until_cancelled(exchange)).await.map_err(|_| CallError::Timeout)?;
         answered.unwrap_or_else(|| Err(broken("the connection has closed")))
     }
 
@@ -145,14 +135,9 @@ pub type Answered = Result<Bytes, StatusCode>;
 
 impl Asked {
     /// Reads the message as a `C`, and answers it with what `answer` gives.
-    pub async fn answer<C: Call, F: Future<Output = C::Answer>>(
-        &self,
-        answer: impl FnOnce(C) -> F,
-    ) -> Answered {
+    pub async fn answer<C: Call, F: Future<Output = C::Answer>>(&self, answer: impl FnOnce(C) -> F) -> Answered {
         let call = postcard::from_bytes(&self.message).map_err(|_| StatusCode::BAD_REQUEST)?;
-        postcard::to_stdvec(&answer(call).await)
-            .map(Bytes::from)
-            .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+        postcard::to_stdvec(&answer(call).await).map(Bytes::from).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     }
 }
 
@@ -188,13 +173,7 @@ pub(super) async fn serve(listener: TcpListener, identity: Arc<Identity>, routes
         };
         while connections.try_join_next().is_some() {}
         if let Ok(permit) = handshakes.clone().try_acquire_owned() {
-            connections.spawn(serve_connection(
-                stream,
-                from,
-                identity.clone(),
-                permit,
-                routes.clone(),
-            ));
+            connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone()));
         }
     }
 }
@@ -206,9 +185,7 @@ async fn serve_connection(
     permit: impl Send,
     routes: impl Routes,
 ) {
-    let Ok(Ok(tls)) =
-        timeout(HANDSHAKE_WITHIN, TlsAcceptor::from(identity.server.clone()).accept(stream)).await
-    else {
+    let Ok(Ok(tls)) = timeout(HANDSHAKE_WITHIN, TlsAcceptor::from(identity.server.clone()).accept(stream)).await else {
         return tracing::debug!("{from} did not show the fleet key");
     };
     drop(permit);
@@ -218,9 +195,7 @@ async fn serve_connection(
         async move {
             let route = request.uri().path().to_owned();
             let answered = match Limited::new(request.into_body(), LONGEST_CALL).collect().await {
-                Ok(message) => {
-                    routes.route(Asked { route, channel, from, message: message.to_bytes() }).await
-                }
+                Ok(message) => routes.route(Asked { route, channel, from, message: message.to_bytes() }).await,
                 Err(_) => Err(StatusCode::PAYLOAD_TOO_LARGE),
             };
             let mut response: Response<Full<Bytes>> = Response::default();

@@ -26,17 +26,12 @@ struct Mount<'a> {
 
 impl Hierarchy {
     pub fn find() -> Result<Self, InterceptError> {
-        let mountinfo =
-            fs::read_to_string("/proc/self/mountinfo").map_err(InterceptError::NoCgroup2)?;
+        let mountinfo = fs::read_to_string("/proc/self/mountinfo").map_err(InterceptError::NoCgroup2)?;
         let visible = mounts(&mountinfo)
             .filter(|mount| mount.top == "/" && mount.writable)
             .filter_map(|mount| File::open(mount.point).ok())
-            .find(|root| {
-                fstatfs(root).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC)
-            });
-        Ok(Self {
-            root: visible.map_or_else(mount_privately, Ok).map_err(InterceptError::NoCgroup2)?,
-        })
+            .find(|root| fstatfs(root).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC));
+        Ok(Self { root: visible.map_or_else(mount_privately, Ok).map_err(InterceptError::NoCgroup2)? })
     }
 
     /// The folder of a cgroup, which is named as in `/proc/PID/cgroup`.
@@ -48,9 +43,7 @@ impl Hierarchy {
 
     /// The cgroup that the configuration means. It may name it by its usual folder.
     pub fn name(written: &Path) -> PathBuf {
-        let below = ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"]
-            .iter()
-            .find_map(|top| written.strip_prefix(top).ok());
+        let below = ["/sys/fs/cgroup/unified", "/sys/fs/cgroup"].iter().find_map(|top| written.strip_prefix(top).ok());
         Path::new("/").join(below.unwrap_or(written))
     }
 
@@ -66,14 +59,8 @@ impl Hierarchy {
 fn mounts(mountinfo: &str) -> impl Iterator<Item = Mount<'_>> {
     mountinfo.lines().filter_map(|line| {
         let (mount, file_system) = line.split_once(" - cgroup2 ")?;
-        let [top, point, flags] =
-            mount.split(' ').skip(3).take(3).collect::<Vec<_>>().try_into().ok()?;
-        Some(Mount {
-            top,
-            point,
-            writable: flags.starts_with("rw"),
-            options: file_system.rsplit(' ').next()?,
-        })
+        let [top, point, flags] = mount.split(' ').skip(3).take(3).collect::<Vec<_>>().try_into().ok()?;
+        Some(Mount { top, point, writable: flags.starts_with("rw"), options: file_system.rsplit(' ').next()? })
     })
 }
 
@@ -84,13 +71,7 @@ fn mount_privately() -> io::Result<File> {
     let options = mounts(&init).next().map_or("", |mount| mount.options).to_owned();
     let mounting = std::thread::spawn(move || {
         unshare(CloneFlags::CLONE_NEWNS)?;
-        mount(
-            None::<&str>,
-            "/",
-            None::<&str>,
-            MsFlags::MS_REC | MsFlags::MS_PRIVATE,
-            None::<&str>,
-        )?;
+        mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
         mount(Some("none"), "/proc", Some("cgroup2"), MsFlags::empty(), Some(options.as_str()))?;
         File::open("/proc")
     });
@@ -105,20 +86,16 @@ mod tests {
     fn cgroup2_is_found_on_a_hybrid_host() {
         let mountinfo = "41 32 0:38 / /sys/fs/cgroup/systemd rw shared:5 - cgroup cgroup rw,name=systemd\n\
                          42 32 0:39 /.. /sys/fs/cgroup/unified ro,relatime shared:6 - cgroup2 cgroup2 rw,nsdelegate\n";
-        let found: Vec<_> = mounts(mountinfo)
-            .map(|mount| (mount.top, mount.point, mount.writable, mount.options))
-            .collect();
+        let found: Vec<_> =
+            mounts(mountinfo).map(|mount| (mount.top, mount.point, mount.writable, mount.options)).collect();
         assert_eq!(found, [("/..", "/sys/fs/cgroup/unified", false, "rw,nsdelegate")]);
     }
 
     #[test]
     fn a_cgroup_may_be_named_by_its_folder() {
-        for written in [
-            "ci.slice/job",
-            "/ci.slice/job/",
-            "/sys/fs/cgroup/ci.slice/job",
-            "/sys/fs/cgroup/unified/ci.slice/job",
-        ] {
+        for written in
+            ["ci.slice/job", "/ci.slice/job/", "/sys/fs/cgroup/ci.slice/job", "/sys/fs/cgroup/unified/ci.slice/job"]
+        {
             assert_eq!(Hierarchy::name(Path::new(written)), Path::new("/ci.slice/job"));
         }
     }

@@ -36,21 +36,15 @@ pub fn choose(
     mut source_for: impl FnMut(IpAddr) -> Option<IpAddr>,
 ) -> Choices {
     let never = NEVER.iter().map(|prefix| prefix.parse().expect("a valid prefix"));
-    let alone: Vec<IpNet> = never
-        .chain(nearby.iter().map(IpNet::trunc))
-        .chain(bypass.iter().map(|cidr| cidr.0))
-        .collect();
+    let alone: Vec<IpNet> =
+        never.chain(nearby.iter().map(IpNet::trunc)).chain(bypass.iter().map(|cidr| cidr.0)).collect();
     let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-    let candidates = everywhere
-        .iter()
-        .chain(routed)
-        .filter(|prefix| !alone.iter().any(|alone| alone.contains(*prefix)));
+    let candidates =
+        everywhere.iter().chain(routed).filter(|prefix| !alone.iter().any(|alone| alone.contains(*prefix)));
 
-    let mut choices: Choices =
-        alone.iter().chain(candidates.clone()).map(|prefix| (prefix.trunc(), None)).collect();
+    let mut choices: Choices = alone.iter().chain(candidates.clone()).map(|prefix| (prefix.trunc(), None)).collect();
     for prefix in candidates.map(IpNet::trunc) {
-        let sample =
-            samples(prefix).find(|&address| longest_match(&choices, address) == Some(prefix));
+        let sample = samples(prefix).find(|&address| longest_match(&choices, address) == Some(prefix));
         choices.insert(prefix, sample.and_then(&mut source_for));
     }
     choices
@@ -59,11 +53,7 @@ pub fn choose(
 /// The table for a network namespace whose addresses and routes are not known yet.
 pub fn for_newcomers(bypass: &[Cidr]) -> Choices {
     choose(&[], &[], bypass, |address| {
-        Some(if address.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        })
+        Some(if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() })
     })
 }
 
@@ -72,22 +62,18 @@ pub fn is_chosen(choices: &Choices, address: IpAddr) -> bool {
 }
 
 fn longest_match(choices: &Choices, address: IpAddr) -> Option<IpNet> {
-    std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
-        .find(|prefix| choices.contains_key(prefix))
+    std::iter::successors(Some(IpNet::from(address)), IpNet::supernet).find(|prefix| choices.contains_key(prefix))
 }
 
 /// Addresses spread over a prefix, so that some are outside any more specific one.
 fn samples(prefix: IpNet) -> impl Iterator<Item = IpAddr> {
     (0..16_u128).map(move |step| {
-        let spread =
-            step.wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835).wrapping_add(0x20 << 120);
+        let spread = step.wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835).wrapping_add(0x20 << 120);
         match prefix {
-            IpNet::V4(prefix) => (prefix.network()
-                | (Ipv4Addr::from((spread >> 96) as u32) & prefix.hostmask()))
-            .into(),
-            IpNet::V6(prefix) => {
-                (prefix.network() | (Ipv6Addr::from(spread) & prefix.hostmask())).into()
+            IpNet::V4(prefix) => {
+                (prefix.network() | (Ipv4Addr::from((spread >> 96) as u32) & prefix.hostmask())).into()
             }
+            IpNet::V6(prefix) => (prefix.network() | (Ipv6Addr::from(spread) & prefix.hostmask())).into(),
         }
     })
 }
@@ -106,8 +92,7 @@ mod tests {
 
     #[test]
     fn what_is_near_special_or_bypassed_is_left_alone_whatever_the_routes_say() {
-        let routed =
-            nets(&["169.254.169.254/32", "203.0.113.128/25", "10.1.0.64/26", "10.0.0.0/8"]);
+        let routed = nets(&["169.254.169.254/32", "203.0.113.128/25", "10.1.0.64/26", "10.0.0.0/8"]);
         let bypass = [Cidr("203.0.113.0/24".parse().unwrap())];
         let choices = choose(&nets(&["10.1.0.5/24", "fd00:1::5/64"]), &routed, &bypass, Some);
         for address in [
@@ -133,10 +118,7 @@ mod tests {
         for address in ["198.51.100.7", "10.1.1.1", "2001:db8::7", "fd00:2::1"] {
             assert!(chosen(&choices, address), "{address}");
         }
-        assert!(
-            !chosen(&for_newcomers(&[]), "169.254.169.254")
-                && chosen(&for_newcomers(&[]), "198.51.100.7")
-        );
+        assert!(!chosen(&for_newcomers(&[]), "169.254.169.254") && chosen(&for_newcomers(&[]), "198.51.100.7"));
     }
 
     #[test]
@@ -148,10 +130,7 @@ mod tests {
             _ if vpn.contains(&address) => Some(by_vpn),
             _ => Some(by_default),
         });
-        assert_eq!(
-            (choices[&vpn], choices[&nets(&["0.0.0.0/0"])[0]]),
-            (Some(by_vpn), Some(by_default))
-        );
+        assert_eq!((choices[&vpn], choices[&nets(&["0.0.0.0/0"])[0]]), (Some(by_vpn), Some(by_default)));
         assert!(!chosen(&choices, "192.0.2.1") && !chosen(&choices, "2001:db8::7"));
     }
 }

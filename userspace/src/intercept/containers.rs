@@ -14,8 +14,7 @@ use super::namespace::{Namespace, Served};
 pub fn are_visible() -> bool {
     const FIRST_PID_NAMESPACE: u64 = 0xefff_fffc;
     static VISIBLE: LazyLock<bool> = LazyLock::new(|| {
-        fs::metadata("/proc/self/ns/pid")
-            .is_ok_and(|namespace| namespace.ino() == FIRST_PID_NAMESPACE)
+        fs::metadata("/proc/self/ns/pid").is_ok_and(|namespace| namespace.ino() == FIRST_PID_NAMESPACE)
     });
     *VISIBLE
 }
@@ -57,10 +56,7 @@ pub fn namespace_of(shared: &Arc<Shared>, event: &Event) -> Option<Arc<Namespace
         Err(error) => {
             // Unless the shortage is ours or the program is gone, later connections must not wait too.
             if !shared.note_shortage(&error) && Occupant::of(event.newcomer).is_some() {
-                tracing::warn!(
-                    "cannot serve the network namespace of process {}: {error}",
-                    event.newcomer
-                );
+                tracing::warn!("cannot serve the network namespace of process {}: {error}", event.newcomer);
                 let _ = shared.kernel.lock().set_listeners(cookie, 0, 0);
             }
             None

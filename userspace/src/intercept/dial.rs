@@ -47,9 +47,7 @@ impl Dialer {
     /// Closing the result resets it, so that our death never looks like the end of an upload.
     pub async fn dial(&self) -> io::Result<TcpStream> {
         let dialled = match self.dial_from(self.local_port).await {
-            Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {
-                self.dial_from(0).await
-            }
+            Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => self.dial_from(0).await,
             dialled => dialled,
         };
         dialled.inspect_err(|_| self.set_trust(Duration::ZERO))

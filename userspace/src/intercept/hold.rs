@@ -63,8 +63,7 @@ impl Handshakes {
 
     pub fn read_events(&mut self, shared: &Arc<Shared>) {
         let mut any = false;
-        while let Some(event) =
-            self.ring.next().and_then(|item| bytemuck::try_pod_read_unaligned::<Event>(&item).ok())
+        while let Some(event) = self.ring.next().and_then(|item| bytemuck::try_pod_read_unaligned::<Event>(&item).ok())
         {
             self.on_event(shared, &event);
             any = true;
@@ -77,16 +76,9 @@ impl Handshakes {
 
     fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
         let ipv4 = from_kernel(event.destination.address).is_ipv4();
-        let name = Name {
-            namespace: event.destination.namespace,
-            ipv4,
-            port: event.local_port as u16,
-            sequence: 0,
-        };
+        let name = Name { namespace: event.destination.namespace, ipv4, port: event.local_port as u16, sequence: 0 };
         if event.kind == Event::ENDED {
-            self.open
-                .extract_if(name.on_same_port(), |_, handshake| handshake.socket == event.socket)
-                .for_each(drop);
+            self.open.extract_if(name.on_same_port(), |_, handshake| handshake.socket == event.socket).for_each(drop);
             return;
         }
         let Some(syn) = event.syn.get(..event.syn_len as usize).and_then(Syn::parse) else {
@@ -102,23 +94,14 @@ impl Handshakes {
         let Some(namespace) = containers::namespace_of(shared, event) else { return };
         let dialer = Dialer::new(shared, namespace, event);
         let stage = match event.kind {
-            Event::HELD => Stage::Dialling(AbortOnDropHandle::new(tokio::spawn(answer(
-                shared.clone(),
-                name,
-                syn,
-                dialer.clone(),
-            )))),
+            Event::HELD => {
+                Stage::Dialling(AbortOnDropHandle::new(tokio::spawn(answer(shared.clone(), name, syn, dialer.clone()))))
+            }
             _ => Stage::Released { server: None, at: Instant::now() },
         };
         self.open.insert(
             name,
-            Handshake {
-                socket: event.socket,
-                cgroup: event.cgroup,
-                dialer,
-                slot: shared.slots.token(),
-                stage,
-            },
+            Handshake { socket: event.socket, cgroup: event.cgroup, dialer, slot: shared.slots.token(), stage },
         );
     }
 
@@ -131,20 +114,13 @@ impl Handshakes {
         from: SocketAddr,
         sequence: Option<u32>,
     ) -> Option<Flow> {
-        let name = Name {
-            namespace,
-            ipv4: from.is_ipv4(),
-            port: from.port(),
-            sequence: sequence.unwrap_or(0),
-        };
-        let mut matches =
-            self.open.range(if sequence.is_some() { name..=name } else { name.on_same_port() });
+        let name = Name { namespace, ipv4: from.is_ipv4(), port: from.port(), sequence: sequence.unwrap_or(0) };
+        let mut matches = self.open.range(if sequence.is_some() { name..=name } else { name.on_same_port() });
         let name = match (matches.next(), matches.next()) {
             (Some((name, Handshake { stage: Stage::Released { .. }, .. })), None) => *name,
             _ => return None,
         };
-        let Handshake { cgroup, dialer, slot, stage: Stage::Released { server, .. }, .. } =
-            self.open.remove(&name)?
+        let Handshake { cgroup, dialer, slot, stage: Stage::Released { server, .. }, .. } = self.open.remove(&name)?
         else {
             return None;
         };
@@ -153,7 +129,9 @@ impl Handshakes {
     }
 
     pub fn expire(&mut self) {
-        self.open.retain(|_, handshake| !matches!(handshake.stage, Stage::Released { at, .. } if at.elapsed() > ACCEPT_WITHIN));
+        self.open.retain(
+            |_, handshake| !matches!(handshake.stage, Stage::Released { at, .. } if at.elapsed() > ACCEPT_WITHIN),
+        );
     }
 
     pub fn clear(&mut self) {
@@ -172,9 +150,7 @@ async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer) {
         }
         Err(error) => {
             // A shortage of ours is not the network's answer. The program's next SYN dials again.
-            if let Some(refusal) =
-                Refusal::causing(&error).filter(|_| !shared.note_shortage(&error))
-            {
+            if let Some(refusal) = Refusal::causing(&error).filter(|_| !shared.note_shortage(&error)) {
                 for pause in REPEAT_REFUSAL_MS {
                     dialer.namespace.inject(&syn, &syn.refused(refusal));
                     tokio::time::sleep(Duration::from_millis(pause)).await;

@@ -68,31 +68,23 @@ impl From<MapError> for InterceptError {
 }
 
 fn refused(error: &dyn Error) -> InterceptError {
-    let causes: Vec<String> = std::iter::successors(Some(error), |error| (*error).source())
-        .map(|e| e.to_string())
-        .collect();
+    let causes: Vec<String> =
+        std::iter::successors(Some(error), |error| (*error).source()).map(|e| e.to_string()).collect();
     InterceptError::Refused(causes.join(": "))
 }
 
 /// Checks, before anything is changed, that this process and this kernel can intercept.
 pub fn check_machine() -> Result<(), InterceptError> {
-    let release =
-        nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
+    let release = nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let capabilities = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    check(
-        &release.unwrap_or_default(),
-        nix::unistd::geteuid().is_root(),
-        capabilities.unwrap_or(u64::MAX),
-    )
+    let capabilities =
+        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
+    check(&release.unwrap_or_default(), nix::unistd::geteuid().is_root(), capabilities.unwrap_or(u64::MAX))
 }
 
 fn check(release: &str, is_root: bool, capabilities: u64) -> Result<(), InterceptError> {
     const CAP_SYS_ADMIN: u64 = 1 << 21;
-    let version: Vec<u32> =
-        release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
+    let version: Vec<u32> = release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
     if version[..] < [5, 15][..] {
         return Err(InterceptError::OldKernel(release.into()));
     }
@@ -113,10 +105,7 @@ fn check(release: &str, is_root: bool, capabilities: u64) -> Result<(), Intercep
 impl Kernel {
     pub fn load() -> Result<(Self, RingBuf<MapData>), InterceptError> {
         // The programs read no kernel structure, so the kernel's BTF need not be parsed.
-        let mut programs = EbpfLoader::new()
-            .btf(None)
-            .load(nearwire_ebpf::OBJECT)
-            .map_err(|error| refused(&error))?;
+        let mut programs = EbpfLoader::new().btf(None).load(nearwire_ebpf::OBJECT).map_err(|error| refused(&error))?;
         for (_, program) in programs.programs_mut() {
             let loaded = match program {
                 Program::CgroupSock(program) => program.load(),
@@ -127,9 +116,7 @@ impl Kernel {
             };
             loaded.map_err(|error| refused(&error))?;
         }
-        let mut take = |name: &str| -> Map {
-            programs.take_map(name).expect("the built object has every map")
-        };
+        let mut take = |name: &str| -> Map { programs.take_map(name).expect("the built object has every map") };
         let ring = take("EVENTS").try_into()?;
         let kernel = Self {
             settings: take("SETTINGS").try_into()?,
@@ -148,27 +135,17 @@ impl Kernel {
     pub fn attach(&mut self, cgroup: &File) -> io::Result<Attachment> {
         let mut links = Attachment(Vec::new());
         for name in PROGRAMS {
-            let program =
-                self.programs.program_mut(name).expect("the built object has every program");
+            let program = self.programs.program_mut(name).expect("the built object has every program");
             links.0.push(link(program, cgroup).map_err(|error| io::Error::other(refused(&error)))?);
         }
         Ok(links)
     }
 
     /// Lets the kernel redirect for the next `lasts`, or not at all.
-    pub fn beat(
-        &mut self,
-        lasts: Option<Duration>,
-        backlog: usize,
-        newcomer_port: u16,
-    ) -> Result<(), MapError> {
+    pub fn beat(&mut self, lasts: Option<Duration>, backlog: usize, newcomer_port: u16) -> Result<(), MapError> {
         let alive_until = lasts.map_or(0, from_now);
         self.backlog = backlog;
-        self.settings.set(
-            0,
-            Settings { alive_until, backlog: backlog as u32, newcomer_port: newcomer_port.into() },
-            0,
-        )
+        self.settings.set(0, Settings { alive_until, backlog: backlog as u32, newcomer_port: newcomer_port.into() }, 0)
     }
 
     /// The backlog that the last heartbeat allowed.
@@ -184,12 +161,7 @@ impl Kernel {
         wanted.iter().try_for_each(|port| self.ports.insert(port, 1, 0))
     }
 
-    pub fn set_listeners(
-        &mut self,
-        namespace: u64,
-        port4: u16,
-        port6: u16,
-    ) -> Result<(), MapError> {
+    pub fn set_listeners(&mut self, namespace: u64, port4: u16, port6: u16) -> Result<(), MapError> {
         self.listeners.insert(namespace, Listeners { port4: port4.into(), port6: port6.into() }, 0)
     }
 
@@ -204,16 +176,12 @@ impl Kernel {
     pub fn set_routes(&mut self, namespace: u64, choices: &Choices) -> Result<(), MapError> {
         let key = |prefix: &IpNet| {
             let bits = u32::from(prefix.prefix_len()) + 128 - u32::from(prefix.max_prefix_len());
-            Key::new(
-                RouteKey::NAMESPACE_BITS + bits,
-                RouteKey::new(namespace, to_kernel(prefix.addr())),
-            )
+            Key::new(RouteKey::NAMESPACE_BITS + bits, RouteKey::new(namespace, to_kernel(prefix.addr())))
         };
         let mut entries: Vec<(&IpNet, &Option<IpAddr>)> = choices.iter().collect();
         entries.sort_by_key(|(_, source)| source.is_some());
         let written = entries.into_iter().try_for_each(|(prefix, source)| {
-            let route =
-                Route { source: source.map_or([0; 4], to_kernel), chosen: source.is_some().into() };
+            let route = Route { source: source.map_or([0; 4], to_kernel), chosen: source.is_some().into() };
             self.routes.insert(&key(prefix), route, 0)
         });
         let old = self.prefixes.remove(&namespace).unwrap_or_default();
@@ -232,8 +200,7 @@ impl Kernel {
     }
 
     pub fn went_direct(&self) -> WentDirect {
-        let count =
-            |reason: u32| self.direct.get(&reason, 0).map_or(0, |by_cpu| by_cpu.iter().sum());
+        let count = |reason: u32| self.direct.get(&reason, 0).map_or(0, |by_cpu| by_cpu.iter().sum());
         WentDirect { no_heartbeat: count(direct::NO_HEARTBEAT), no_room: count(direct::NO_ROOM) }
     }
 }
@@ -279,9 +246,7 @@ mod tests {
 
     #[test]
     fn an_unfit_machine_is_told_what_it_lacks() {
-        let verdict = |release, is_root, capabilities| {
-            check(release, is_root, capabilities).map_err(|e| e.to_string())
-        };
+        let verdict = |release, is_root, capabilities| check(release, is_root, capabilities).map_err(|e| e.to_string());
         assert_eq!(verdict("5.15.0-91-generic", true, u64::MAX), Ok(()));
         assert_eq!(verdict("6.1.0", false, u64::MAX), Ok(()));
         assert!(verdict("5.10.0-28-amd64", true, u64::MAX).unwrap_err().contains("5.15 or later"));

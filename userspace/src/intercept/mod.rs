@@ -50,13 +50,9 @@ pub enum InterceptError {
     Capability(&'static str),
     #[error("this needs Linux 5.15 or later, and the kernel is {0}; upgrade the kernel")]
     OldKernel(String),
-    #[error(
-        "this needs cgroup2, and none is mounted or can be ({0}); try `mount -t cgroup2 none /sys/fs/cgroup`"
-    )]
+    #[error("this needs cgroup2, and none is mounted or can be ({0}); try `mount -t cgroup2 none /sys/fs/cgroup`")]
     NoCgroup2(io::Error),
-    #[error(
-        "the kernel refused Nearwire's programs; it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF: {0}"
-    )]
+    #[error("the kernel refused Nearwire's programs; it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF: {0}")]
     Refused(String),
     #[error("cannot listen on 127.0.0.1 ({0}); bring loopback up with `ip link set lo up`")]
     Listen(io::Error),
@@ -120,9 +116,8 @@ impl Interceptor {
             turned_away: Counter::default(),
             on_flow: Box::new(on_flow),
         });
-        let own = Namespace::own()
-            .and_then(|own| Served::start(&shared, own, 0, None))
-            .map_err(InterceptError::Listen)?;
+        let own =
+            Namespace::own().and_then(|own| Served::start(&shared, own, 0, None)).map_err(InterceptError::Listen)?;
         shared.namespaces.lock().insert(own.namespace.cookie, own);
 
         let events = tokio::spawn(shared.clone().answer_events(readable));
@@ -174,9 +169,8 @@ impl Interceptor {
     }
 
     pub fn warning(&self) -> Option<&'static str> {
-        (self.shared.config.borrow().containers && !containers::are_visible()).then_some(
-            "intercept.containers has no effect: the daemon must be in the host's PID namespace",
-        )
+        (self.shared.config.borrow().containers && !containers::are_visible())
+            .then_some("intercept.containers has no effect: the daemon must be in the host's PID namespace")
     }
 }
 
@@ -225,19 +219,14 @@ impl Shared {
         let free = if self.exhausted.load(Relaxed) { 0 } else { free };
         // Half of the ring is kept for the events of connections that are already redirected.
         let backlog = free.saturating_mul(size_of::<Event>()).min(RING_BYTES / 2);
-        if let Err(error) =
-            kernel.beat(lasts, backlog, if containers { self.container_port } else { 0 })
-        {
+        if let Err(error) = kernel.beat(lasts, backlog, if containers { self.container_port } else { 0 }) {
             tracing::warn!("cannot write the heartbeat, so connections go direct: {error}");
         }
     }
 
     /// Sends new connections direct for a moment, if `error` says that we are out of descriptors.
     fn note_shortage(&self, error: &io::Error) -> bool {
-        let short = matches!(
-            error.raw_os_error(),
-            Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM)
-        );
+        let short = matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM));
         if short && !self.exhausted.swap(true, Relaxed) {
             self.beat();
         }

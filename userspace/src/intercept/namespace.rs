@@ -45,19 +45,10 @@ impl Namespace {
     }
 
     fn open(doors: Option<(File, File)>, is_trusted: bool) -> io::Result<Self> {
-        let raw = |domain: Domain| {
-            Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))
-        };
-        let (raw4, raw6) =
-            through(doors.as_ref(), || Ok((raw(Domain::IPV4)?, raw(Domain::IPV6).ok())))?;
-        Ok(Self {
-            cookie: syscall::namespace_cookie(&raw4)?,
-            is_trusted,
-            doors,
-            raw4,
-            raw6,
-            choices: Mutex::default(),
-        })
+        let raw =
+            |domain: Domain| Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)));
+        let (raw4, raw6) = through(doors.as_ref(), || Ok((raw(Domain::IPV4)?, raw(Domain::IPV6).ok())))?;
+        Ok(Self { cookie: syscall::namespace_cookie(&raw4)?, is_trusted, doors, raw4, raw6, choices: Mutex::default() })
     }
 
     /// Makes sockets in this namespace.
@@ -68,9 +59,7 @@ impl Namespace {
     /// Sends a packet that answers `syn`. If that fails, the program's next SYN is answered.
     pub fn inject(&self, syn: &Syn, packet: &[u8]) {
         let raw = if syn.listener.is_ipv4() { Some(&self.raw4) } else { self.raw6.as_ref() };
-        if let Some(Err(error)) =
-            raw.map(|raw| raw.send_to(packet, &SocketAddr::new(syn.listener, 0).into()))
-        {
+        if let Some(Err(error)) = raw.map(|raw| raw.send_to(packet, &SocketAddr::new(syn.listener, 0).into())) {
             tracing::warn!("cannot answer a held connection: {error}");
         }
     }
@@ -112,26 +101,18 @@ impl Served {
     ) -> io::Result<Self> {
         let namespace = Arc::new(namespace);
         let (listener4, listener6, routes) = namespace.inside(|| {
-            let listener6 = namespace
-                .raw6
-                .as_ref()
-                .and_then(|_| listen((Ipv6Addr::LOCALHOST, port).into()).ok());
+            let listener6 = namespace.raw6.as_ref().and_then(|_| listen((Ipv6Addr::LOCALHOST, port).into()).ok());
             Ok((listen((Ipv4Addr::LOCALHOST, port).into())?, listener6, Routes::open()?))
         })?;
         if !routes.is_loopback_up()? {
             return Err(io::ErrorKind::NetworkDown.into());
         }
-        let port6 = listener6
-            .as_ref()
-            .map(TcpListener::local_addr)
-            .transpose()?
-            .map_or(0, |address| address.port());
+        let port6 = listener6.as_ref().map(TcpListener::local_addr).transpose()?.map_or(0, |address| address.port());
         let ports = (listener4.local_addr()?.port(), port6);
 
         publish_routes(shared, &namespace, &routes);
         let accepting = [listener4].into_iter().chain(listener6);
-        let accepting = accepting
-            .map(|listener| tokio::spawn(accept(shared.clone(), namespace.cookie, listener)));
+        let accepting = accepting.map(|listener| tokio::spawn(accept(shared.clone(), namespace.cookie, listener)));
         let following = tokio::spawn(follow_routes(shared.clone(), namespace.clone(), routes));
         let _tasks = accepting.chain([following]).map(AbortOnDropHandle::new).collect();
         let served = Self { namespace, occupant, ports, shared: shared.clone(), _tasks };
@@ -178,10 +159,8 @@ async fn accept(shared: Arc<Shared>, namespace: u64, listener: TcpListener) {
                 continue;
             }
         };
-        let sequence = syscall::saved_syn(&program, &mut [0; SYN_BYTES])
-            .ok()
-            .and_then(Syn::parse)
-            .map(|syn| syn.sequence());
+        let sequence =
+            syscall::saved_syn(&program, &mut [0; SYN_BYTES]).ok().and_then(Syn::parse).map(|syn| syn.sequence());
         let flow = {
             // The kernel wrote the event before it let the SYN go, so it is in the ring by now.
             let mut handshakes = shared.handshakes.lock();

@@ -45,11 +45,7 @@ impl Syn {
     pub fn parse(packet: &[u8]) -> Option<Self> {
         let (ip, _) = LaxIpSlice::from_slice(packet).ok()?;
         let (tcp, _) = TcpHeader::from_slice(ip.payload().payload).ok()?;
-        (tcp.syn && !tcp.ack).then(|| Self {
-            program: ip.source_addr(),
-            listener: ip.destination_addr(),
-            tcp,
-        })
+        (tcp.syn && !tcp.ack).then(|| Self { program: ip.source_addr(), listener: ip.destination_addr(), tcp })
     }
 
     pub fn sequence(&self) -> u32 {
@@ -65,18 +61,13 @@ impl Syn {
         let back = ip_header(self.listener, self.program);
         let Refusal::Unreachable(code4, code6) = refusal else {
             let mut reset = TcpHeader::new(self.tcp.destination_port, self.tcp.source_port, 0, 0);
-            (reset.rst, reset.ack, reset.acknowledgment_number) =
-                (true, true, self.sequence().wrapping_add(1));
+            (reset.rst, reset.ack, reset.acknowledgment_number) = (true, true, self.sequence().wrapping_add(1));
             return tcp_packet(back, reset);
         };
         let mut packet = Vec::new();
         let built = match self.program {
-            IpAddr::V4(_) => {
-                back.icmpv4_raw(3, code4, [0; 4]).write_to_vec(&mut packet, &self.released())
-            }
-            IpAddr::V6(_) => {
-                back.icmpv6_raw(1, code6, [0; 4]).write_to_vec(&mut packet, &self.released())
-            }
+            IpAddr::V4(_) => back.icmpv4_raw(3, code4, [0; 4]).write_to_vec(&mut packet, &self.released()),
+            IpAddr::V6(_) => back.icmpv6_raw(1, code6, [0; 4]).write_to_vec(&mut packet, &self.released()),
         };
         built.expect("a SYN fits in a packet");
         packet
@@ -85,12 +76,8 @@ impl Syn {
 
 fn ip_header(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
     match (from, to) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => {
-            PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
-        }
-        (IpAddr::V6(from), IpAddr::V6(to)) => {
-            PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT)
-        }
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
+        (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
         _ => unreachable!("both addresses come from one IP header"),
     }
 }
@@ -112,10 +99,7 @@ mod tests {
             let (mut with_data, mut bare) = (Vec::new(), Vec::new());
             syn().write_to_vec(&mut with_data, &[9; 500]).unwrap();
             syn().write_to_vec(&mut bare, &[]).unwrap();
-            assert_eq!(
-                Syn::parse(&with_data[..nearwire_ebpf::SYN_BYTES]).unwrap().released(),
-                bare
-            );
+            assert_eq!(Syn::parse(&with_data[..nearwire_ebpf::SYN_BYTES]).unwrap().released(), bare);
         }
     }
 
@@ -126,20 +110,13 @@ mod tests {
         for _ in 0..20_000 {
             let address = if random.bool() { "127.0.0.1" } else { "::1" }.parse().unwrap();
             let mut packet = Vec::new();
-            ip_header(address, address)
-                .tcp(1, 2, 3, 4)
-                .syn()
-                .write_to_vec(&mut packet, &[0; 40])
-                .unwrap();
+            ip_header(address, address).tcp(1, 2, 3, 4).syn().write_to_vec(&mut packet, &[0; 40]).unwrap();
             for _ in 0..3 {
                 let at = random.usize(..packet.len());
                 packet[at] = random.u8(..);
             }
             if let Some(syn) = Syn::parse(&packet[..random.usize(..=packet.len())]) {
-                assert!(
-                    syn.refused(Refusal::Unreachable(1, 3)).len()
-                        > syn.refused(Refusal::Reset).len()
-                );
+                assert!(syn.refused(Refusal::Unreachable(1, 3)).len() > syn.refused(Refusal::Reset).len());
                 parsed += 1;
             }
         }

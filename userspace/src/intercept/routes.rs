@@ -9,9 +9,7 @@ use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{LinkFlags, LinkMessage};
-use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteType,
-};
+use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteType};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -53,10 +51,7 @@ impl Routes {
         let mut ready = self.changes.readable().await?;
         tokio::time::sleep(SETTLE).await;
         // The messages do not matter, and neither does the error that says some were lost.
-        while ready
-            .try_io(|socket| Ok(recv(socket.as_raw_fd(), &mut [0; 64], MsgFlags::empty())?))
-            .is_ok()
-        {}
+        while ready.try_io(|socket| Ok(recv(socket.as_raw_fd(), &mut [0; 64], MsgFlags::empty())?)).is_ok() {}
         Ok(())
     }
 
@@ -65,9 +60,7 @@ impl Routes {
         self.ask(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP, |answer| {
             let Message::NewAddress(message) = answer else { return };
             nearby.extend(message.attributes.iter().filter_map(|attribute| match attribute {
-                AddressAttribute::Address(address) => {
-                    IpNet::new(*address, message.header.prefix_len).ok()
-                }
+                AddressAttribute::Address(address) => IpNet::new(*address, message.header.prefix_len).ok(),
                 AddressAttribute::Local(address) => Some((*address).into()),
                 _ => None,
             }));
@@ -84,9 +77,8 @@ impl Routes {
         let is_up = self.is_loopback_up()?;
         let has = |loopback: IpAddr| is_up && nearby.iter().any(|own| own.addr() == loopback);
         let (has4, has6) = (has(Ipv4Addr::LOCALHOST.into()), has(Ipv6Addr::LOCALHOST.into()));
-        let source_for = |address: IpAddr| {
-            self.source_for(address).filter(|_| if address.is_ipv4() { has4 } else { has6 })
-        };
+        let source_for =
+            |address: IpAddr| self.source_for(address).filter(|_| if address.is_ipv4() { has4 } else { has6 });
         Ok(choice::choose(&nearby, &routed, bypass, source_for))
     }
 
@@ -103,8 +95,7 @@ impl Routes {
     /// Asks what `ip route get` asks. No packet is sent.
     fn source_for(&self, address: IpAddr) -> Option<IpAddr> {
         let mut question = RouteMessage::default();
-        question.header.address_family =
-            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        question.header.address_family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
         question.header.destination_prefix_length = IpNet::from(address).prefix_len();
         question.attributes.push(RouteAttribute::Destination(address.into()));
         let mut source = None;
@@ -120,12 +111,7 @@ impl Routes {
         asked.ok().and(source)
     }
 
-    fn ask(
-        &self,
-        question: Message,
-        flags: u16,
-        mut on_answer: impl FnMut(Message),
-    ) -> io::Result<()> {
+    fn ask(&self, question: Message, flags: u16, mut on_answer: impl FnMut(Message)) -> io::Result<()> {
         let mut request = NetlinkMessage::from(question);
         request.header.flags = NLM_F_REQUEST | flags;
         request.finalize();
@@ -135,10 +121,7 @@ impl Routes {
         loop {
             let (datagram, _) = self.questions.recv_from_full()?;
             let mut rest = &datagram[..];
-            while let Some(len) = rest
-                .first_chunk()
-                .map(|len| u32::from_ne_bytes(*len) as usize)
-                .filter(|len| *len > 0)
+            while let Some(len) = rest.first_chunk().map(|len| u32::from_ne_bytes(*len) as usize).filter(|len| *len > 0)
             {
                 // A message of a kind that the crate cannot read is about neither IPv4 nor IPv6 unicast.
                 match NetlinkMessage::<Message>::deserialize(rest).map(|message| message.payload) {
@@ -178,10 +161,7 @@ fn prefix_of(route: &RouteMessage) -> Option<IpNet> {
 /// either, but are made by a program and not by the kernel or a router's advertisement.
 fn is_on_link(route: &RouteMessage) -> bool {
     let has_gateway = route.attributes.iter().any(|attribute| {
-        matches!(
-            attribute,
-            RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_)
-        )
+        matches!(attribute, RouteAttribute::Gateway(_) | RouteAttribute::Via(_) | RouteAttribute::MultiPath(_))
     });
     !has_gateway && matches!(route.header.protocol, RouteProtocol::Kernel | RouteProtocol::Ra)
 }

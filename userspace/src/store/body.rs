@@ -66,12 +66,8 @@ impl FileSpan {
 
     /// The span's first bytes, for a receiver that cannot be handed a file.
     pub async fn read_some(&self) -> std::io::Result<Bytes> {
-        let (pack, offset, mut bytes) =
-            (self.pack.clone(), self.offset, vec![0; self.len.min(512 * 1024) as usize]);
-        tokio::task::spawn_blocking(move || {
-            pack.file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())
-        })
-        .await?
+        let (pack, offset, mut bytes) = (self.pack.clone(), self.offset, vec![0; self.len.min(512 * 1024) as usize]);
+        tokio::task::spawn_blocking(move || pack.file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())).await?
     }
 }
 
@@ -141,9 +137,7 @@ impl Store {
     pub fn begin_body(self: &Arc<Self>, length: Option<u64>) -> Option<BodyWriter> {
         let id = {
             let mut pending = self.pending.lock();
-            if pending.failure.is_some()
-                || length.is_some_and(|length| length > largest_body(pending.ceiling))
-            {
+            if pending.failure.is_some() || length.is_some_and(|length| length > largest_body(pending.ceiling)) {
                 return None;
             }
             pending.next_body += 1;
@@ -183,13 +177,8 @@ impl Body {
 
     fn page(&self, offset: u64) -> Result<Arc<Page>> {
         let (store, id) = (&self.0.store, self.id());
-        let pending = store
-            .pending
-            .lock()
-            .pages
-            .range((id, 0)..=(id, offset))
-            .next_back()
-            .map(|(_, page)| page.clone());
+        let pending =
+            store.pending.lock().pages.range((id, 0)..=(id, offset)).next_back().map(|(_, page)| page.clone());
         if let Some(page) = pending.filter(|page| page.from(offset).next().is_some()) {
             return Ok(page);
         }
@@ -209,8 +198,7 @@ impl Body {
 
         let mut spans: Vec<FileSpan> = Vec::new();
         for (start, chunk) in page.from(offset) {
-            let place =
-                self.intact(chunk, |chunk| Ok((chunk.verify()?.clone(), u64::from(chunk.offset))));
+            let place = self.intact(chunk, |chunk| Ok((chunk.verify()?.clone(), u64::from(chunk.offset))));
             let (pack, at) = match place {
                 Ok(place) => place,
                 Err(error) if spans.is_empty() => return Err(error),
@@ -219,9 +207,7 @@ impl Body {
             let skip = offset.saturating_sub(start);
             let span = FileSpan { pack, offset: at + skip, len: chunk.name.size() - skip };
             match spans.last_mut() {
-                Some(last)
-                    if last.pack.id == span.pack.id && last.offset + last.len == span.offset =>
-                {
+                Some(last) if last.pack.id == span.pack.id && last.offset + last.len == span.offset => {
                     last.len += span.len
                 }
                 _ => spans.push(span),
@@ -236,11 +222,7 @@ impl Body {
                 PosixFadviseAdvice::POSIX_FADV_WILLNEED,
             );
         }
-        if spans.is_empty() {
-            Err(StoreError::Damaged)
-        } else {
-            Ok(spans.into_iter().map(Span::File).collect())
-        }
+        if spans.is_empty() { Err(StoreError::Damaged) } else { Ok(spans.into_iter().map(Span::File).collect()) }
     }
 
     /// Uses a chunk where its page says it is, or else where compaction or a new download has put it.
@@ -266,13 +248,11 @@ impl BodyWriter {
     /// Adds chunks to the body, and writes those that the store lacks.
     pub fn append(&mut self, chunks: &[Chunk]) -> Result<()> {
         let store = self.body.0.store.clone();
-        let most =
-            (pack_size(store.max_size()) as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
+        let most = (pack_size(store.max_size()) as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
         let mut rest = chunks;
         while !rest.is_empty() {
             let some;
-            (some, rest) =
-                rest.split_at(rest.len().min(most).min(PAGE_CHUNKS - self.page.chunks.len()));
+            (some, rest) = rest.split_at(rest.len().min(most).min(PAGE_CHUNKS - self.page.chunks.len()));
             self.append_to_page(&store, some)?;
             if self.page.chunks.len() == PAGE_CHUNKS {
                 self.seal();
@@ -284,8 +264,7 @@ impl BodyWriter {
     fn append_to_page(&mut self, store: &Store, chunks: &[Chunk]) -> Result<()> {
         let locators: Vec<Locator> = chunks.iter().map(|chunk| chunk.name().id.locator()).collect();
         let mut places: HashMap<Locator, Placed> = HashMap::new();
-        let (mut written, mut missing): (Vec<Locator>, Vec<(ChunkRef, &[u8])>) =
-            (Vec::new(), Vec::new());
+        let (mut written, mut missing): (Vec<Locator>, Vec<(ChunkRef, &[u8])>) = (Vec::new(), Vec::new());
         for ((chunk, locator), found) in chunks.iter().zip(&locators).zip(store.find(&locators)?) {
             // Checking the copy that we have is what heals a damaged one.
             match found.filter(|found| found.name == chunk.name() && found.verify().is_ok()) {
@@ -314,14 +293,12 @@ impl BodyWriter {
         loop {
             let mut pending = store.pending.lock();
             let (ceiling, round) = (pending.ceiling, pending.rounds);
-            let behind = pending.chunks.len() >= MOST_PENDING
-                || pending.batch.pages.len() >= MOST_PENDING / PAGE_CHUNKS * 64;
+            let behind =
+                pending.chunks.len() >= MOST_PENDING || pending.batch.pages.len() >= MOST_PENDING / PAGE_CHUNKS * 64;
             if pending.failure.is_some() || behind || self.body.len() > largest_body(ceiling) {
                 return Err(StoreError::Full);
             }
-            if under_pressure(store.packs.size(), ceiling)
-                && pending.commit_within(Duration::from_millis(50))
-            {
+            if under_pressure(store.packs.size(), ceiling) && pending.commit_within(Duration::from_millis(50)) {
                 store.work.notify_one();
             }
             drop(pending);
@@ -333,11 +310,7 @@ impl BodyWriter {
                     let mut pending = store.pending.lock();
                     pending.urgent = true;
                     store.work.notify_one();
-                    store.round_done.wait_while_until(
-                        &mut pending,
-                        |pending| pending.rounds == round,
-                        deadline,
-                    );
+                    store.round_done.wait_while_until(&mut pending, |pending| pending.rounds == round, deadline);
                 }
                 Err(StoreError::Disk(error)) => {
                     store.fail(&error);
@@ -350,10 +323,7 @@ impl BodyWriter {
 
     fn seal(&mut self) {
         if !self.page.chunks.is_empty() {
-            let page = std::mem::replace(
-                &mut self.page,
-                Page { start: self.body.len(), ..Page::default() },
-            );
+            let page = std::mem::replace(&mut self.page, Page { start: self.body.len(), ..Page::default() });
             self.body.0.store.pending.lock().seal(self.body.id(), Arc::new(page));
             self.body.0.store.work.notify_one();
         }

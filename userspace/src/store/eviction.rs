@@ -61,11 +61,9 @@ impl Occupancy {
         let live = self.packs.saturating_sub(self.settled.iter().map(garbage).sum());
         let share = |pack: &&Settled| (garbage(pack) * 100).checked_div(pack.len).unwrap_or(100);
         let emptiest = self.settled.iter().max_by_key(share);
-        let compact_from = |percent: u64| {
-            emptiest.filter(|pack| share(pack) >= percent).map(|pack| Step::Compact(pack.id))
-        };
-        let evict = can_evict
-            .then_some(Step::Evict { protected: self.protected_bytes > self.ceiling / 5 * 3 });
+        let compact_from =
+            |percent: u64| emptiest.filter(|pack| share(pack) >= percent).map(|pack| Step::Compact(pack.id));
+        let evict = can_evict.then_some(Step::Evict { protected: self.protected_bytes > self.ceiling / 5 * 3 });
 
         // Countless tiny objects must not make the index the whole store.
         if self.record_bytes > self.max_size / 16
@@ -87,15 +85,8 @@ mod tests {
     use super::*;
 
     fn with_live(live: &[u64]) -> Occupancy {
-        let settled: Vec<_> =
-            (1..).zip(live).map(|(id, &live)| Settled { id, len: 100, live }).collect();
-        Occupancy {
-            max_size: 1100,
-            ceiling: 1000,
-            packs: settled.len() as u64 * 100,
-            settled,
-            ..Occupancy::default()
-        }
+        let settled: Vec<_> = (1..).zip(live).map(|(id, &live)| Settled { id, len: 100, live }).collect();
+        Occupancy { max_size: 1100, ceiling: 1000, packs: settled.len() as u64 * 100, settled, ..Occupancy::default() }
     }
 
     #[test]
@@ -107,14 +98,8 @@ mod tests {
     #[test]
     fn garbage_gives_way_before_content() {
         assert_eq!(with_live(&[100; 10]).next_step(true), Step::Evict { protected: false });
-        assert_eq!(
-            with_live(&[100, 100, 40, 100, 100, 100, 100, 100, 100, 100]).next_step(true),
-            Step::Compact(3)
-        );
-        assert_eq!(
-            with_live(&[70, 70, 70, 60, 70, 70, 70, 70, 70, 70]).next_step(true),
-            Step::Compact(4)
-        );
+        assert_eq!(with_live(&[100, 100, 40, 100, 100, 100, 100, 100, 100, 100]).next_step(true), Step::Compact(3));
+        assert_eq!(with_live(&[70, 70, 70, 60, 70, 70, 70, 70, 70, 70]).next_step(true), Step::Compact(4));
         assert_eq!(with_live(&[100; 10]).next_step(false), Step::Rest);
     }
 
@@ -127,18 +112,8 @@ mod tests {
     #[test]
     fn a_small_disk_lowers_the_ceiling() {
         const GIB: u64 = 1 << 30;
-        assert!((19 * GIB..20 * GIB).contains(&ceiling(
-            20 * GIB,
-            0,
-            1 << 20,
-            (500 * GIB, 900 * GIB)
-        )));
-        assert!((2 * GIB..3 * GIB).contains(&ceiling(
-            20 * GIB,
-            GIB,
-            1 << 20,
-            (2 * GIB, 900 * GIB)
-        )));
+        assert!((19 * GIB..20 * GIB).contains(&ceiling(20 * GIB, 0, 1 << 20, (500 * GIB, 900 * GIB))));
+        assert!((2 * GIB..3 * GIB).contains(&ceiling(20 * GIB, GIB, 1 << 20, (2 * GIB, 900 * GIB))));
         assert_eq!(ceiling(20 * GIB, 0, 1 << 20, (0, 900 * GIB)), 0);
     }
 }

@@ -76,8 +76,7 @@ impl Store {
                 pending.batches += 1;
                 std::mem::take(&mut pending.batch)
             });
-            let commit =
-                std::panic::AssertUnwindSafe(|| reopened.and_then(|()| self.commit(&batch)));
+            let commit = std::panic::AssertUnwindSafe(|| reopened.and_then(|()| self.commit(&batch)));
             let result = std::panic::catch_unwind(commit).unwrap_or(Err(StoreError::Damaged));
             if let Err(error) = &result {
                 self.fail(error);
@@ -114,12 +113,8 @@ impl Store {
     }
 
     fn measure_room(&self) -> Result<u64> {
-        let ceiling = eviction::ceiling(
-            self.max_size(),
-            self.packs.size(),
-            self.index.size(),
-            self.packs.disk_space()?,
-        );
+        let ceiling =
+            eviction::ceiling(self.max_size(), self.packs.size(), self.index.size(), self.packs.disk_space()?);
         self.pending.lock().ceiling = ceiling;
         Ok(ceiling)
     }
@@ -180,13 +175,7 @@ impl Store {
         (pending.committed_objects, pending.added_objects) = (done.objects, 0);
     }
 
-    fn add_page(
-        &self,
-        edit: &mut Edit<'_>,
-        body: BodyId,
-        page: &Page,
-        locators: &mut Vec<Locator>,
-    ) -> Result<()> {
+    fn add_page(&self, edit: &mut Edit<'_>, body: BodyId, page: &Page, locators: &mut Vec<Locator>) -> Result<()> {
         let exists = |chunk: &StoredChunk| self.packs.get(chunk.pack).is_some();
         let mut lines = Vec::with_capacity(page.chunks.len());
         for placed in &page.chunks {
@@ -207,26 +196,15 @@ impl Store {
     fn copy(&self, chunk: &Placed) -> Result<StoredChunk> {
         let lost = StoredChunk { name: chunk.name, pack: NO_PACK, offset: 0 };
         let Ok(bytes) = chunk.read() else { return Ok(lost) };
-        match self.packs.append(
-            &[(chunk.name, &bytes)],
-            eviction::pack_size(self.max_size()),
-            u64::MAX,
-        ) {
+        match self.packs.append(&[(chunk.name, &bytes)], eviction::pack_size(self.max_size()), u64::MAX) {
             Ok(placed) => Ok(placed[0].stored()),
-            Err(StoreError::Disk(error)) if error.kind() == std::io::ErrorKind::StorageFull => {
-                Ok(lost)
-            }
+            Err(StoreError::Disk(error)) if error.kind() == std::io::ErrorKind::StorageFull => Ok(lost),
             Err(error) => Err(error),
         }
     }
 
     /// Evicts and compacts. Returns the pack that it emptied, if any, and whether there is more to do.
-    fn make_room(
-        &self,
-        edit: &mut Edit<'_>,
-        ceiling: u64,
-        committing: &[Locator],
-    ) -> Result<(Option<u32>, bool)> {
+    fn make_room(&self, edit: &mut Edit<'_>, ceiling: u64, committing: &[Locator]) -> Result<(Option<u32>, bool)> {
         let unsettled = self.unsettled_packs(committing);
         let mut can_evict = true;
         for _ in 0..EVICTIONS_PER_COMMIT {
@@ -278,9 +256,7 @@ impl Store {
         for body in edit.loose_bodies()? {
             let unused = {
                 let mut pending = self.pending.lock();
-                !pending.batch.bodies.contains(&body)
-                    && !pending.open.contains_key(&body)
-                    && pending.dying.insert(body)
+                !pending.batch.bodies.contains(&body) && !pending.open.contains_key(&body) && pending.dying.insert(body)
             };
             if unused {
                 edit.delete_body(body)?;

@@ -27,9 +27,7 @@ pub fn prepare(folder: &Path) -> Result<File> {
         Ok(format) => {
             return Err(StoreError::Newer(folder.into(), format.trim().escape_debug().to_string()));
         }
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-            write_format(folder).map_err(unusable)?
-        }
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => write_format(folder).map_err(unusable)?,
         Err(cause) => return Err(unusable(cause)),
     }
     Ok(lock)

@@ -35,13 +35,9 @@ use pending::{Change, Pending};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error(
-        "the store in {0} has format {1}, which needs a newer Nearwire; upgrade, or set another state_dir"
-    )]
+    #[error("the store in {0} has format {1}, which needs a newer Nearwire; upgrade, or set another state_dir")]
     Newer(PathBuf, String),
-    #[error(
-        "the store in {0} is in use by another daemon; stop that one, or set another state_dir"
-    )]
+    #[error("the store in {0} is in use by another daemon; stop that one, or set another state_dir")]
     InUse(PathBuf),
     #[error("cannot use {0} for the store: {1}; mend that, or set another state_dir")]
     Folder(PathBuf, io::Error),
@@ -132,20 +128,8 @@ impl Store {
     }
 
     /// Stores `body` as the content from `start` on. Any other version of the same variant goes.
-    pub fn put(
-        &self,
-        key: CacheKey,
-        description: Arc<Description>,
-        start: u64,
-        body: &Body,
-    ) -> Result<()> {
-        self.change(
-            key,
-            Change::Put(
-                description,
-                Some(Piece { start, end: start + body.len(), body: body.id() }),
-            ),
-        )
+    pub fn put(&self, key: CacheKey, description: Arc<Description>, start: u64, body: &Body) -> Result<()> {
+        self.change(key, Change::Put(description, Some(Piece { start, end: start + body.len(), body: body.id() })))
     }
 
     /// Notes that the server has confirmed a version.
@@ -172,11 +156,7 @@ impl Store {
         may_read: impl Fn(usize, &ChunkId) -> bool,
     ) -> Result<Vec<Option<Bytes>>> {
         let found = self.find(&locators.collect::<Vec<Locator>>())?.into_iter().enumerate();
-        Ok(found
-            .map(|(index, placed)| {
-                placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok()
-            })
-            .collect())
+        Ok(found.map(|(index, placed)| placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok()).collect())
     }
 
     fn find(&self, locators: &[Locator]) -> Result<Vec<Option<Placed>>> {
@@ -186,8 +166,7 @@ impl Store {
         };
         if found.iter().any(Option::is_none) {
             let chunks = self.index.chunks()?;
-            for (slot, locator) in found.iter_mut().zip(locators).filter(|(slot, _)| slot.is_none())
-            {
+            for (slot, locator) in found.iter_mut().zip(locators).filter(|(slot, _)| slot.is_none()) {
                 *slot = chunks.get(locator)?.map(|stored| self.packs.place(&stored));
             }
         }
@@ -197,14 +176,8 @@ impl Store {
     /// Up to about `limit` keys in order, from the one after `after`. None are left when it returns none.
     pub fn keys(&self, after: Option<CacheKey>, limit: usize) -> Result<Vec<CacheKey>> {
         let after = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let mut keys: Vec<CacheKey> = self
-            .pending
-            .lock()
-            .changed
-            .range((after, Bound::Unbounded))
-            .map(|(key, _)| *key)
-            .take(limit)
-            .collect();
+        let mut keys: Vec<CacheKey> =
+            self.pending.lock().changed.range((after, Bound::Unbounded)).map(|(key, _)| *key).take(limit).collect();
         keys.extend(self.index.keys(after, limit)?);
         keys.sort_unstable();
         keys.dedup();

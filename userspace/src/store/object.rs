@@ -92,11 +92,7 @@ pub struct Object {
 impl Object {
     /// This object after more news of the same version.
     pub(super) fn merged(&self, description: &Arc<Description>, piece: Option<Piece>) -> Self {
-        let newer = if description.validated < self.description.validated {
-            &self.description
-        } else {
-            description
-        };
+        let newer = if description.validated < self.description.validated { &self.description } else { description };
         let length = description.length.or(self.description.length);
         let changed = description.changed.min(self.description.changed);
         let mut pieces = self.pieces.clone();
@@ -107,10 +103,7 @@ impl Object {
             }
             pieces.drain(..pieces.len().saturating_sub(MOST_PIECES));
         }
-        Self {
-            description: Arc::new(Description { length, changed, ..Description::clone(newer) }),
-            pieces,
-        }
+        Self { description: Arc::new(Description { length, changed, ..Description::clone(newer) }), pieces }
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {

@@ -36,13 +36,7 @@ pub struct Pack {
 
 impl Pack {
     fn new(id: u32, file: File, len: u64) -> Arc<Self> {
-        Arc::new(Self {
-            id,
-            file,
-            len: len.into(),
-            unsynced: false.into(),
-            verified: Mutex::default(),
-        })
+        Arc::new(Self { id, file, len: len.into(), unsynced: false.into(), verified: Mutex::default() })
     }
 
     pub fn len(&self) -> u64 {
@@ -58,9 +52,7 @@ impl Pack {
         if runs.len() >= MOST_VERIFIED_RUNS {
             runs.clear();
         }
-        if let Some((&earlier, &earlier_end)) =
-            runs.range(..=start).next_back().filter(|run| *run.1 >= start)
-        {
+        if let Some((&earlier, &earlier_end)) = runs.range(..=start).next_back().filter(|run| *run.1 >= start) {
             (start, end) = (earlier, end.max(earlier_end));
         }
         let end = runs.remove(&end).unwrap_or(end);
@@ -83,11 +75,7 @@ impl Placed {
     }
 
     pub fn stored(&self) -> StoredChunk {
-        StoredChunk {
-            name: self.name,
-            pack: self.pack.as_ref().map_or(NO_PACK, |pack| pack.id),
-            offset: self.offset,
-        }
+        StoredChunk { name: self.name, pack: self.pack.as_ref().map_or(NO_PACK, |pack| pack.id), offset: self.offset }
     }
 
     /// The chunk's bytes, checked if this is their first read.
@@ -130,11 +118,7 @@ struct PackSet {
 
 impl Packs {
     /// Opens the packs that the index names, and removes what a crash left beyond the last commit.
-    pub fn open(
-        folder: &Path,
-        records: &BTreeMap<u32, PackRecord>,
-        next_id: u32,
-    ) -> io::Result<Self> {
+    pub fn open(folder: &Path, records: &BTreeMap<u32, PackRecord>, next_id: u32) -> io::Result<Self> {
         fs::create_dir_all(folder)?;
         let mut by_id = BTreeMap::new();
         for entry in fs::read_dir(folder)? {
@@ -153,8 +137,7 @@ impl Packs {
         }
         let size: u64 = by_id.values().map(|pack| pack.len()).sum();
         let active = by_id.values().next_back().cloned();
-        let set =
-            PackSet { by_id, active, next_id: next_id.max(NO_PACK + 1), folder_unsynced: false };
+        let set = PackSet { by_id, active, next_id: next_id.max(NO_PACK + 1), folder_unsynced: false };
         Ok(Self { folder: folder.into(), size: size.into(), set: Mutex::new(set) })
     }
 
@@ -179,24 +162,14 @@ impl Packs {
     /// Every pack, the number of the active one, and the next number.
     pub fn all(&self) -> (Vec<Arc<Pack>>, Option<u32>, u32) {
         let set = self.set.lock();
-        (
-            set.by_id.values().cloned().collect(),
-            set.active.as_ref().map(|pack| pack.id),
-            set.next_id,
-        )
+        (set.by_id.values().cloned().collect(), set.active.as_ref().map(|pack| pack.id), set.next_id)
     }
 
     /// Writes chunks side by side. A new pack begins when the active one would pass `pack_size`.
-    pub fn append(
-        &self,
-        chunks: &[(ChunkRef, &[u8])],
-        pack_size: u64,
-        ceiling: u64,
-    ) -> Result<Vec<Placed>> {
+    pub fn append(&self, chunks: &[(ChunkRef, &[u8])], pack_size: u64, ceiling: u64) -> Result<Vec<Placed>> {
         let total: u64 = chunks.iter().map(|(name, _)| name.size()).sum();
         let (pack, start) = self.allot(total, pack_size, ceiling)?;
-        let mut slices: Vec<IoSlice> =
-            chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
+        let mut slices: Vec<IoSlice> = chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
         let (mut rest, mut at) = (&mut slices[..], start);
         while !rest.is_empty() {
             let some = &rest[..rest.len().min(libc::UIO_MAXIOV as usize)];
@@ -224,8 +197,7 @@ impl Packs {
             Some(pack) => pack,
             None => {
                 let id = set.next_id;
-                let file =
-                    File::options().read(true).write(true).create_new(true).open(self.path(id))?;
+                let file = File::options().read(true).write(true).create_new(true).open(self.path(id))?;
                 let pack = Pack::new(id, file, 0);
                 set.by_id.insert(id, pack.clone());
                 (set.active, set.next_id, set.folder_unsynced) = (Some(pack.clone()), id + 1, true);

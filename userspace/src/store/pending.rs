@@ -35,26 +35,18 @@ impl Change {
         let kept = objects.iter().cloned();
         match self {
             Self::Put(description, piece) => {
-                let new = match (
-                    objects.iter().find(|old| old.description.version == description.version),
-                    piece,
-                ) {
+                let new = match (objects.iter().find(|old| old.description.version == description.version), piece) {
                     (Some(old), _) => old.merged(description, *piece),
-                    (None, Some(piece)) => {
-                        Object { description: description.clone(), pieces: vec![*piece] }
-                    }
+                    (None, Some(piece)) => Object { description: description.clone(), pieces: vec![*piece] },
                     (None, None) => return kept.collect(),
                 };
                 let others = kept.filter(|old| {
-                    old.description.variant != description.variant
-                        && old.description.version != description.version
+                    old.description.variant != description.variant && old.description.version != description.version
                 });
                 [new].into_iter().chain(others).take(MOST_VARIANTS).collect()
             }
             Self::Remove(None) => Vec::new(),
-            Self::Remove(Some(version)) => {
-                kept.filter(|old| old.description.version != *version).collect()
-            }
+            Self::Remove(Some(version)) => kept.filter(|old| old.description.version != *version).collect(),
         }
     }
 }
@@ -130,11 +122,7 @@ impl Pending {
 
     /// The objects under `key`, when memory knows them.
     pub fn objects(&mut self, key: &CacheKey) -> Option<Variants> {
-        self.changed
-            .get(key)
-            .map(|(objects, _)| objects)
-            .or_else(|| self.hot_objects.get(key))
-            .cloned()
+        self.changed.get(key).map(|(objects, _)| objects).or_else(|| self.hot_objects.get(key)).cloned()
     }
 
     /// Queues a change to a key that has `stored` under it.
@@ -183,8 +171,7 @@ impl Pending {
         self.hot_bytes += cost(&bytes);
         self.hot_bytes -= self.hot_bodies.put(body, bytes).as_ref().map_or(0, cost);
         while self.hot_bytes > HOT_BYTES {
-            self.hot_bytes -=
-                self.hot_bodies.pop_lru().map_or(self.hot_bytes, |(_, bytes)| cost(&bytes));
+            self.hot_bytes -= self.hot_bodies.pop_lru().map_or(self.hot_bytes, |(_, bytes)| cost(&bytes));
         }
     }
 }

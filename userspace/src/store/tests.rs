@@ -18,8 +18,7 @@ impl Fixture {
     }
 
     fn write(&self, name: u64, content: &Bytes) -> Result<()> {
-        let mut writer =
-            self.store.begin_body(Some(content.len() as u64)).ok_or(StoreError::Full)?;
+        let mut writer = self.store.begin_body(Some(content.len() as u64)).ok_or(StoreError::Full)?;
         writer.append(&cut(content))?;
         self.store.put(key(name), description(0), 0, &writer.finish())
     }
@@ -84,26 +83,20 @@ fn read_all(body: &Body) -> Result<Bytes> {
 
 fn files(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let mut files: Vec<_> =
-        entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect();
+    let mut files: Vec<_> = entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect();
     files.sort();
     files
 }
 
 fn disk_use(folder: &Path) -> usize {
-    files(folder)
-        .iter()
-        .filter_map(|file| fs::metadata(file).ok())
-        .map(|file| file.len() as usize)
-        .sum()
+    files(folder).iter().filter_map(|file| fs::metadata(file).ok()).map(|file| file.len() as usize).sum()
 }
 
 #[test]
 fn objects_of_every_size_are_read_back_before_and_after_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let sizes = [0, 1, 8192, 65_536, 65_537, 9 * MIB];
-    let all_there =
-        |store: &Fixture| sizes.iter().all(|&size| store.read(size as u64) == Some(noise(7, size)));
+    let all_there = |store: &Fixture| sizes.iter().all(|&size| store.read(size as u64) == Some(noise(7, size)));
     let store = Fixture::open(folder.path(), 64);
     sizes.iter().for_each(|&size| store.write(size as u64, &noise(7, size)).unwrap());
     assert!(all_there(&store));
@@ -171,8 +164,7 @@ fn whatever_happens_a_key_gives_its_last_content_or_nothing() {
         for _ in 0..250 {
             let name = random.u64(0..40);
             // Drawn from few seeds, so that bodies share chunks.
-            let parts = [0; 2]
-                .map(|_| noise(random.u64(0..120), 400_000).slice(random.usize(0..400_000)..));
+            let parts = [0; 2].map(|_| noise(random.u64(0..120), 400_000).slice(random.usize(0..400_000)..));
             let content = Bytes::from(parts.concat());
             match random.u8(0..40) {
                 0 => {
@@ -200,20 +192,12 @@ fn whatever_happens_a_key_gives_its_last_content_or_nothing() {
         }
         assert!(hits > 10);
         store.settle();
-        assert!(
-            (0..40).filter_map(|name| store.body(name)).all(|body| read_all(&body).is_ok()),
-            "seed {seed}"
-        );
+        assert!((0..40).filter_map(|name| store.body(name)).all(|body| read_all(&body).is_ok()), "seed {seed}");
         (0..40).for_each(|name| store.store.remove(key(name), None).unwrap());
         store.settle();
-        let (totals, packs) =
-            store.store.index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))).unwrap();
+        let (totals, packs) = store.store.index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))).unwrap();
         let live: u64 = packs.values().map(|pack| pack.live).sum();
-        assert_eq!(
-            (live, totals.objects, totals.record_bytes, totals.protected_bytes),
-            (0, 0, 0, 0),
-            "seed {seed}"
-        );
+        assert_eq!((live, totals.objects, totals.record_bytes, totals.protected_bytes), (0, 0, 0, 0), "seed {seed}");
     }
 }
 
@@ -223,9 +207,7 @@ fn damaged_bytes_are_never_read_and_a_new_download_heals_them() {
     for damage in [flip, |pack| pack.set_len(100_000).unwrap()] {
         let (folder, content) = (tempfile::tempdir().unwrap(), noise(1, 3 * MIB));
         Fixture::open(folder.path(), 64).write(1, &content).unwrap();
-        damage(
-            &fs::File::options().write(true).open(&files(&folder.path().join("packs"))[0]).unwrap(),
-        );
+        damage(&fs::File::options().write(true).open(&files(&folder.path().join("packs"))[0]).unwrap());
         let store = Fixture::open(folder.path(), 64);
         assert!(read_all(&store.body(1).unwrap()).is_err());
         store.write(2, &content).unwrap();
@@ -241,10 +223,7 @@ fn a_chunk_is_read_only_with_leave() {
     let (store, content) = (Fixture::open(folder.path(), 16), noise(1, 5000));
     store.write(1, &content).unwrap();
     let id = ChunkId::of(&content);
-    assert_eq!(
-        store.store.read_chunks([id.locator()].into_iter(), |_, found| *found == id).unwrap(),
-        [Some(content)]
-    );
+    assert_eq!(store.store.read_chunks([id.locator()].into_iter(), |_, found| *found == id).unwrap(), [Some(content)]);
     assert_eq!(store.store.read_chunks([id.locator()].into_iter(), |_, _| false).unwrap(), [None]);
 }
 
@@ -253,38 +232,25 @@ fn variants_live_side_by_side_up_to_a_limit() {
     let folder = tempfile::tempdir().unwrap();
     let store = Fixture::open(folder.path(), 16);
     for variant in (0..10).chain([5]) {
-        store
-            .store
-            .put(key(1), description(variant), 0, &store.store.begin_body(None).unwrap().finish())
-            .unwrap();
+        store.store.put(key(1), description(variant), 0, &store.store.begin_body(None).unwrap().finish()).unwrap();
     }
     store.settle();
-    let kept: Vec<_> = store
-        .store
-        .objects(key(1))
-        .unwrap()
-        .iter()
-        .map(|object| object.description.variant.0[0])
-        .collect();
+    let kept: Vec<_> =
+        store.store.objects(key(1)).unwrap().iter().map(|object| object.description.variant.0[0]).collect();
     assert_eq!(kept, [5, 9, 8, 7, 6, 4, 3, 2]);
 }
 
 #[test]
 fn pieces_of_one_version_add_up_and_another_version_replaces_them() {
     let folder = tempfile::tempdir().unwrap();
-    let (store, content, version) =
-        (Fixture::open(folder.path(), 16), noise(1, 1000), description(0));
+    let (store, content, version) = (Fixture::open(folder.path(), 16), noise(1, 1000), description(0));
     let put = |description: &Arc<Description>, start: usize, end: usize| {
         let mut writer = store.store.begin_body(None).unwrap();
         writer.append(&cut(&content.slice(start..end))).unwrap();
         store.store.put(key(1), description.clone(), start as u64, &writer.finish()).unwrap();
         store.settle();
         let objects = store.store.objects(key(1)).unwrap();
-        objects
-            .iter()
-            .flat_map(|object| &object.pieces)
-            .map(|piece| (piece.start, piece.end))
-            .collect::<Vec<_>>()
+        objects.iter().flat_map(|object| &object.pieces).map(|piece| (piece.start, piece.end)).collect::<Vec<_>>()
     };
     assert_eq!(put(&version, 100, 200), [(100, 200)]);
     assert_eq!(put(&version, 500, 900), [(100, 200), (500, 900)]);
@@ -301,16 +267,9 @@ fn a_newer_store_is_refused_untouched_and_so_is_one_in_use() {
     assert!(matches!(Store::open(folder.path(), 1 << 30), Err(StoreError::InUse(_))));
     drop(store);
     fs::write(folder.path().join("format"), "2\n").unwrap();
-    let contents = || {
-        files(folder.path())
-            .into_iter()
-            .map(|file| (fs::read(&file).unwrap(), file))
-            .collect::<Vec<_>>()
-    };
+    let contents = || files(folder.path()).into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect::<Vec<_>>();
     let before = contents();
-    assert!(
-        matches!(Store::open(folder.path(), 1 << 30), Err(StoreError::Newer(_, format)) if format == "2")
-    );
+    assert!(matches!(Store::open(folder.path(), 1 << 30), Err(StoreError::Newer(_, format)) if format == "2"));
     assert!(before == contents());
 }
 

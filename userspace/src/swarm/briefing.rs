@@ -25,20 +25,14 @@ pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
     loop {
         let members = changes.borrow_and_update().clone();
         let nodes: Vec<NodeId> = members.keys().copied().chain([fleet.node()]).collect();
-        let mut round =
-            Round { site: &site, own: fleet.node(), members: &members, failed: HashSet::new() };
-        let is_news = |key: &CacheKey, to: NodeId| {
-            !informed.contains(&to) || owner(key, before.iter().copied()) != Some(to)
-        };
+        let mut round = Round { site: &site, own: fleet.node(), members: &members, failed: HashSet::new() };
+        let is_news =
+            |key: &CacheKey, to: NodeId| !informed.contains(&to) || owner(key, before.iter().copied()) != Some(to);
         if round.run(&nodes, is_news).await.is_err() {
             round.failed.extend(&nodes);
         }
         // Alone, we have not even briefed ourselves.
-        informed = nodes
-            .iter()
-            .copied()
-            .filter(|node| !members.is_empty() && !round.failed.contains(node))
-            .collect();
+        informed = nodes.iter().copied().filter(|node| !members.is_empty() && !round.failed.contains(node)).collect();
         before = nodes;
         tokio::select! {
             _ = changes.changed() => tokio::time::sleep(SETTLE).await,
@@ -46,10 +40,7 @@ pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
         }
         // A member that left and came back in between may have missed what was downloaded meanwhile.
         let same = |node: &NodeId| {
-            members
-                .get(node)
-                .zip(changes.borrow().get(node))
-                .is_some_and(|(old, new)| Arc::ptr_eq(old, new))
+            members.get(node).zip(changes.borrow().get(node)).is_some_and(|(old, new)| Arc::ptr_eq(old, new))
         };
         informed.retain(|node| *node == fleet.node() || same(node));
     }
@@ -74,23 +65,16 @@ impl Round<'_> {
         while !self.members.is_empty() {
             let mut by_owner: HashMap<NodeId, Vec<CacheKey>> = HashMap::new();
             for key in keys {
-                if let Some(to) = owner(&key, nodes.iter().copied()).filter(|to| is_news(&key, *to))
-                {
+                if let Some(to) = owner(&key, nodes.iter().copied()).filter(|to| is_news(&key, *to)) {
                     by_owner.entry(to).or_default().push(key);
                 }
             }
-            self.send(
-                by_owner.into_iter().map(|(to, keys)| (to, Brief { keys, view: None })),
-                nodes,
-            )
-            .await;
+            self.send(by_owner.into_iter().map(|(to, keys)| (to, Brief { keys, view: None })), nodes).await;
             keys = self.site.store.off_thread(move |store| store.keys(after, KEYS_AT_ONCE)).await?;
             match keys.last() {
                 Some(last) => after = Some(*last),
                 None => {
-                    let done = nodes
-                        .iter()
-                        .map(|to| (*to, Brief { keys: Vec::new(), view: Some(View::of(nodes)) }));
+                    let done = nodes.iter().map(|to| (*to, Brief { keys: Vec::new(), view: Some(View::of(nodes)) }));
                     self.send(done, nodes).await;
                     break;
                 }
@@ -101,14 +85,13 @@ impl Round<'_> {
 
     async fn send(&mut self, briefs: impl Iterator<Item = (NodeId, Brief)>, nodes: &[NodeId]) {
         let (site, own, members) = (self.site, self.own, self.members);
-        let calls =
-            briefs.filter(|(to, _)| !self.failed.contains(to)).map(|(to, brief)| async move {
-                let Some(member) = members.get(&to) else {
-                    site.directory.lock().brief(own, &brief.keys, brief.view, nodes);
-                    return None;
-                };
-                member.call(&brief, BRIEF_WITHIN).await.err().map(|_| to)
-            });
+        let calls = briefs.filter(|(to, _)| !self.failed.contains(to)).map(|(to, brief)| async move {
+            let Some(member) = members.get(&to) else {
+                site.directory.lock().brief(own, &brief.keys, brief.view, nodes);
+                return None;
+            };
+            member.call(&brief, BRIEF_WITHIN).await.err().map(|_| to)
+        });
         let failed: Vec<Option<NodeId>> = join_all(calls.collect::<Vec<_>>()).await;
         self.failed.extend(failed.into_iter().flatten());
     }

@@ -20,8 +20,7 @@ const LEASE_LASTS: Duration = Duration::from_secs(10);
 
 /// The member that keeps `key`, by rendezvous hashing: one that joins or leaves moves only its own keys.
 pub fn owner(key: &CacheKey, site: impl IntoIterator<Item = NodeId>) -> Option<NodeId> {
-    let word =
-        |bytes: &[u8]| bytes.iter().take(8).fold(0, |word: u64, byte| word << 8 | u64::from(*byte));
+    let word = |bytes: &[u8]| bytes.iter().take(8).fold(0, |word: u64, byte| word << 8 | u64::from(*byte));
     let key = word(&key.0);
     site.into_iter().max_by_key(|node| {
         // Both words are hashes already. SplitMix64's finaliser makes their order differ from key to key.
@@ -59,9 +58,10 @@ impl Directory {
         if self.leases.len() == self.leases.capacity() {
             self.leases.retain(|_, (_, until)| *until > now);
         }
-        let lease = self.leases.get(&key).filter(|(lease, until)| {
-            *until > now && lease.node != asker.node && Some(*lease) != over
-        });
+        let lease = self
+            .leases
+            .get(&key)
+            .filter(|(lease, until)| *until > now && lease.node != asker.node && Some(*lease) != over);
         let other = lease.map(|(lease, _)| *lease);
         if other.is_none() {
             self.leases.insert(key, (asker, now + LEASE_LASTS));
@@ -146,15 +146,11 @@ mod tests {
         let mut share: HashMap<NodeId, usize> = HashMap::new();
         for n in 0..9000_u32 {
             let key = CacheKey(blake3::hash(&n.to_le_bytes()).into());
-            let (before, after) =
-                (owner(&key, site[..8].to_vec()).unwrap(), owner(&key, site.clone()).unwrap());
+            let (before, after) = (owner(&key, site[..8].to_vec()).unwrap(), owner(&key, site.clone()).unwrap());
             assert!(after == before || after == site[8]);
             *share.entry(after).or_default() += 1;
         }
-        assert!(
-            share.len() == 9 && share.values().all(|keys| (850..1150).contains(keys)),
-            "{share:?}"
-        );
+        assert!(share.len() == 9 && share.values().all(|keys| (850..1150).contains(keys)), "{share:?}");
     }
 
     #[test]
@@ -164,22 +160,10 @@ mod tests {
         assert_eq!(directory.claim(KEY, first(site[0]), None, &site, now).other, None);
         directory.release(KEY, first(site[1]), Role::Nothing, &site);
         directory.release(KEY, Lease { node: site[0], turn: 0 }, Role::Nothing, &site);
-        assert_eq!(
-            directory.claim(KEY, first(site[1]), None, &site, now).other,
-            Some(first(site[0]))
-        );
-        assert_eq!(
-            directory.claim(KEY, first(site[1]), Some(first(site[0])), &site, now).other,
-            None
-        );
-        assert_eq!(
-            directory.claim(KEY, first(site[2]), Some(first(site[0])), &site, now).other,
-            Some(first(site[1]))
-        );
-        assert_eq!(
-            directory.claim(KEY, first(site[2]), None, &site, now + LEASE_LASTS).other,
-            None
-        );
+        assert_eq!(directory.claim(KEY, first(site[1]), None, &site, now).other, Some(first(site[0])));
+        assert_eq!(directory.claim(KEY, first(site[1]), Some(first(site[0])), &site, now).other, None);
+        assert_eq!(directory.claim(KEY, first(site[2]), Some(first(site[0])), &site, now).other, Some(first(site[1])));
+        assert_eq!(directory.claim(KEY, first(site[2]), None, &site, now + LEASE_LASTS).other, None);
         directory.release(KEY, first(site[2]), Role::Fetcher, &site);
         let claimed = directory.claim(KEY, first(site[0]), None, &site, now);
         assert_eq!((claimed.other, claimed.holders), (None, vec![site[2]]));

@@ -78,10 +78,7 @@ impl State {
 
     /// The position of the foremost reader, here or at a peer.
     fn demand(&self) -> Option<u64> {
-        let peers = self
-            .peer_demand
-            .filter(|(_, at)| at.elapsed() < PEER_LEASE)
-            .map(|(position, _)| position);
+        let peers = self.peer_demand.filter(|(_, at)| at.elapsed() < PEER_LEASE).map(|(position, _)| position);
         self.readers.values().copied().chain(peers).max()
     }
 
@@ -90,16 +87,11 @@ impl State {
         let slowest = self.readers.values().copied().min().unwrap_or(u64::MAX);
         let needless = slowest.max(self.stored.min(self.received.saturating_sub(keep)));
         let limit = if self.storing { needless.min(self.stored) } else { needless };
-        while self
-            .window
-            .pop_front_if(|(offset, arrived)| *offset + arrived.bytes().len() as u64 <= limit)
-            .is_some()
-        {}
+        while self.window.pop_front_if(|(offset, arrived)| *offset + arrived.bytes().len() as u64 <= limit).is_some() {}
     }
 
     fn has_room(&self) -> bool {
-        let wanted =
-            self.demand().is_some_and(|demand| self.received < demand.saturating_add(LOOKAHEAD));
+        let wanted = self.demand().is_some_and(|demand| self.received < demand.saturating_add(LOOKAHEAD));
         wanted && self.received - self.window_start() < WINDOW
     }
 }
@@ -196,19 +188,12 @@ impl Download {
         let mut tools = Some((writer, Chunker::default()));
         while let Some((mut writer, mut chunker)) = tools.take() {
             self.until(|state| state.handed < state.received || state.ending.is_some()).await;
-            let enough = self.until(|state| {
-                state.received - state.handed >= STORE_BATCH || state.ending.is_some()
-            });
+            let enough = self.until(|state| state.received - state.handed >= STORE_BATCH || state.ending.is_some());
             let _ = timeout(STORE_AFTER, enough).await;
             let (batch, ending) = self.quietly(|state| {
                 let from = std::mem::replace(&mut state.handed, state.received);
-                let fresh = state
-                    .window
-                    .range(state.window.partition_point(|(offset, _)| *offset < from)..);
-                (
-                    fresh.map(|(_, arrived)| arrived.clone()).collect::<Vec<Arrived>>(),
-                    state.ending.clone(),
-                )
+                let fresh = state.window.range(state.window.partition_point(|(offset, _)| *offset < from)..);
+                (fresh.map(|(_, arrived)| arrived.clone()).collect::<Vec<Arrived>>(), state.ending.clone())
             });
             let complete = matches!(ending, Some(Ending::Complete(_)));
             let written = store.off_thread(move |_| {
@@ -259,11 +244,7 @@ pub struct Feeder(pub(super) Arc<Download>);
 
 impl Feeder {
     /// Begins a download that is not stored, for one reader at its start.
-    pub fn private(
-        key: CacheKey,
-        description: Arc<Description>,
-        range: Range<u64>,
-    ) -> (Self, Reader) {
+    pub fn private(key: CacheKey, description: Arc<Description>, range: Range<u64>) -> (Self, Reader) {
         let download = Download::new(key, description, range, Source::Wan, None);
         let reader = download.follow(download.range.start);
         (Self(download), reader)
@@ -284,9 +265,8 @@ impl Feeder {
                 state.trim(0);
                 // With no store to fall back on, one paused reader would hold up the rest. It can
                 // ask the server for what it misses.
-                if let Some(foremost) = state
-                    .demand()
-                    .filter(|_| !state.storing && self.0.description.version.is_validated())
+                if let Some(foremost) =
+                    state.demand().filter(|_| !state.storing && self.0.description.version.is_validated())
                 {
                     state.readers.retain(|_, position| *position + LOOKAHEAD > foremost);
                     state.trim(0);
@@ -361,11 +341,8 @@ impl Reader {
             }
             if position >= state.window_start() {
                 let first = state.window.partition_point(|(offset, _)| *offset <= position) - 1;
-                let near = state
-                    .window
-                    .range(first..)
-                    .take(64)
-                    .take_while(|(offset, _)| *offset < position + STORE_BATCH);
+                let near =
+                    state.window.range(first..).take(64).take_while(|(offset, _)| *offset < position + STORE_BATCH);
                 let unread = |(offset, arrived): &(u64, Arrived)| {
                     arrived.bytes().slice(position.saturating_sub(*offset) as usize..)
                 };

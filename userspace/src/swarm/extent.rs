@@ -30,8 +30,7 @@ impl Extent {
 
     /// How far a reader at `position` can get with this extent, if anywhere.
     pub fn reach(&self, position: u64) -> Option<u64> {
-        let soon =
-            self.fetching.filter(|fetching| position <= fetching.received.saturating_add(NEAR));
+        let soon = self.fetching.filter(|fetching| position <= fetching.received.saturating_add(NEAR));
         let end = soon.map_or(self.end, |fetching| fetching.until);
         (self.start..end).contains(&position).then_some(end)
     }
@@ -48,10 +47,8 @@ pub fn first_gap(extents: &[Extent], mut position: u64) -> u64 {
 /// Where a download that fills the gap at `position` should stop. It runs through small extents,
 /// since each stop costs a round trip.
 pub fn gap_end(extents: &[Extent], position: u64, wanted_end: u64) -> u64 {
-    let worth_a_stop = |start: &u64| {
-        *start > position
-            && first_gap(extents, *start) >= wanted_end.min(start.saturating_add(NEAR / 4))
-    };
+    let worth_a_stop =
+        |start: &u64| *start > position && first_gap(extents, *start) >= wanted_end.min(start.saturating_add(NEAR / 4));
     extents.iter().map(|extent| extent.start).filter(worth_a_stop).fold(wanted_end, u64::min)
 }
 
@@ -63,11 +60,7 @@ mod tests {
 
     #[test]
     fn a_download_counts_only_for_readers_that_are_near_it() {
-        let fetching = Extent {
-            start: 0,
-            end: MIB,
-            fetching: Some(Fetching { received: MIB + 9, until: 100 * MIB }),
-        };
+        let fetching = Extent { start: 0, end: MIB, fetching: Some(Fetching { received: MIB + 9, until: 100 * MIB }) };
         assert_eq!(
             [0, 2 * MIB, 3 * MIB].map(|position| first_gap(&[fetching], position)),
             [100 * MIB, 100 * MIB, 3 * MIB]
@@ -76,8 +69,7 @@ mod tests {
 
     #[test]
     fn gaps_lie_between_extents_that_are_worth_using() {
-        let extents =
-            [0..MIB, MIB / 2..2 * MIB, 3 * MIB..3 * MIB + 10, 5 * MIB..8 * MIB].map(Extent::stored);
+        let extents = [0..MIB, MIB / 2..2 * MIB, 3 * MIB..3 * MIB + 10, 5 * MIB..8 * MIB].map(Extent::stored);
         assert_eq!(first_gap(&extents, 0), 2 * MIB);
         assert_eq!(gap_end(&extents, 2 * MIB, 9 * MIB), 5 * MIB);
         assert_eq!(gap_end(&extents, 8 * MIB, 9 * MIB), 9 * MIB);

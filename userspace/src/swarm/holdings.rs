@@ -70,8 +70,7 @@ impl Holdings {
         let stored = stored
             .flat_map(|object| &object.pieces)
             .map(|piece| (Extent::stored(piece.start..piece.end), Holding::Stored(*piece)));
-        let arriving =
-            self.arriving.iter().filter(move |download| download.description.version == version);
+        let arriving = self.arriving.iter().filter(move |download| download.description.version == version);
         let arriving = arriving.filter_map(move |download| {
             let extent = if for_peer { download.shared_extent() } else { download.local_extent() };
             Some((extent?, Holding::Arriving(download.clone())))
@@ -89,9 +88,7 @@ impl Site {
 
     pub fn open(&self, holding: &Holding, position: u64) -> Option<Supply> {
         match holding {
-            Holding::Stored(piece) => {
-                Some(Supply::Stored { start: piece.start, body: self.store.open_body(piece)? })
-            }
+            Holding::Stored(piece) => Some(Supply::Stored { start: piece.start, body: self.store.open_body(piece)? }),
             Holding::Arriving(download) => Some(Supply::Arriving(download.follow(position))),
         }
     }
@@ -106,8 +103,7 @@ impl Site {
         source: Source,
         position: u64,
     ) -> (Feeder, Reader) {
-        let writer =
-            self.store.begin_body((range.end != u64::MAX).then_some(range.end - range.start));
+        let writer = self.store.begin_body((range.end != u64::MAX).then_some(range.end - range.start));
         let body = writer.as_ref().map(|writer| writer.body().clone());
         let download = Download::new(key, description, range, source, body);
         let reader = download.follow(position);
@@ -119,17 +115,13 @@ impl Site {
     }
 
     async fn keep(self: Arc<Self>, download: Arc<Download>, writer: BodyWriter) {
-        let (key, start, mut description) =
-            (download.key, download.range.start, download.description.clone());
+        let (key, start, mut description) = (download.key, download.range.start, download.description.clone());
         let body = download.store(&self.store, writer).await;
-        if let Some(body) =
-            body.filter(|_| download.completed_at().is_some() || description.has_ranges)
-        {
+        if let Some(body) = body.filter(|_| download.completed_at().is_some() || description.has_ranges) {
             if description.length.is_none() {
                 Arc::make_mut(&mut description).length = Some(body.len());
             }
-            let _ =
-                self.store.off_thread(move |store| store.put(key, description, start, &body)).await;
+            let _ = self.store.off_thread(move |store| store.put(key, description, start, &body)).await;
         }
         let mut downloads = self.downloads.lock();
         let others = downloads.entry(key).or_default();
@@ -150,25 +142,16 @@ impl Site {
         offers: &[Offer],
         patience: Duration,
     ) -> Result<(NodeId, Reader), Option<NodeId>> {
-        let mut offers: Vec<&Offer> = offers
-            .iter()
-            .filter(|offer| offer.description.version == description.version)
-            .collect();
+        let mut offers: Vec<&Offer> =
+            offers.iter().filter(|offer| offer.description.version == description.version).collect();
         // Hosts that start together then turn to different holders first.
         fastrand::shuffle(&mut offers);
-        let reach = |offer: &&Offer| {
-            offer.extents.iter().filter_map(|extent| extent.reach(wanted.start)).max()
-        };
+        let reach = |offer: &&Offer| offer.extents.iter().filter_map(|extent| extent.reach(wanted.start)).max();
         offers.sort_by_key(|offer| std::cmp::Reverse(reach(offer)));
         let lister = &offers.first().filter(|offer| reach(offer).is_some()).ok_or(None)?.member;
 
-        let mut call = List {
-            key,
-            version: description.version,
-            position: wanted.start,
-            from: Some(wanted.start),
-            seen: None,
-        };
+        let mut call =
+            List { key, version: description.version, position: wanted.start, from: Some(wanted.start), seen: None };
         let began = std::time::Instant::now();
         let first = loop {
             let listed = lister.call(&call, LIST_WITHIN).await.map_err(|_| lister.node)?;
@@ -178,24 +161,14 @@ impl Site {
             if !listed.chunks.is_empty() && listed.start <= wanted.start {
                 break listed;
             }
-            if began.elapsed() > patience
-                || !listed.extents.iter().any(|extent| extent.reach(wanted.start).is_some())
-            {
+            if began.elapsed() > patience || !listed.extents.iter().any(|extent| extent.reach(wanted.start).is_some()) {
                 return Err(Some(lister.node));
             }
             call.seen = Some(listed.extents);
         };
-        let (feeder, reader) = self.begin(
-            key,
-            description.clone(),
-            first.start..wanted.end,
-            Source::Peers,
-            wanted.start,
-        );
-        let holders = offers
-            .iter()
-            .take(MOST_HOLDERS)
-            .map(|offer| (offer.member.clone(), offer.extents.clone()));
+        let (feeder, reader) =
+            self.begin(key, description.clone(), first.start..wanted.end, Source::Peers, wanted.start);
+        let holders = offers.iter().take(MOST_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
         tokio::spawn(Pull::new(self.clone(), feeder, holders.collect(), first).run(patience));
         Ok((lister.node, reader))
     }

@@ -38,11 +38,7 @@ pub struct View([u8; 16]);
 
 impl View {
     pub fn of(site: &[NodeId]) -> Self {
-        Self(
-            site.iter()
-                .fold(0, |digest: u128, node| digest ^ u128::from_le_bytes(node.0))
-                .to_le_bytes(),
-        )
+        Self(site.iter().fold(0, |digest: u128, node| digest ^ u128::from_le_bytes(node.0)).to_le_bytes())
     }
 }
 

@@ -71,9 +71,7 @@ impl Site {
     fn nodes(&self) -> Vec<NodeId> {
         self.fleet
             .iter()
-            .flat_map(|fleet| {
-                fleet.members().keys().copied().chain([fleet.node()]).collect::<Vec<_>>()
-            })
+            .flat_map(|fleet| fleet.members().keys().copied().chain([fleet.node()]).collect::<Vec<_>>())
             .collect()
     }
 

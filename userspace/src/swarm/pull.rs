@@ -43,12 +43,7 @@ pub struct Pull {
 
 impl Pull {
     /// `first` is the list that the first of `holders` gave, which starts where the download does.
-    pub fn new(
-        site: Arc<Site>,
-        feeder: Feeder,
-        holders: Vec<(Arc<Member>, Vec<Extent>)>,
-        first: Listed,
-    ) -> Self {
+    pub fn new(site: Arc<Site>, feeder: Feeder, holders: Vec<(Arc<Member>, Vec<Extent>)>, first: Listed) -> Self {
         let range = &feeder.download().range;
         let mut scheduler = Scheduler::new(holders.len(), range.start, range.end);
         let holders = (0..).zip(holders).map(|(index, (member, extents))| {
@@ -79,9 +74,7 @@ impl Pull {
                 }
                 self.progressed = Instant::now();
             }
-            if self.scheduler.position()
-                >= self.length.unwrap_or(u64::MAX).min(self.feeder.download().range.end)
-            {
+            if self.scheduler.position() >= self.length.unwrap_or(u64::MAX).min(self.feeder.download().range.end) {
                 return self.feeder.end(Ending::Complete(None));
             }
             // If no list goes on from here, the reader begins another download with one of theirs.
@@ -114,9 +107,7 @@ impl Pull {
         for (index, holder) in self.holders.iter_mut().enumerate() {
             let (seen, position) = (self.scheduler.extents(index), self.scheduler.position());
             let from = self.scheduler.wants_list().filter(|from| holder.misaligned != Some(*from));
-            let has_all = seen
-                .iter()
-                .any(|extent| extent.start <= position && extent.end >= self.scheduler.listed());
+            let has_all = seen.iter().any(|extent| extent.start <= position && extent.end >= self.scheduler.listed());
             if holder.listing || !self.scheduler.is_alive(index) || (has_all && from.is_none()) {
                 continue;
             }
@@ -130,13 +121,7 @@ impl Pull {
             };
             let member = holder.member.clone();
             self.calls.spawn(async move {
-                (
-                    index,
-                    member
-                        .call(&call, LIST_WITHIN)
-                        .await
-                        .map(|listed| Event::Listed { from, listed }),
-                )
+                (index, member.call(&call, LIST_WITHIN).await.map(|listed| Event::Listed { from, listed }))
             });
         }
     }
@@ -145,30 +130,21 @@ impl Pull {
         match event {
             _ if !self.scheduler.is_alive(holder) => {}
             Ok(Event::Listed { from, listed }) => {
-                let received = |extents: &[Extent]| {
-                    extents.iter().filter_map(|extent| Some(extent.fetching?.received)).max()
-                };
+                let received =
+                    |extents: &[Extent]| extents.iter().filter_map(|extent| Some(extent.fetching?.received)).max();
                 if received(&listed.extents) > received(self.scheduler.extents(holder)) {
                     self.progressed = Instant::now();
                 }
                 self.length = self.length.or(listed.length);
                 self.holders[holder].listing = false;
                 self.scheduler.learn(holder, listed.extents, listed.start, &listed.chunks);
-                if from.is_some()
-                    && self.scheduler.wants_list() == from
-                    && !listed.chunks.is_empty()
-                {
+                if from.is_some() && self.scheduler.wants_list() == from && !listed.chunks.is_empty() {
                     self.holders[holder].misaligned = from;
                 }
             }
-            Ok(Event::Answered { start, chunks }) => {
-                self.scheduler.answered(holder, start, chunks, Instant::now())
-            }
+            Ok(Event::Answered { start, chunks }) => self.scheduler.answered(holder, start, chunks, Instant::now()),
             Err(error) => {
-                tracing::debug!(
-                    "no more chunks from {}: {error}",
-                    self.holders[holder].member.address
-                );
+                tracing::debug!("no more chunks from {}: {error}", self.holders[holder].member.address);
                 self.scheduler.lose(holder);
             }
         }
@@ -183,30 +159,21 @@ async fn fetch(
 ) -> Result<Event, CallError> {
     let failed = |error: crate::store::StoreError| CallError::Broken(error.into());
     let wanted = names.clone();
-    let own = site.store.off_thread(move |store| {
-        store.read_chunks(wanted.iter().map(|name| name.id.locator()), |_, _| true)
-    });
+    let own =
+        site.store.off_thread(move |store| store.read_chunks(wanted.iter().map(|name| name.id.locator()), |_, _| true));
     let mut found: Vec<Option<Bytes>> = own.await.unwrap_or_else(|_| vec![None; names.len()]);
 
     if found.contains(&None) {
         let link = member.bulk().await?;
         let missing = names.iter().zip(&found).filter(|(_, found)| found.is_none());
-        let want = Want(
-            missing.map(|(name, _)| (name.id.locator(), link.channel.prove(&name.id))).collect(),
-        );
+        let want = Want(missing.map(|(name, _)| (name.id.locator(), link.channel.prove(&name.id))).collect());
         let answer = link.call(&want, CHUNKS_WITHIN).await?;
-        found
-            .iter_mut()
-            .filter(|slot| slot.is_none())
-            .zip(answer)
-            .for_each(|(slot, bytes)| *slot = bytes);
+        found.iter_mut().filter(|slot| slot.is_none()).zip(answer).for_each(|(slot, bytes)| *slot = bytes);
     }
     let Some(found) = found.into_iter().collect::<Option<Vec<Bytes>>>() else {
         return Ok(Event::Answered { start, chunks: None });
     };
-    let verify = move |_: &_| {
-        Ok(names.iter().zip(found).map(|(name, bytes)| Chunk::verified(name, bytes)).collect())
-    };
+    let verify = move |_: &_| Ok(names.iter().zip(found).map(|(name, bytes)| Chunk::verified(name, bytes)).collect());
     let chunks: Option<Vec<Chunk>> = site.store.off_thread(verify).await.map_err(failed)?;
     if chunks.is_none() {
         site.metrics.bad_chunks.add(1);

@@ -49,15 +49,12 @@ impl Holder {
     /// How long it would take to deliver `bytes` more.
     fn needs(&self, bytes: u64, now: Instant) -> Duration {
         let overdue = self.asked.first().map_or(Duration::ZERO, |asked| now - asked.at);
-        Duration::from_secs_f64((self.load() + bytes) as f64 * self.seconds / self.bytes)
-            .max(overdue)
+        Duration::from_secs_f64((self.load() + bytes) as f64 * self.seconds / self.bytes).max(overdue)
     }
 
     fn could_give(&self, index: usize, batch: &Batch) -> bool {
         let covers = |extent: &Extent| extent.start <= batch.start && batch.end <= extent.end;
-        self.alive
-            && !batch.lacking.contains(&index)
-            && (batch.lister == index || self.extents.iter().any(covers))
+        self.alive && !batch.lacking.contains(&index) && (batch.lister == index || self.extents.iter().any(covers))
     }
 }
 
@@ -82,13 +79,8 @@ impl Scheduler {
     /// For the chunks from `start`, which is where one begins, to the one that holds the byte before `end`.
     pub fn new(holders: usize, start: u64, end: u64) -> Self {
         // Until it has answered, a holder is taken to do a gigabit a second, so each gets a try.
-        let holder = || Holder {
-            extents: Vec::new(),
-            alive: true,
-            asked: Vec::new(),
-            seconds: 0.001,
-            bytes: 125_000.0,
-        };
+        let holder =
+            || Holder { extents: Vec::new(), alive: true, asked: Vec::new(), seconds: 0.001, bytes: 125_000.0 };
         Self {
             holders: std::iter::repeat_with(holder).take(holders).collect(),
             batches: VecDeque::new(),
@@ -114,21 +106,13 @@ impl Scheduler {
 
     /// Takes a holder's extents, and its list of the chunks from `start`. The list is used from
     /// where ours ends, if a chunk of it begins there.
-    pub fn learn(
-        &mut self,
-        holder: usize,
-        extents: Vec<Extent>,
-        mut start: u64,
-        names: &[ChunkRef],
-    ) {
+    pub fn learn(&mut self, holder: usize, extents: Vec<Extent>, mut start: u64, names: &[ChunkRef]) {
         self.holders[holder].extents = extents;
         let older = self.batches.len();
         for name in names {
             if start == self.listed && start < self.end && name.len > 0 {
                 let open = self.batches.range(older..).next_back();
-                if open.is_none_or(|open| {
-                    open.end - open.start >= BATCH_BYTES || open.names.len() == MOST_WANTED
-                }) {
+                if open.is_none_or(|open| open.end - open.start >= BATCH_BYTES || open.names.len() == MOST_WANTED) {
                     let batch = Batch {
                         start,
                         end: start,
@@ -151,13 +135,9 @@ impl Scheduler {
     /// The next request to send.
     pub fn assign(&mut self, now: Instant) -> Option<Assignment> {
         let horizon = self.position() + HORIZON;
-        let open = self
-            .batches
-            .iter()
-            .take_while(|batch| batch.start < horizon)
-            .filter(|batch| batch.arrived.is_none());
-        let (holder, batch) =
-            open.into_iter().find_map(|batch| Some((self.holder_for(batch, now)?, batch)))?;
+        let open =
+            self.batches.iter().take_while(|batch| batch.start < horizon).filter(|batch| batch.arrived.is_none());
+        let (holder, batch) = open.into_iter().find_map(|batch| Some((self.holder_for(batch, now)?, batch)))?;
         let (start, bytes) = (batch.start, batch.end - batch.start);
         let assignment = Assignment { holder, start, chunks: batch.names.clone() };
         let load = self.holders[holder].load() + bytes;
@@ -166,12 +146,13 @@ impl Scheduler {
     }
 
     fn holder_for(&self, batch: &Batch, now: Instant) -> Option<usize> {
-        let asked_at = |holder: &Holder| {
-            holder.asked.iter().find(|asked| asked.start == batch.start).map(|asked| asked.at)
-        };
-        let free = self.holders.iter().enumerate().filter(|(index, holder)| {
-            holder.could_give(*index, batch) && asked_at(holder).is_none()
-        });
+        let asked_at =
+            |holder: &Holder| holder.asked.iter().find(|asked| asked.start == batch.start).map(|asked| asked.at);
+        let free = self
+            .holders
+            .iter()
+            .enumerate()
+            .filter(|(index, holder)| holder.could_give(*index, batch) && asked_at(holder).is_none());
         let (needs, index, best) = free
             .map(|(index, holder)| (holder.needs(batch.end - batch.start, now), index, holder))
             .min_by_key(|(needs, ..)| *needs)?;
@@ -181,17 +162,9 @@ impl Scheduler {
     }
 
     /// Takes a holder's answer: the batch's verified chunks, or `None` if it lacks any of them.
-    pub fn answered(
-        &mut self,
-        holder: usize,
-        start: u64,
-        chunks: Option<Vec<Chunk>>,
-        now: Instant,
-    ) {
+    pub fn answered(&mut self, holder: usize, start: u64, chunks: Option<Vec<Chunk>>, now: Instant) {
         let from = &mut self.holders[holder];
-        for asked in
-            from.asked.extract_if(.., |asked| asked.start == start).filter(|_| chunks.is_some())
-        {
+        for asked in from.asked.extract_if(.., |asked| asked.start == start).filter(|_| chunks.is_some()) {
             from.seconds = from.seconds * 0.75 + (now - asked.at).as_secs_f64();
             from.bytes = from.bytes * 0.75 + asked.load as f64;
         }
@@ -225,13 +198,8 @@ impl Scheduler {
     pub fn has_hope(&self) -> bool {
         let mut holders = self.holders.iter().enumerate();
         match self.batches.front() {
-            Some(batch) => {
-                batch.arrived.is_some()
-                    || holders.any(|(index, holder)| holder.could_give(index, batch))
-            }
-            None => holders
-                .flat_map(|(_, holder)| &holder.extents)
-                .any(|extent| extent.reach(self.listed).is_some()),
+            Some(batch) => batch.arrived.is_some() || holders.any(|(index, holder)| holder.could_give(index, batch)),
+            None => holders.flat_map(|(_, holder)| &holder.extents).any(|extent| extent.reach(self.listed).is_some()),
         }
     }
 }
@@ -256,35 +224,23 @@ mod tests {
     fn simulate(chunks: &[Chunk], peers: &[Peer]) -> Option<f64> {
         let names: Vec<_> = chunks.iter().map(Chunk::name).collect();
         let mut scheduler = Scheduler::new(peers.len(), 0, SIZE);
-        (0..peers.len())
-            .for_each(|peer| scheduler.learn(peer, vec![Extent::stored(0..SIZE)], 0, &names));
+        (0..peers.len()).for_each(|peer| scheduler.learn(peer, vec![Extent::stored(0..SIZE)], 0, &names));
         let (began, mut delivered) = (Instant::now(), Vec::new());
-        let (mut free_at, mut served, mut under_way) =
-            (vec![0.0_f64; peers.len()], vec![0; peers.len()], Vec::new());
+        let (mut free_at, mut served, mut under_way) = (vec![0.0_f64; peers.len()], vec![0; peers.len()], Vec::new());
         for millis in 0..60_000 {
             let (now, seconds) = (began + Duration::from_millis(millis), millis as f64 / 1000.0);
-            for (_, Assignment { holder, start, chunks: wanted }) in
-                under_way.extract_if(.., |(at, _)| *at <= seconds)
+            for (_, Assignment { holder, start, chunks: wanted }) in under_way.extract_if(.., |(at, _)| *at <= seconds)
             {
                 let first = names.iter().position(|name| *name == wanted[0]).unwrap();
                 served[holder] += 1;
                 match peers[holder] {
                     Peer::DiesAfter(batches) if served[holder] > batches => scheduler.lose(holder),
                     Peer::FreezesAfter(batches) if served[holder] > batches => {}
-                    Peer::LacksEveryOther if served[holder] % 2 == 0 => {
-                        scheduler.answered(holder, start, None, now)
-                    }
-                    _ => scheduler.answered(
-                        holder,
-                        start,
-                        Some(chunks[first..][..wanted.len()].to_vec()),
-                        now,
-                    ),
+                    Peer::LacksEveryOther if served[holder] % 2 == 0 => scheduler.answered(holder, start, None, now),
+                    _ => scheduler.answered(holder, start, Some(chunks[first..][..wanted.len()].to_vec()), now),
                 }
             }
-            delivered.extend(
-                std::iter::from_fn(|| scheduler.deliver()).flatten().map(|chunk| chunk.name()),
-            );
+            delivered.extend(std::iter::from_fn(|| scheduler.deliver()).flatten().map(|chunk| chunk.name()));
             assert!(names.starts_with(&delivered));
             if scheduler.position() == SIZE {
                 return Some(seconds);
@@ -294,11 +250,9 @@ mod tests {
             }
             while let Some(assignment) = scheduler.assign(now) {
                 assert!(assignment.start < scheduler.position() + HORIZON);
-                let rate =
-                    if let Peer::Steady(rate) = peers[assignment.holder] { rate } else { 10e6 };
+                let rate = if let Peer::Steady(rate) = peers[assignment.holder] { rate } else { 10e6 };
                 let bytes: u64 = assignment.chunks.iter().map(ChunkRef::size).sum();
-                free_at[assignment.holder] =
-                    free_at[assignment.holder].max(seconds) + bytes as f64 / rate;
+                free_at[assignment.holder] = free_at[assignment.holder].max(seconds) + bytes as f64 / rate;
                 under_way.push((free_at[assignment.holder], assignment));
             }
         }
@@ -310,9 +264,7 @@ mod tests {
         let chunks = cut(&noise(1, SIZE as usize));
         let alone = simulate(&chunks, &[Peer::Steady(10e6)]).unwrap();
         assert!(simulate(&chunks, &[Peer::Steady(10e6); 3]).unwrap() < alone / 2.8);
-        assert!(
-            simulate(&chunks, &[Peer::Steady(5e4), Peer::Steady(10e6)]).unwrap() < alone * 1.05
-        );
+        assert!(simulate(&chunks, &[Peer::Steady(5e4), Peer::Steady(10e6)]).unwrap() < alone * 1.05);
         assert_eq!(simulate(&chunks, &[Peer::DiesAfter(3), Peer::DiesAfter(9)]), None);
     }
 

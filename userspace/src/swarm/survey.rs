@@ -59,21 +59,15 @@ impl Survey {
 
     /// The length of a version's whole content, if anyone knows it yet.
     pub fn length(&self, version: Version) -> Option<u64> {
-        let mut offered = self
-            .offers
-            .iter()
-            .map(|offer| &offer.description)
-            .filter(|offered| offered.version == version);
+        let mut offered =
+            self.offers.iter().map(|offer| &offer.description).filter(|offered| offered.version == version);
         self.holdings.length(version).or_else(|| offered.find_map(|offered| offered.length))
     }
 
     /// All that this host and its peers have of a version.
     pub fn extents(&self, version: Version) -> Vec<Extent> {
-        let offered = self
-            .offers
-            .iter()
-            .filter(|offer| offer.description.version == version)
-            .flat_map(|offer| &offer.extents);
+        let offered =
+            self.offers.iter().filter(|offer| offer.description.version == version).flat_map(|offer| &offer.extents);
         self.holdings.of(version, false).map(|(extent, _)| extent).chain(offered.copied()).collect()
     }
 }
@@ -87,32 +81,18 @@ struct Wait {
 impl Site {
     /// Looks at this host and then at its peers until there is `enough`, or we have the turn to ask
     /// the server, or the request that has it has taken too long.
-    pub async fn survey(
-        self: &Arc<Self>,
-        key: CacheKey,
-        mut enough: impl FnMut(&mut Survey) -> bool,
-    ) -> Survey {
+    pub async fn survey(self: &Arc<Self>, key: CacheKey, mut enough: impl FnMut(&mut Survey) -> bool) -> Survey {
         let mut wait = Wait { until: Instant::now() + WAIT_FOR_TURN, over: None };
         loop {
-            let mut survey = Survey {
-                holdings: self.holdings(key).await,
-                offers: Vec::new(),
-                exclusive: false,
-                turn: None,
-            };
+            let mut survey =
+                Survey { holdings: self.holdings(key).await, offers: Vec::new(), exclusive: false, turn: None };
             if enough(&mut survey) {
                 return survey;
             }
             if self.is_unshared(&key) {
                 wait.until = Instant::now();
             }
-            let mut turn = Turn {
-                site: self.clone(),
-                key,
-                number: fastrand::u64(..),
-                ended: None,
-                owner: None,
-            };
+            let mut turn = Turn { site: self.clone(), key, number: fastrand::u64(..), ended: None, owner: None };
             let other = match self.turns.lock().entry(key) {
                 Entry::Occupied(other) => Some(other.get().clone()),
                 Entry::Vacant(free) => {
@@ -137,13 +117,7 @@ impl Site {
         }
     }
 
-    async fn ask_peers(
-        &self,
-        fleet: &Fleet,
-        turn: &mut Turn,
-        wait: &mut Wait,
-        survey: &mut Survey,
-    ) {
+    async fn ask_peers(&self, fleet: &Fleet, turn: &mut Turn, wait: &mut Wait, survey: &mut Survey) {
         let key = turn.key;
         let Some(Claimed { other, mut holders }) = self.claim(fleet, turn, wait.over).await else {
             return;
@@ -151,13 +125,8 @@ impl Site {
         if let Some(lease) = other {
             survey.exclusive = false;
             holders.retain(|holder| *holder != lease.node);
-            let described = describe(
-                fleet,
-                lease.node,
-                key,
-                wait.until.saturating_duration_since(Instant::now()),
-            )
-            .await;
+            let described =
+                describe(fleet, lease.node, key, wait.until.saturating_duration_since(Instant::now())).await;
             let (offers, Described { busy, unshared, .. }) = described.unwrap_or_default();
             survey.offers = offers;
             wait.over = (!busy).then_some(lease);
@@ -167,9 +136,7 @@ impl Site {
         }
         for some in holders.chunks(ASKED_AT_ONCE) {
             let asked = some.iter().map(|holder| describe(fleet, *holder, key, Duration::ZERO));
-            survey
-                .offers
-                .extend(join_all(asked).await.into_iter().flatten().flat_map(|(offers, _)| offers));
+            survey.offers.extend(join_all(asked).await.into_iter().flatten().flat_map(|(offers, _)| offers));
             if !survey.offers.is_empty() {
                 break;
             }
@@ -184,9 +151,9 @@ impl Site {
             turn.owner = Some(node);
             let Some(member) = members.get(&node) else {
                 let own = Lease { node: fleet.node(), turn: turn.number };
-                return Some(self.with_directory(|directory, site| {
-                    directory.claim(key, own, over, site, Instant::now())
-                }));
+                return Some(
+                    self.with_directory(|directory, site| directory.claim(key, own, over, site, Instant::now())),
+                );
             };
             match member.call(&Claim { key, turn: turn.number, over }, ANSWER_WITHIN).await {
                 Ok(claimed) => return Some(claimed),
@@ -218,11 +185,8 @@ impl Site {
     /// Tells the key's owner what we now hold, which ends our lease.
     async fn release(self: Arc<Self>, key: CacheKey, turn: u64, claimed_from: NodeId) {
         let Some(fleet) = &self.fleet else { return };
-        let fetching = self
-            .downloads
-            .lock()
-            .get(&key)
-            .is_some_and(|all| all.iter().any(|one| one.source == Source::Wan));
+        let fetching =
+            self.downloads.lock().get(&key).is_some_and(|all| all.iter().any(|one| one.source == Source::Wan));
         let role = match self.holdings(key).await.descriptions().next() {
             Some(_) if fetching => Role::Fetcher,
             Some(_) => Role::Holder,
@@ -232,9 +196,7 @@ impl Site {
         let moved_to = owner(&key, self.nodes()).filter(|now| *now != claimed_from);
         for node in [claimed_from].into_iter().chain(moved_to) {
             match fleet.members().get(&node) {
-                Some(member) => {
-                    drop(member.call(&Release { key, turn, role }, ANSWER_WITHIN).await)
-                }
+                Some(member) => drop(member.call(&Release { key, turn, role }, ANSWER_WITHIN).await),
                 None => self.with_directory(|directory, site| {
                     directory.release(key, Lease { node: fleet.node(), turn }, role, site)
                 }),
@@ -243,25 +205,16 @@ impl Site {
     }
 }
 
-async fn describe(
-    fleet: &Fleet,
-    node: NodeId,
-    key: CacheKey,
-    wait: Duration,
-) -> Option<(Vec<Offer>, Described)> {
+async fn describe(fleet: &Fleet, node: NodeId, key: CacheKey, wait: Duration) -> Option<(Vec<Offer>, Described)> {
     let member = fleet.members().get(&node)?.clone();
-    let mut described = member
-        .call(&Describe { key, wait: wait.as_millis() as u32 }, wait + ANSWER_WITHIN)
-        .await
-        .ok()?;
+    let mut described =
+        member.call(&Describe { key, wait: wait.as_millis() as u32 }, wait + ANSWER_WITHIN).await.ok()?;
     let ahead = described.now.saturating_sub(unix_millis());
-    let offers =
-        std::mem::take(&mut described.objects).into_iter().map(|(mut description, extents)| {
-            let times = Arc::make_mut(&mut description);
-            (times.validated, times.changed) =
-                (times.validated.saturating_sub(ahead), times.changed.saturating_sub(ahead));
-            Offer { member: member.clone(), description, extents }
-        });
+    let offers = std::mem::take(&mut described.objects).into_iter().map(|(mut description, extents)| {
+        let times = Arc::make_mut(&mut description);
+        (times.validated, times.changed) = (times.validated.saturating_sub(ahead), times.changed.saturating_sub(ahead));
+        Offer { member: member.clone(), description, extents }
+    });
     Some((offers.collect(), described))
 }
 

@@ -21,8 +21,7 @@ pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
         let site = seconds(|| Transfer::all_at_once(&lab.hosts, &Transfer::under_run(), &file))?;
         Ok([direct, site, (lab.wan_bytes()? - before) as f64 / file.size as f64])
     })?;
-    let basis =
-        format!("64 MiB: {site:.2} s and {copies:.3} WAN copies for four, {direct:.2} s for one");
+    let basis = format!("64 MiB: {site:.2} s and {copies:.3} WAN copies for four, {direct:.2} s for one");
     Ok(vec![Figure {
         what: "four hosts at once, against one direct",
         value: site / direct,
@@ -44,10 +43,7 @@ pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
         holders.iter().try_for_each(|host| lab.cap(host, "none")).and(time)
     };
     let [one, three] = medians(3, |round| {
-        Ok([
-            time_from(&holders[..1], format!("a{round}"))?,
-            time_from(holders, format!("b{round}"))?,
-        ])
+        Ok([time_from(&holders[..1], format!("a{round}"))?, time_from(holders, format!("b{round}"))?])
     })?;
     ensure!(daemons[3].count("/bytes/wan")? == 0, "the server was used");
     let basis = format!("64 MiB: {three:.2} s from three, {one:.2} s from one");
@@ -62,9 +58,8 @@ pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
 
 /// Bytes a second, as curl reports them when it discards the body.
 fn rate(host: &Host, under: &str, url: &str, file: &Published) -> Result<f64> {
-    let report = host.sh(&format!(
-        "{under} curl -sSf -o /dev/null -w '%{{size_download}} %{{speed_download}}' {url}"
-    ))?;
+    let report =
+        host.sh(&format!("{under} curl -sSf -o /dev/null -w '%{{size_download}} %{{speed_download}}' {url}"))?;
     let (size, rate) = report.split_once(' ').unwrap_or_default();
     ensure!(size.parse() == Ok(file.size), "{url} came short");
     Ok(rate.parse()?)
@@ -84,9 +79,8 @@ pub fn hit(binaries: &Path) -> Result<Vec<Figure>> {
         host.fetch(&file)?;
         host.transfer(Transfer::CURL, &proxied)?.finish()?;
     }
-    let [ours, nginx] = medians(15, |_| {
-        Ok([rate(host, "nearwire run --", &file.url, &file)?, rate(host, "", &proxied.url, &file)?])
-    })?;
+    let [ours, nginx] =
+        medians(15, |_| Ok([rate(host, "nearwire run --", &file.url, &file)?, rate(host, "", &proxied.url, &file)?]))?;
     ensure!(origin.answers(&file)? == [200, 200], "not all were hits");
     let basis = format!("256 MiB: {:.2} GB/s, and nginx {:.2} GB/s", ours / 1e9, nginx / 1e9);
     Ok(vec![Figure {
@@ -103,9 +97,7 @@ pub fn memory(binaries: &Path) -> Result<Vec<Figure>> {
     let (origin, daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 4096 * MIB)?;
     let mut figures: Vec<Figure> = Vec::new();
-    for (daemon, what) in
-        daemons.iter().zip(["peak memory, 4 GiB from the server", "peak memory, 4 GiB from a peer"])
-    {
+    for (daemon, what) in daemons.iter().zip(["peak memory, 4 GiB from the server", "peak memory, 4 GiB from a peer"]) {
         let time = seconds(|| daemon.host.fetch(&file))?;
         let basis = format!("VmHWM, at {:.0} MB/s", file.size as f64 / time / 1e6);
         figures.push(Figure {

@@ -9,12 +9,8 @@ use anyhow::{Result, ensure};
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 4] = [
-    ("together", content::together),
-    ("swarm", content::swarm),
-    ("hit", content::hit),
-    ("memory", content::memory),
-];
+const CASES: [(&str, Case); 4] =
+    [("together", content::together), ("swarm", content::swarm), ("hit", content::hit), ("memory", content::memory)];
 
 pub enum Target {
     AtMost(f64),
@@ -32,15 +28,10 @@ pub struct Figure {
 
 pub fn bench(binaries: &Path, names: &[String]) -> Result<()> {
     let known = CASES.map(|(name, _)| name);
-    ensure!(
-        names.iter().all(|name| known.contains(&name.as_str())),
-        "the cases are: {}",
-        known.join(", ")
-    );
+    ensure!(names.iter().all(|name| known.contains(&name.as_str())), "the cases are: {}", known.join(", "));
     let mut missed = 0;
-    for (name, case) in CASES
-        .into_iter()
-        .filter(|(name, _)| names.is_empty() || names.iter().any(|asked| asked == name))
+    for (name, case) in
+        CASES.into_iter().filter(|(name, _)| names.is_empty() || names.iter().any(|asked| asked == name))
     {
         for Figure { what, value, unit, target, basis } in case(binaries)? {
             let (is_met, bound) = match target {
@@ -65,10 +56,7 @@ fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
 }
 
 /// The median of each measurement. They take turns, so that a busy spell of the machine falls on all alike.
-fn medians<const N: usize>(
-    rounds: usize,
-    mut measure: impl FnMut(usize) -> Result<[f64; N]>,
-) -> Result<[f64; N]> {
+fn medians<const N: usize>(rounds: usize, mut measure: impl FnMut(usize) -> Result<[f64; N]>) -> Result<[f64; N]> {
     let all: Vec<[f64; N]> = (0..rounds).map(&mut measure).collect::<Result<_>>()?;
     Ok(std::array::from_fn(|index| {
         let mut values: Vec<f64> = all.iter().map(|round| round[index]).collect();

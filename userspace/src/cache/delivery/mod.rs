@@ -70,11 +70,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         opening: Opening<'a>,
         status: CacheStatus,
     ) -> Self {
-        let patience = if content.description.version.is_validated() {
-            PATIENCE
-        } else {
-            PATIENCE_WITHOUT_VALIDATOR
-        };
+        let patience = if content.description.version.is_validated() { PATIENCE } else { PATIENCE_WITHOUT_VALIDATOR };
         Self {
             exchange,
             content,
@@ -87,8 +83,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
 
     /// `fetching` is the program's own download, if the server is sending the content already.
     pub async fn run(mut self, fetching: Option<Reader>) -> Delivered {
-        let mut next =
-            fetching.map(|reader| Tap { supply: Supply::Arriving(reader), origin: Origin::Server });
+        let mut next = fetching.map(|reader| Tap { supply: Supply::Arriving(reader), origin: Origin::Server });
         // The server has answered this very request, so what becomes of that answer is the program's.
         if next.is_some() {
             self.open();
@@ -157,8 +152,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             _ if !has_moved => self.shunned.add(&tap, false),
             _ => {}
         }
-        if let (Supply::Stored { start, body }, false) =
-            (&tap.supply, self.content.description.version.is_validated())
+        if let (Supply::Stored { start, body }, false) = (&tap.supply, self.content.description.version.is_validated())
         {
             self.sent.add_stored(body, from - start..self.content.wanted.start - start).await;
         }
@@ -172,9 +166,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 Supply::Stored { start, body } if position - start >= body.len() => {
                     return Stop::Drained;
                 }
-                Supply::Stored { start, body } => {
-                    body.read(position - start).await.map_or(Read::Lost, Read::Spans)
-                }
+                Supply::Stored { start, body } => body.read(position - start).await.map_or(Read::Lost, Read::Spans),
                 Supply::Arriving(reader) => match self.wait_for(reader, tap.origin).await {
                     Ok(read) => read,
                     Err(stop) => return stop,
@@ -207,9 +199,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         // A head that is set must not wait for a body that is slow.
         self.exchange.reply.data(&[]).await.map_err(|_| Stop::Failed(Failure::ProgramGone))?;
         match origin {
-            Origin::Here => {
-                tokio::time::timeout(self.patience, reading).await.map_err(|_| Stop::Stalled)
-            }
+            Origin::Here => tokio::time::timeout(self.patience, reading).await.map_err(|_| Stop::Stalled),
             _ => Ok(reading.await),
         }
     }
@@ -233,12 +223,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
 
         let mut rest = &mut spans[..];
         while !rest.is_empty() {
-            let mut sent = self
-                .exchange
-                .reply
-                .data(rest)
-                .await
-                .map_err(|_| Stop::Failed(Failure::ProgramGone))?;
+            let mut sent = self.exchange.reply.data(rest).await.map_err(|_| Stop::Failed(Failure::ProgramGone))?;
             if sent == 0 {
                 return Err(Stop::Drained);
             }

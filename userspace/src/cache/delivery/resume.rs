@@ -79,15 +79,12 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         // Before the first byte, the program's own request does better.
         let sent = self.sent.0.as_ref().filter(|_| self.head.is_none()).ok_or(Failure::Broken)?;
         let (expected, mut left) = (sent.finalize(), sent.count());
-        let request =
-            self.exchange.request.changed(&rules::CONDITIONS, &[]).ok_or(Failure::Broken)?;
+        let request = self.exchange.request.changed(&rules::CONDITIONS, &[]).ok_or(Failure::Broken)?;
         let (incoming, answer) = self.ask(&request).await?;
         let length = incoming.length().map_err(|_| Failure::Broken)?;
         let (description, wanted) = (self.content.description.clone(), self.content.wanted.clone());
-        let fits =
-            description.length.zip(length).is_none_or(|(promised, length)| length == promised);
-        if !fits || left != wanted.start || !rules::same_validators(self.content.response, &answer)
-        {
+        let fits = description.length.zip(length).is_none_or(|(promised, length)| length == promised);
+        if !fits || left != wanted.start || !rules::same_validators(self.content.response, &answer) {
             return Err(Failure::Broken);
         }
 
@@ -106,8 +103,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         if description.length.is_none() {
             self.content.wanted.end = u64::MAX;
         }
-        let (feeder, reader) =
-            Feeder::private(self.exchange.resource.key, description, self.content.wanted.clone());
+        let (feeder, reader) = Feeder::private(self.exchange.resource.key, description, self.content.wanted.clone());
         feeder.push([Arrived::Bytes(rest)]);
         feed(incoming, feeder, 0).await;
         Ok(Tap { supply: Supply::Arriving(reader), origin: Origin::Server })

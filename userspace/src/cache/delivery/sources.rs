@@ -57,9 +57,7 @@ impl Shunned {
     }
 
     fn remove_from(&self, survey: &mut Survey) {
-        survey.holdings.retain(!self.stored, |download| {
-            !self.downloads.iter().any(|ours| Arc::ptr_eq(ours, download))
-        });
+        survey.holdings.retain(!self.stored, |download| !self.downloads.iter().any(|ours| Arc::ptr_eq(ours, download)));
         survey.offers.retain(|offer| !self.members.contains(&offer.member.node));
     }
 }
@@ -68,12 +66,10 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     /// `None` means that we have learned something, and must look again.
     pub(super) async fn find(&mut self) -> Result<Option<Tap>, Failure> {
         let (site, key) = (&self.exchange.cache.site, self.exchange.resource.key);
-        let (version, position, shunned) =
-            (self.content.description.version, self.content.wanted.start, &self.shunned);
+        let (version, position, shunned) = (self.content.description.version, self.content.wanted.start, &self.shunned);
         let has_next = |survey: &mut Survey| {
             shunned.remove_from(survey);
-            first_gap(&survey.extents(version), position) > position
-                || survey.length(version) == Some(position)
+            first_gap(&survey.extents(version), position) > position || survey.length(version) == Some(position)
         };
         let survey = match self.exchange.survey.take() {
             Some(survey) => survey,
@@ -85,10 +81,8 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             return Ok(None);
         }
 
-        let held = survey
-            .holdings
-            .of(version, false)
-            .filter_map(|(extent, holding)| Some((extent.reach(position)?, holding)));
+        let held =
+            survey.holdings.of(version, false).filter_map(|(extent, holding)| Some((extent.reach(position)?, holding)));
         if let Some((_, holding)) = held.max_by_key(|(reach, _)| *reach) {
             if matches!(holding, Holding::Stored(_)) {
                 site.store.touch(key);
@@ -98,16 +92,10 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             return Ok(supply.map(|supply| Tap { supply, origin: Origin::Here }));
         }
 
-        let here: Vec<Extent> =
-            survey.holdings.of(version, false).map(|(extent, _)| extent).collect();
+        let here: Vec<Extent> = survey.holdings.of(version, false).map(|(extent, _)| extent).collect();
         let lacking = position..gap_end(&here, position, *end);
-        match site
-            .pull(key, &self.content.description, lacking, &survey.offers, self.patience)
-            .await
-        {
-            Ok((node, reader)) => {
-                Ok(Some(Tap { supply: Supply::Arriving(reader), origin: Origin::Peer(node) }))
-            }
+        match site.pull(key, &self.content.description, lacking, &survey.offers, self.patience).await {
+            Ok((node, reader)) => Ok(Some(Tap { supply: Supply::Arriving(reader), origin: Origin::Peer(node) })),
             Err(Some(node)) => {
                 self.shunned.members.push(node);
                 Ok(None)
@@ -124,14 +112,11 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     async fn fetch_gap(&mut self, survey: Survey) -> Result<Tap, Failure> {
         let (site, description, stored) =
             (&self.exchange.cache.site, self.content.description.clone(), self.content.response);
-        let (version, whole, position) =
-            (description.version, description.length, self.content.wanted.start);
+        let (version, whole, position) = (description.version, description.length, self.content.wanted.start);
         let gap = position..gap_end(&survey.extents(version), position, self.content.wanted.end);
-        let request =
-            rules::range_request(self.exchange.request, stored, &gap).ok_or(Failure::Broken)?;
+        let request = rules::range_request(self.exchange.request, stored, &gap).ok_or(Failure::Broken)?;
         // Others can follow the download at once, and need not wait for the server's answer.
-        let (feeder, reader) =
-            site.begin(self.exchange.resource.key, description, gap, Source::Wan, position);
+        let (feeder, reader) = site.begin(self.exchange.resource.key, description, gap, Source::Wan, position);
         drop(survey);
 
         let (incoming, answer) = self.ask(&request).await?;
@@ -148,10 +133,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         Ok(Tap { supply: Supply::Arriving(reader), origin: Origin::Server })
     }
 
-    pub(super) async fn ask(
-        &mut self,
-        request: &Request,
-    ) -> Result<(S::Incoming, Response), Failure> {
+    pub(super) async fn ask(&mut self, request: &Request) -> Result<(S::Incoming, Response), Failure> {
         let mut incoming = self.exchange.server.send(request, true).await?;
         loop {
             let response = incoming.head().await.ok_or(Failure::Broken)?;

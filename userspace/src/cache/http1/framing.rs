@@ -43,9 +43,7 @@ impl Framing {
     /// `None` when two readers could disagree on it, or when HTTP may end with this request.
     pub fn of_request(request: &Request) -> Option<Self> {
         let is_tunnel = request.method() == b"CONNECT" || request.fields.has("upgrade");
-        Self::stated(&request.fields, request.minor)
-            .filter(|_| !is_tunnel)
-            .map(|stated| stated.unwrap_or(Self::DONE))
+        Self::stated(&request.fields, request.minor).filter(|_| !is_tunnel).map(|stated| stated.unwrap_or(Self::DONE))
     }
 
     /// `None` when only the end of the connection is sure to end it.
@@ -62,8 +60,7 @@ impl Framing {
         match (fields.has("transfer-encoding"), fields.has("content-length")) {
             (false, false) => Some(None),
             (false, true) => {
-                let length = number(fields.one("content-length")?)
-                    .filter(|length| *length <= i64::MAX as u64)?;
+                let length = number(fields.one("content-length")?).filter(|length| *length <= i64::MAX as u64)?;
                 Some(Some(Self::Length(length)))
             }
             (true, false) if minor > 0 && is(fields.one("transfer-encoding")?, "chunked") => {
@@ -93,10 +90,8 @@ impl Framing {
             Self::Chunked(state) => state,
         };
         *self = state.after(bytes[0])?;
-        let is_trailer = matches!(
-            state,
-            Chunked::TrailerStart | Chunked::Trailer | Chunked::TrailerFeed | Chunked::LastFeed
-        );
+        let is_trailer =
+            matches!(state, Chunked::TrailerStart | Chunked::Trailer | Chunked::TrailerFeed | Chunked::LastFeed);
         Some((if is_trailer { Part::Trailers } else { Part::Frame }, 1))
     }
 
@@ -119,9 +114,7 @@ impl Chunked {
             (Self::Digits(size), _, Some(digit)) => Self::Digits(size.checked_mul(16)? + digit),
             (Self::Digits(size) | Self::Padding(size), b' ' | b'\t', _) => Self::Padding(size),
             (Self::Digits(size) | Self::Padding(size), b';', _) => Self::Extension(size),
-            (Self::Digits(size) | Self::Padding(size) | Self::Extension(size), b'\r', _) => {
-                Self::SizeFeed(size)
-            }
+            (Self::Digits(size) | Self::Padding(size) | Self::Extension(size), b'\r', _) => Self::SizeFeed(size),
             (Self::SizeFeed(0), b'\n', _) | (Self::TrailerFeed, b'\n', _) => Self::TrailerStart,
             (Self::SizeFeed(size), b'\n', _) => Self::Content(size),
             (Self::ContentReturn, b'\r', _) => Self::ContentFeed,
@@ -170,44 +163,29 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let (mut wire, mut content) = (Vec::new(), Vec::new());
             for _ in 0..random.usize(0..5) {
-                let chunk: Vec<u8> = (0..random.usize(1..300))
-                    .map(|_| random.choice(*b"\r\n0a;").unwrap())
-                    .collect();
+                let chunk: Vec<u8> = (0..random.usize(1..300)).map(|_| random.choice(*b"\r\n0a;").unwrap()).collect();
                 let extra = random.choice(["", "  ", ";a=b"]).unwrap();
-                wire.extend(
-                    [format!("{:03X}{extra}\r\n", chunk.len()).as_bytes(), &chunk, b"\r\n"]
-                        .concat(),
-                );
+                wire.extend([format!("{:03X}{extra}\r\n", chunk.len()).as_bytes(), &chunk, b"\r\n"].concat());
                 content.extend(chunk);
             }
             let trailers = random.choice(["\r\n", "A: b\r\nC: d\r\n\r\n"]).unwrap();
             wire.extend(format!("0\r\n{trailers}next").bytes());
 
-            let (mut framing, mut rest, mut found) =
-                (CHUNKED, &wire[..], [Vec::new(), Vec::new(), Vec::new()]);
+            let (mut framing, mut rest, mut found) = (CHUNKED, &wire[..], [Vec::new(), Vec::new(), Vec::new()]);
             while !framing.is_done() {
                 let (part, len) = framing.next(&rest[..random.usize(1..=rest.len())]).unwrap();
                 found[part as usize].extend(rest.split_off(..len).unwrap());
             }
-            assert_eq!(
-                (&found[0], &found[2][..], rest),
-                (&content, trailers.as_bytes(), &b"next"[..]),
-                "seed {seed}"
-            );
+            assert_eq!((&found[0], &found[2][..], rest), (&content, trailers.as_bytes(), &b"next"[..]), "seed {seed}");
             assert_eq!({ CHUNKED }.skip(&wire), wire.len() - 4);
         }
     }
 
     #[test]
     fn a_malformed_chunk_stops_at_its_first_wrong_byte() {
-        for (wire, sound) in [
-            ("g", 0),
-            ("1\nx", 1),
-            ("1 1", 2),
-            ("1\r\nxy", 4),
-            ("1;a\nb", 3),
-            ("10000000000000000", 16),
-        ] {
+        for (wire, sound) in
+            [("g", 0), ("1\nx", 1), ("1 1", 2), ("1\r\nxy", 4), ("1;a\nb", 3), ("10000000000000000", 16)]
+        {
             assert_eq!({ CHUNKED }.skip(wire.as_bytes()), sound, "{wire:?}");
         }
     }

@@ -71,9 +71,7 @@ impl Link {
                 }
                 Parsed::Foreign => return None,
                 Parsed::Partial if self.buffer.is_empty() => self.fill(HEAD_ROOM).await.ok()?,
-                Parsed::Partial => {
-                    tokio::time::timeout(HEAD_WITHIN, self.fill(HEAD_ROOM)).await.ok()?.ok()?
-                }
+                Parsed::Partial => tokio::time::timeout(HEAD_WITHIN, self.fill(HEAD_ROOM)).await.ok()?.ok()?,
             }
         }
     }
@@ -115,14 +113,7 @@ pub struct Arriving {
 
 impl Arriving {
     pub fn new(link: Link, berth: Arc<Berth>) -> Self {
-        Self {
-            link: Some(link),
-            berth,
-            stated: None,
-            framing: Framing::DONE,
-            persists: false,
-            trailers: Vec::new(),
-        }
+        Self { link: Some(link), berth, stated: None, framing: Framing::DONE, persists: false, trailers: Vec::new() }
     }
 
     /// The link, for passing the body on untouched. `None` if there is no body.
@@ -144,8 +135,7 @@ impl Incoming for Arriving {
         let response = self.link.as_mut()?.head().await?;
         if !response.is_interim() {
             self.stated = Framing::of_response(&response, false);
-            (self.framing, self.persists) =
-                (self.stated.unwrap_or(Framing::DONE), response.persists());
+            (self.framing, self.persists) = (self.stated.unwrap_or(Framing::DONE), response.persists());
             self.release_if_done();
         }
         Some(response)

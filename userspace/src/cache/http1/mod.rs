@@ -61,24 +61,11 @@ struct Connection<'a, D> {
 }
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
-pub async fn serve(
-    cache: &Cache,
-    program: &Stream,
-    server: Option<Stream>,
-    dial: impl Dial,
-    meter: &Meter,
-) -> Ending {
+pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
     let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In)).into()));
     let upstream = Upstream { dial, berth, program_done: CancellationToken::new() };
-    let mut connection = Connection {
-        cache,
-        program,
-        buffer: BytesMut::new(),
-        upstream,
-        meter,
-        has_answered: false,
-        trusted: None,
-    };
+    let mut connection =
+        Connection { cache, program, buffer: BytesMut::new(), upstream, meter, has_answered: false, trusted: None };
     loop {
         let next = match connection.request().await {
             // The box keeps an idle connection small.
@@ -106,11 +93,7 @@ impl<D: Dial> Connection<'_, D> {
                 Parsed::Partial => {}
             }
             let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.berth.take());
-            let dial_after = may_dial.then_some(if self.has_answered {
-                DIAL_IDLE_AFTER
-            } else {
-                DIAL_SILENT_AFTER
-            });
+            let dial_after = may_dial.then_some(if self.has_answered { DIAL_IDLE_AFTER } else { DIAL_SILENT_AFTER });
             let event = tokio::select! {
                 biased;
                 read = self.program.read(&mut self.buffer, HEAD_ROOM) => Idle::Read(read.ok()),
@@ -120,19 +103,16 @@ impl<D: Dial> Connection<'_, D> {
             let link = match (event, link) {
                 (Idle::Read(Some(1..)), link) => link,
                 (Idle::Read(None), _) => return Break(Ending::Reset),
-                (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link))
-                    if link.step == Step::In =>
-                {
+                (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link)) if link.step == Step::In => {
                     return Break(self.hand_over(link).await);
                 }
                 (Idle::ServerStirred, Some(link)) if link.step == Step::Behind || has_begun => {
                     link.stream.close();
                     None
                 }
-                (Idle::Dialled(stream), _) => Some(Link::new(
-                    stream,
-                    if self.has_answered { Step::StandIn } else { Step::In },
-                )),
+                (Idle::Dialled(stream), _) => {
+                    Some(Link::new(stream, if self.has_answered { Step::StandIn } else { Step::In }))
+                }
                 (Idle::DialFailed, _) if !self.has_answered => return Break(Ending::Reset),
                 // A connection that is idle does not notice that the network is down.
                 (Idle::DialFailed, _) => {
@@ -141,11 +121,7 @@ impl<D: Dial> Connection<'_, D> {
                 }
                 (_, link) => {
                     link.into_iter().for_each(|link| self.upstream.berth.put(link));
-                    return Break(if has_begun || !self.has_answered {
-                        self.relay().await
-                    } else {
-                        Ending::Close
-                    });
+                    return Break(if has_begun || !self.has_answered { self.relay().await } else { Ending::Close });
                 }
             };
             link.into_iter().for_each(|link| self.upstream.berth.put(link));
@@ -154,10 +130,8 @@ impl<D: Dial> Connection<'_, D> {
 
     async fn answer(&mut self, request: Request) -> Next {
         // These schemes authenticate the connection, which must then stay the program's own.
-        let mut schemes = request
-            .fields
-            .all("authorization")
-            .filter_map(|value| value.split(|byte| *byte == b' ').next());
+        let mut schemes =
+            request.fields.all("authorization").filter_map(|value| value.split(|byte| *byte == b' ').next());
         let binds = schemes.any(|scheme| is_any(scheme, &["ntlm", "negotiate"]));
         drop(schemes);
         let Some(framing) = Framing::of_request(&request).filter(|_| !binds) else {
@@ -174,24 +148,14 @@ impl<D: Dial> Connection<'_, D> {
 
     async fn exchange(&mut self, request: &Request) -> Next {
         self.buffer.advance(request.fields.raw().len());
-        let (cache, upstream, meter, began) =
-            (self.cache, &self.upstream, self.meter, Instant::now());
+        let (cache, upstream, meter, began) = (self.cache, &self.upstream, self.meter, Instant::now());
         let mut writer = Writer::new(self.program, request);
         let exchanging = async {
             let resource = cache.resource(request, upstream.dial.address()).await;
             let (survey, status) = (None, CacheStatus::default());
-            Exchange {
-                cache,
-                resource,
-                request,
-                server: upstream,
-                reply: &mut writer,
-                meter,
-                survey,
-                status,
-            }
-            .run()
-            .await
+            Exchange { cache, resource, request, server: upstream, reply: &mut writer, meter, survey, status }
+                .run()
+                .await
         };
         let outcome = tokio::select! {
             biased;
@@ -218,9 +182,7 @@ impl<D: Dial> Connection<'_, D> {
 
     fn renew_trust(&mut self) {
         let seen = self.upstream.berth.0.lock().as_ref().map(|link| link.seen);
-        if let Some(seen) =
-            seen.filter(|seen| self.trusted.is_none_or(|last| *seen > last + TRUST_EVERY))
-        {
+        if let Some(seen) = seen.filter(|seen| self.trusted.is_none_or(|last| *seen > last + TRUST_EVERY)) {
             self.upstream.dial.trust(seen);
             self.trusted = Some(seen);
         }
@@ -239,8 +201,7 @@ impl<D: Dial> Connection<'_, D> {
             let _ = self.program.send(&link.buffer).await;
             return Ending::Reset;
         }
-        let (to_server, to_program) =
-            (Bytes::copy_from_slice(&self.buffer), Bytes::copy_from_slice(&link.buffer));
+        let (to_server, to_program) = (Bytes::copy_from_slice(&self.buffer), Bytes::copy_from_slice(&link.buffer));
         Ending::Relay { server: link.stream, to_server, to_program }
     }
 }
@@ -256,11 +217,7 @@ enum Idle {
     DialFailed,
 }
 
-async fn mind_server(
-    upstream: &Upstream<impl Dial>,
-    link: &mut Option<Link>,
-    dial_after: Option<Duration>,
-) -> Idle {
+async fn mind_server(upstream: &Upstream<impl Dial>, link: &mut Option<Link>, dial_after: Option<Duration>) -> Idle {
     match (link, dial_after) {
         (Some(link), _) => {
             if link.buffer.is_empty() {

@@ -29,25 +29,13 @@ pub enum Passed {
 
 impl<D: Dial> Connection<'_, D> {
     /// Passes on the request at the start of the buffer and, at the same time, its response.
-    pub(super) async fn pass(
-        &mut self,
-        request: &Request,
-        framing: Framing,
-        why: &'static str,
-    ) -> Next {
+    pub(super) async fn pass(&mut self, request: &Request, framing: Framing, why: &'static str) -> Next {
         let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
         link.tainted |= !framing.is_done();
         let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
         let (mut sent, mut half_closed) = (Passed::Partly, false);
         let sending = async {
-            sent = send_request(
-                program,
-                &mut self.buffer,
-                request.fields.raw().len(),
-                framing,
-                &server,
-            )
-            .await;
+            sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, &server).await;
             match sent {
                 Passed::Whole => {
                     read_ahead(program, &mut self.buffer, || {
@@ -69,15 +57,7 @@ impl<D: Dial> Connection<'_, D> {
                 if !response.is_interim() {
                     self.cache.invalidate(request, &response, upstream.dial.address()).await;
                     let status = CacheStatus::bypassed(why);
-                    return send_response(
-                        program,
-                        Some(&mut link),
-                        request,
-                        &response,
-                        &status,
-                        self.meter,
-                    )
-                    .await;
+                    return send_response(program, Some(&mut link), request, &response, &status, self.meter).await;
                 }
                 if program.send(response.fields.raw()).await.is_err() {
                     return Passed::ProgramGone;
@@ -91,15 +71,8 @@ impl<D: Dial> Connection<'_, D> {
         };
         link.half_closed |= half_closed;
         link.was_reset |= sent == Passed::Refused;
-        self.after(
-            if sent == Passed::Whole || received != Passed::Whole {
-                received
-            } else {
-                Passed::Partly
-            },
-            link,
-        )
-        .await
+        self.after(if sent == Passed::Whole || received != Passed::Whole { received } else { Passed::Partly }, link)
+            .await
     }
 
     /// Passes on the response to a request that has been sent. `link` is `None` if it has no body.
@@ -122,10 +95,7 @@ impl<D: Dial> Connection<'_, D> {
             () = watching => Passed::ProgramGone,
         };
         match link {
-            Some(link) => {
-                self.after(passed, Link { half_closed: link.half_closed || half_closed, ..link })
-                    .await
-            }
+            Some(link) => self.after(passed, Link { half_closed: link.half_closed || half_closed, ..link }).await,
             None if passed == Passed::Whole => Continue(()),
             None if passed == Passed::Partly => Break(Ending::Close),
             None => Break(Ending::Reset),
@@ -194,17 +164,15 @@ async fn send_response(
     status: &CacheStatus,
     meter: &Meter,
 ) -> Passed {
-    let whole =
-        if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
+    let whole = if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
     let mut head = relayed_head(response, status);
-    let (link, mut framing) =
-        match (link, Framing::of_response(response, request.method() == b"HEAD")) {
-            (Some(link), Some(framing)) => (link, framing),
-            (link, _) => {
-                let passed = if link.is_some() { Passed::Partly } else { whole };
-                return program.send(&head).await.map_or(Passed::ProgramGone, |()| passed);
-            }
-        };
+    let (link, mut framing) = match (link, Framing::of_response(response, request.method() == b"HEAD")) {
+        (Some(link), Some(framing)) => (link, framing),
+        (link, _) => {
+            let passed = if link.is_some() { Passed::Partly } else { whole };
+            return program.send(&head).await.map_or(Passed::ProgramGone, |()| passed);
+        }
+    };
     loop {
         let body = link.buffer.split_to(framing.skip(&link.buffer));
         if program.write_all(&mut [IoSlice::new(&head), IoSlice::new(&body)]).await.is_err() {

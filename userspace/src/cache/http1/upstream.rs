@@ -40,10 +40,8 @@ impl<D: Dial> Upstream<D> {
     /// The link in the berth if it is `fit` for another request, or else a new one.
     async fn link(&self, fit: impl FnOnce(&Link) -> bool) -> Result<Link, Failure> {
         if let Some(link) = self.berth.take() {
-            let pending =
-                if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
-            let is_open =
-                pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
+            let pending = if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
+            let is_open = pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
             if is_open && !link.half_closed && fit(&link) {
                 return Ok(link);
             }
@@ -54,9 +52,7 @@ impl<D: Dial> Upstream<D> {
 
     /// A link for what is sent only once.
     pub async fn sure_link(&self) -> Result<Link, Failure> {
-        let link = self
-            .link(|link| link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE)
-            .await?;
+        let link = self.link(|link| link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE).await?;
         Ok(Link { step: Step::In, ..link })
     }
 

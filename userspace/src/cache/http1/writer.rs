@@ -25,14 +25,7 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn new(program: &'a Stream, request: &'a Request) -> Self {
         let closes = !request.persists();
-        Self {
-            program,
-            request,
-            waiting: Vec::new(),
-            chunked: false,
-            closes,
-            ends_with_close: false,
-        }
+        Self { program, request, waiting: Vec::new(), chunked: false, closes, ends_with_close: false }
     }
 
     async fn write(&mut self, content: &[&[u8]]) -> io::Result<u64> {
@@ -41,10 +34,8 @@ impl<'a> Writer<'a> {
         if is_chunk {
             write!(self.waiting, "{len:x}\r\n")?;
         }
-        let parts = [&self.waiting[..]]
-            .into_iter()
-            .chain(content.iter().copied())
-            .chain(is_chunk.then_some(&b"\r\n"[..]));
+        let parts =
+            [&self.waiting[..]].into_iter().chain(content.iter().copied()).chain(is_chunk.then_some(&b"\r\n"[..]));
         self.program.write_all(&mut parts.map(IoSlice::new).collect::<Vec<IoSlice<'_>>>()).await?;
         self.waiting.clear();
         Ok(len as u64)
@@ -54,8 +45,7 @@ impl<'a> Writer<'a> {
 /// A server's head with our `Cache-Status` as its last field.
 pub fn relayed_head(response: &Response, status: &CacheStatus) -> Vec<u8> {
     let raw = response.fields.raw();
-    [&raw[..raw.len() - "\r\n".len()], format!("Cache-Status: {status}\r\n\r\n").as_bytes()]
-        .concat()
+    [&raw[..raw.len() - "\r\n".len()], format!("Cache-Status: {status}\r\n\r\n").as_bytes()].concat()
 }
 
 impl Reply for Writer<'_> {
@@ -65,21 +55,16 @@ impl Reply for Writer<'_> {
 
     fn begin(&mut self, opening: &Opening<'_>, cache_status: &CacheStatus) {
         let (response, status, extra, length) = match opening {
-            Opening::Stored { response, status, extra, length } => {
-                (response, status, extra, length)
-            }
+            Opening::Stored { response, status, extra, length } => (response, status, extra, length),
             Opening::Relayed(response) => {
-                self.chunked =
-                    matches!(Framing::of_response(response, false), Some(Framing::Chunked(_)));
+                self.chunked = matches!(Framing::of_response(response, false), Some(Framing::Chunked(_)));
                 self.closes |= !response.persists();
                 self.waiting = relayed_head(response, cache_status);
                 return;
             }
         };
-        let (code, reason) = status
-            .map_or((response.status, response.reason()), |(code, reason)| {
-                (code, reason.as_bytes())
-            });
+        let (code, reason) =
+            status.map_or((response.status, response.reason()), |(code, reason)| (code, reason.as_bytes()));
         let mut own: Vec<(&str, String)> = Vec::with_capacity(3);
         match length {
             _ if matches!(code, 204 | 304) => {}
@@ -95,37 +80,22 @@ impl Reply for Writer<'_> {
         }
         own.push(("Cache-Status", cache_status.to_string()));
 
-        let describes_body = |name: &[u8]| {
-            name.get(..8).is_some_and(|start| is(start, "content-"))
-                && !is(name, "content-location")
-        };
-        let stored =
-            response.fields.iter().filter(|(name, _)| code != 304 || !describes_body(name));
-        let added =
-            extra.iter().chain(&own).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+        let describes_body =
+            |name: &[u8]| name.get(..8).is_some_and(|start| is(start, "content-")) && !is(name, "content-location");
+        let stored = response.fields.iter().filter(|(name, _)| code != 304 || !describes_body(name));
+        let added = extra.iter().chain(&own).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
         self.waiting = write_fields(status_line(code, reason), stored.chain(added));
     }
 
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
         match spans.first() {
             // A chunk's size is a promise, which a file that cannot be read would break.
-            Some(Span::File(span)) if self.chunked => {
-                self.write(&[&span.read_some().await.unwrap_or_default()]).await
-            }
+            Some(Span::File(span)) if self.chunked => self.write(&[&span.read_some().await.unwrap_or_default()]).await,
             Some(Span::File(span)) => {
                 self.write(&[]).await?;
                 self.program.send_file(span.file(), span.offset, span.len).await
             }
-            _ => {
-                self.write(
-                    &spans
-                        .iter()
-                        .map_while(Span::in_memory)
-                        .map(|run| &run[..])
-                        .collect::<Vec<&[u8]>>(),
-                )
-                .await
-            }
+            _ => self.write(&spans.iter().map_while(Span::in_memory).map(|run| &run[..]).collect::<Vec<&[u8]>>()).await,
         }
     }
 

@@ -16,15 +16,10 @@ impl Directives<'_> {
         self.0.list("cache-control").filter_map(move |member| {
             let mut parts = member.splitn(2, |byte| *byte == b'=');
             let (name, argument) = (parts.next()?, parts.next());
-            let unquoted = argument.map(|text| {
-                text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text)
-            });
+            let unquoted =
+                argument.map(|text| text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text));
             // With a space before the `=`, it is the directive, and its argument is malformed.
-            is(name.trim_ascii(), directive).then_some(if is(name, directive) {
-                unquoted
-            } else {
-                Some(&b""[..])
-            })
+            is(name.trim_ascii(), directive).then_some(if is(name, directive) { unquoted } else { Some(&b""[..]) })
         })
     }
 
@@ -34,9 +29,7 @@ impl Directives<'_> {
 
     /// The least of a directive's times, in seconds. A malformed one is 0, and a missing one is `bare`.
     pub fn seconds_or(&self, directive: &str, bare: u64) -> Option<u64> {
-        self.arguments(directive)
-            .map(|argument| argument.map_or(bare, |digits| seconds(digits).unwrap_or(0)))
-            .min()
+        self.arguments(directive).map(|argument| argument.map_or(bare, |digits| seconds(digits).unwrap_or(0))).min()
     }
 
     pub fn seconds(&self, directive: &str) -> Option<u64> {

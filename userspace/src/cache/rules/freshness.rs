@@ -36,13 +36,10 @@ pub fn age(description: &Description, now: i64) -> u64 {
 /// The lifetime that the server gave, in milliseconds.
 pub fn stated_lifetime(response: &Response) -> Option<u64> {
     let (fields, directives) = (&response.fields, Directives(&response.fields));
-    if let Some(seconds) = directives.seconds("s-maxage").or_else(|| directives.seconds("max-age"))
-    {
+    if let Some(seconds) = directives.seconds("s-maxage").or_else(|| directives.seconds("max-age")) {
         return Some(seconds * 1000);
     }
-    let left = date(fields, "expires")
-        .zip(date(fields, "date"))
-        .map_or(0, |(expires, date)| expires - date);
+    let left = date(fields, "expires").zip(date(fields, "date")).map_or(0, |(expires, date)| expires - date);
     fields.has("expires").then_some(left.max(0) as u64)
 }
 
@@ -56,9 +53,8 @@ pub fn lifetime(request: &Request, response: &Response) -> u64 {
         // A query or a cookie suggests a page that is made anew each time.
         let is_plain = !request.target().contains(&b'?') && !request.fields.has("cookie");
         let unchanged = date(&response.fields, "date").zip(date(&response.fields, "last-modified"));
-        let unchanged = unchanged
-            .filter(|_| is_plain && may_guess(response))
-            .map_or(0, |(date, changed)| date - changed);
+        let unchanged =
+            unchanged.filter(|_| is_plain && may_guess(response)).map_or(0, |(date, changed)| date - changed);
         (unchanged.max(0) as u64 / 10).min(LONGEST_GUESS)
     })
 }
@@ -74,12 +70,9 @@ pub fn is_fresh(request: &Request, response: &Response, age: u64) -> bool {
     {
         return false;
     }
-    let strict = ["must-revalidate", "proxy-revalidate", "s-maxage"]
-        .iter()
-        .any(|directive| told.has(directive));
+    let strict = ["must-revalidate", "proxy-revalidate", "s-maxage"].iter().any(|directive| told.has(directive));
     let grace = asked.seconds_or("max-stale", FOREVER).filter(|_| !strict).unwrap_or(0);
-    age.saturating_add(asked.seconds("min-fresh").unwrap_or(0) * 1000)
-        < lifetime(request, response) + grace * 1000
+    age.saturating_add(asked.seconds("min-fresh").unwrap_or(0) * 1000) < lifetime(request, response) + grace * 1000
 }
 
 #[cfg(test)]
@@ -111,8 +104,7 @@ mod tests {
             ("Cache-Control: max-stale", "Cache-Control: max-age=60, must-revalidate", 60),
         ] {
             let (request, response) = (request(asked), response(200, &format!("{DATE}|{told}")));
-            let first_stale =
-                (0..4000).find(|second| !is_fresh(&request, &response, second * 1000));
+            let first_stale = (0..4000).find(|second| !is_fresh(&request, &response, second * 1000));
             assert_eq!(first_stale, Some(fresh_for), "{asked} / {told}");
         }
     }
@@ -121,19 +113,10 @@ mod tests {
     fn age_on_arrival_counts_earlier_caches_the_trip_and_the_date() {
         let midnight: i64 = 1_767_225_600_000;
         let age = |fields, late: i64| {
-            initial_age(
-                &response(200, fields),
-                Timing { sent: midnight + late - 200, received: midnight + late },
-            )
+            initial_age(&response(200, fields), Timing { sent: midnight + late - 200, received: midnight + late })
         };
         assert_eq!(
-            [
-                age("Age: 30", 500),
-                age("Age: old", 500),
-                age(DATE, 500),
-                age(DATE, 10_999),
-                age(DATE, -9000)
-            ],
+            [age("Age: 30", 500), age("Age: old", 500), age(DATE, 500), age(DATE, 10_999), age(DATE, -9000)],
             [30_200, 200, 200, 10_000, 200]
         );
     }

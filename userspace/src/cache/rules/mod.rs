@@ -10,6 +10,4 @@ mod validation;
 pub use freshness::{Timing, age, is_fresh, lifetime};
 pub use selection::{Plan, plan, variant};
 pub use storing::{bypass, describe, is_storable};
-pub use validation::{
-    CONDITIONS, confirmed, continues, range_request, revalidation, same_validators,
-};
+pub use validation::{CONDITIONS, confirmed, continues, range_request, revalidation, same_validators};

@@ -25,16 +25,13 @@ pub fn variant(request: &Request, response: &Response) -> Variant {
     let mut hash = blake3::Hasher::new();
     for name in &names {
         // Each of these asks for what a request without the field gets.
-        let is_default = |member: &[u8]| {
-            matches!((name.as_str(), member), ("accept-encoding", b"identity") | ("accept", b"*/*"))
-        };
-        let is_absent =
-            !request.fields.has(name) || request.fields.one(name).is_some_and(is_default);
+        let is_default =
+            |member: &[u8]| matches!((name.as_str(), member), ("accept-encoding", b"identity") | ("accept", b"*/*"));
+        let is_absent = !request.fields.has(name) || request.fields.one(name).is_some_and(is_default);
         hash.update(name.as_bytes()).update(if is_absent { b"\0" } else { b":" });
         let has_case = !matches!(name.as_str(), "accept-encoding" | "accept-language");
         for member in request.fields.list(name).filter(|_| !is_absent) {
-            hash.update(&if has_case { member.to_vec() } else { member.to_ascii_lowercase() })
-                .update(b"\r");
+            hash.update(&if has_case { member.to_vec() } else { member.to_ascii_lowercase() }).update(b"\r");
         }
         hash.update(b"\n");
     }
@@ -94,8 +91,7 @@ fn single_range(value: &[u8], length: u64) -> Option<Range<u64>> {
 
 /// The range that a 206 holds, and the length of the whole content.
 pub fn content_range(response: &Response) -> Option<(Range<u64>, u64)> {
-    let (range, whole) =
-        split(response.fields.one("content-range")?.strip_prefix(b"bytes ")?, b'/')?;
+    let (range, whole) = split(response.fields.one("content-range")?.strip_prefix(b"bytes ")?, b'/')?;
     let (first, last) = split(range, b'-')?;
     let (first, last, whole) = (number(first)?, number(last)?, number(whole)?);
     (first <= last && last < whole && whole <= i64::MAX as u64).then(|| (first..last + 1, whole))
@@ -120,12 +116,7 @@ mod tests {
             ("Vary: a, b", "A: 1", "B: 1", false),
             ("Vary: accept-encoding", "Accept-Encoding: identity", "", true),
             ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
-            (
-                "Content-Type: application/json",
-                "Accept: application/json",
-                "Accept: text/html",
-                false,
-            ),
+            ("Content-Type: application/json", "Accept: application/json", "Accept: text/html", false),
         ] {
             let response = response(200, told);
             assert_eq!(
@@ -141,10 +132,7 @@ mod tests {
         let stored = response(200, "ETag: \"a\"|Last-Modified: Thu, 01 Jan 2026 00:00:00 GMT");
         for (asked, expected) in [
             ("If-None-Match: \"b\", W/\"a\"", Some(Plan::NotModified)),
-            (
-                "If-None-Match: \"b\"|If-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT",
-                Some(Plan::Whole),
-            ),
+            ("If-None-Match: \"b\"|If-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT", Some(Plan::Whole)),
             ("If-Modified-Since: Thursday, 01-Jan-26 00:00:00 GMT", Some(Plan::NotModified)),
             ("If-Modified-Since: Wed, 31 Dec 2025 00:00:00 GMT", Some(Plan::Whole)),
             ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", None),

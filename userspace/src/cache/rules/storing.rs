@@ -26,27 +26,17 @@ const NOT_STORED: [&str; 13] = [
     "upgrade",
 ];
 /// A request field whose name contains one of these may carry a credential.
-const CREDENTIAL_WORDS: [&str; 8] =
-    ["auth", "token", "secret", "session", "password", "credential", "-key", "apikey"];
+const CREDENTIAL_WORDS: [&str; 8] = ["auth", "token", "secret", "session", "password", "credential", "-key", "apikey"];
 /// Servers act on these, and seldom say so in `Vary`. One program could choose what all others get.
-const STEERING_PREFIXES: [&str; 7] = [
-    "x-forwarded-",
-    "forwarded",
-    "x-original-",
-    "x-rewrite-",
-    "x-http-method",
-    "x-method-",
-    "x-host",
-];
+const STEERING_PREFIXES: [&str; 7] =
+    ["x-forwarded-", "forwarded", "x-original-", "x-rewrite-", "x-http-method", "x-method-", "x-host"];
 /// These judge the request or its sender, and say nothing of the resource.
-const ABOUT_THE_REQUEST: [u16; 15] =
-    [304, 400, 401, 403, 406, 407, 408, 411, 412, 413, 416, 417, 421, 429, 431];
+const ABOUT_THE_REQUEST: [u16; 15] = [304, 400, 401, 403, 406, 407, 408, 411, 412, 413, 416, 417, 421, 429, 431];
 
 /// Why the cache must stay out of `request`, if it must.
 pub fn bypass(request: &Request) -> Option<&'static str> {
     let contains = |name: &[u8], word: &str| name.windows(word.len()).any(|part| is(part, word));
-    let starts =
-        |name: &[u8], prefix: &str| name.get(..prefix.len()).is_some_and(|start| is(start, prefix));
+    let starts = |name: &[u8], prefix: &str| name.get(..prefix.len()).is_some_and(|start| is(start, prefix));
     let names = || request.fields.iter().map(|(name, _)| name);
     if request.method() != b"GET" {
         Some("method")
@@ -66,9 +56,9 @@ pub fn bypass(request: &Request) -> Option<&'static str> {
 /// Whether a response may be kept for others, or else why not.
 pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'static str> {
     let (fields, directives) = (&response.fields, Directives(&response.fields));
-    let is_stream = fields.one("content-type").is_some_and(|kind| {
-        kind.starts_with(b"text/event-stream") || kind.starts_with(b"multipart/")
-    });
+    let is_stream = fields
+        .one("content-type")
+        .is_some_and(|kind| kind.starts_with(b"text/event-stream") || kind.starts_with(b"multipart/"));
     let has_validator = fields.has("etag") || fields.has("last-modified");
     let is_public = stated_lifetime(response).is_some() || directives.has("public");
     let refusals = [
@@ -97,13 +87,8 @@ pub fn stored_fields(fields: &Fields, received: i64) -> Vec<(&[u8], Vec<u8>)> {
         let is_listed = fields.list("connection").any(|listed| listed.eq_ignore_ascii_case(name));
         !is_any(name, &NOT_STORED) && !is_listed && (has_date || !is(name, "date"))
     };
-    let now = || {
-        httpdate::fmt_http_date(
-            SystemTime::UNIX_EPOCH + Duration::from_millis(received.max(0) as u64),
-        )
-    };
-    let kept =
-        fields.iter().filter(|(name, _)| is_kept(name)).map(|(name, value)| (name, value.to_vec()));
+    let now = || httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + Duration::from_millis(received.max(0) as u64));
+    let kept = fields.iter().filter(|(name, _)| is_kept(name)).map(|(name, value)| (name, value.to_vec()));
     kept.chain((!has_date).then(|| (&b"Date"[..], now().into_bytes()))).collect()
 }
 
@@ -117,17 +102,12 @@ pub fn describe(
     timing: Timing,
 ) -> Result<(Description, u64), &'static str> {
     let fields = stored_fields(&response.fields, timing.received);
-    let (status, reason) = if response.status == 206 {
-        (200, &b"OK"[..])
-    } else {
-        (response.status, response.reason())
-    };
+    let (status, reason) =
+        if response.status == 206 { (200, &b"OK"[..]) } else { (response.status, response.reason()) };
     let stored =
-        Response::build(status, reason, fields.iter().map(|(name, value)| (*name, &value[..])))
-            .ok_or("head")?;
+        Response::build(status, reason, fields.iter().map(|(name, value)| (*name, &value[..]))).ok_or("head")?;
     // Both, because a field can be for this hop alone and still forbid storing.
-    is_storable(request, response)
-        .or_else(|why| if why == "no-lifetime" { Ok(()) } else { Err(why) })?;
+    is_storable(request, response).or_else(|why| if why == "no-lifetime" { Ok(()) } else { Err(why) })?;
     is_storable(request, &stored)?;
 
     let (start, whole) = match (response.status, content_range(response)) {
@@ -146,10 +126,7 @@ pub fn describe(
             let mut hash = blake3::Hasher::new_derive_key("nearwire 1 version");
             let mut version = [0; 16];
             hash.update(&variant.0).update(&whole.to_le_bytes()).update(validator).update(b"\n");
-            stored
-                .fields
-                .all("content-encoding")
-                .fold(&mut hash, |hash, coding| hash.update(coding));
+            stored.fields.all("content-encoding").fold(&mut hash, |hash, coding| hash.update(coding));
             hash.finalize_xof().fill(&mut version);
             Version::Validated(version)
         }
@@ -177,13 +154,7 @@ mod tests {
     use crate::cache::message::tests::{request, response};
 
     fn described(asked: &str, status: u16, told: &str) -> Result<(Description, u64), &'static str> {
-        describe(
-            &request(asked),
-            &response(status, told),
-            Some(10),
-            String::new(),
-            Timing { sent: 0, received: 0 },
-        )
+        describe(&request(asked), &response(status, told), Some(10), String::new(), Timing { sent: 0, received: 0 })
     }
 
     #[test]
@@ -212,23 +183,13 @@ mod tests {
             ("", 302, "ETag: \"a\"", Some("no-lifetime")),
             ("", 200, "Cache-Control: max-age=9, PRIVATE=\"x\"", Some("private")),
             ("", 200, "Cache-Control: max-age=9|cache-control: No-Store", Some("no-store")),
-            (
-                "",
-                200,
-                "ETag: \"a\"|Cache-Control: no-store|Connection: cache-control",
-                Some("no-store"),
-            ),
+            ("", 200, "ETag: \"a\"|Cache-Control: no-store|Connection: cache-control", Some("no-store")),
             ("", 200, "Cache-Control: max-age=9|SET-COOKIE: a=b", Some("set-cookie")),
             ("Cookie: a=b", 200, "ETag: \"a\"", Some("cookie")),
             ("", 200, "Cache-Control: max-age=9|Vary: a|Vary: *", Some("vary")),
             ("", 401, "Cache-Control: max-age=9", Some("status")),
             ("", 301, "Cache-Control: max-age=9|Location: /a?sig=1", Some("redirect")),
-            (
-                "",
-                206,
-                "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20",
-                Some("range"),
-            ),
+            ("", 206, "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
             ("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-15/20", Some("range")),
         ] {
             assert_eq!(described(asked, status, told).err(), why, "{status} {told}");
@@ -237,12 +198,9 @@ mod tests {
 
     #[test]
     fn a_part_has_the_version_of_the_whole_and_no_field_of_the_connection_is_kept() {
-        let (part, start) = described(
-            "",
-            206,
-            "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20|Connection: x|X: 1|Age: 3",
-        )
-        .unwrap();
+        let (part, start) =
+            described("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20|Connection: x|X: 1|Age: 3")
+                .unwrap();
         let whole = describe(
             &request(""),
             &response(200, "ETag: \"a\"|Content-Type: a/b"),

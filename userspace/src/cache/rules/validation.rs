@@ -20,9 +20,7 @@ pub fn same_tag(one: &[u8], other: &[u8]) -> bool {
 pub fn strong_validator(response: &Response) -> Option<&[u8]> {
     let fields = &response.fields;
     if fields.has("etag") {
-        return fields
-            .one("etag")
-            .filter(|tag| tag.len() > 2 && tag.starts_with(b"\"") && tag.ends_with(b"\""));
+        return fields.one("etag").filter(|tag| tag.len() > 2 && tag.starts_with(b"\"") && tag.ends_with(b"\""));
     }
     // A file can change twice within the second that its date names.
     let settled = date(fields, "date")? - date(fields, "last-modified")? >= 2000;
@@ -33,8 +31,7 @@ pub fn strong_validator(response: &Response) -> Option<&[u8]> {
 pub fn revalidation(request: &Request, stored: &Response) -> Option<Request> {
     // One condition is enough, and a server that checks the date first would miss a new tag.
     let tag = stored.fields.one("etag").map(|tag| ("If-None-Match", tag));
-    let condition =
-        tag.or_else(|| Some(("If-Modified-Since", stored.fields.one("last-modified")?)))?;
+    let condition = tag.or_else(|| Some(("If-Modified-Since", stored.fields.one("last-modified")?)))?;
     request.changed(&CONDITIONS[..2], &[condition])
 }
 
@@ -42,9 +39,8 @@ pub fn revalidation(request: &Request, stored: &Response) -> Option<Request> {
 fn agrees(stored: &Response, answer: &Response, same_tag: fn(&[u8], &[u8]) -> bool) -> bool {
     match (stored.fields.one("etag"), answer.fields.one("etag")) {
         (Some(ours), Some(theirs)) => same_tag(ours, theirs),
-        _ => date(&answer.fields, "last-modified").is_none_or(|theirs| {
-            date(&stored.fields, "last-modified").is_none_or(|ours| ours == theirs)
-        }),
+        _ => date(&answer.fields, "last-modified")
+            .is_none_or(|theirs| date(&stored.fields, "last-modified").is_none_or(|ours| ours == theirs)),
     }
 }
 
@@ -59,53 +55,35 @@ pub fn confirmed(
     const FIXED: [&str; 4] = ["content-encoding", "etag", "content-md5", "content-digest"];
     let mut news = stored_fields(&answer.fields, timing.received);
     news.retain(|(name, _)| !is_any(name, &FIXED));
-    let kept = stored
-        .fields
-        .iter()
-        .filter(|(name, _)| !news.iter().any(|(new, _)| new.eq_ignore_ascii_case(name)));
+    let kept = stored.fields.iter().filter(|(name, _)| !news.iter().any(|(new, _)| new.eq_ignore_ascii_case(name)));
     let updated = Response::build(
         stored.status,
         stored.reason(),
         kept.chain(news.iter().map(|(name, value)| (*name, &value[..]))),
     )?;
     let (head, initial_age) = (updated.fields.raw().clone(), initial_age(answer, timing));
-    agrees(stored, answer, same_tag).then(|| {
-        (
-            Description { head, validated: timing.received, initial_age, ..description.clone() },
-            updated,
-        )
-    })
+    agrees(stored, answer, same_tag)
+        .then(|| (Description { head, validated: timing.received, initial_age, ..description.clone() }, updated))
 }
 
 /// `request`, asking for `range` of exactly the content that `stored` describes.
 pub fn range_request(request: &Request, stored: &Response, range: &Range<u64>) -> Option<Request> {
     let bytes = format!("bytes={}-{}", range.start, range.end - 1);
-    request.changed(
-        &CONDITIONS,
-        &[("Range", bytes.as_bytes()), ("If-Range", strong_validator(stored)?)],
-    )
+    request.changed(&CONDITIONS, &[("Range", bytes.as_bytes()), ("If-Range", strong_validator(stored)?)])
 }
 
 /// If `answer`, with a body of `length`, is more of the same content as `stored`: the offset at which it starts.
-pub fn continues(
-    stored: &Response,
-    whole: u64,
-    answer: &Response,
-    length: Option<u64>,
-) -> Option<u64> {
+pub fn continues(stored: &Response, whole: u64, answer: &Response, length: Option<u64>) -> Option<u64> {
     let validator = if stored.fields.has("etag") { "etag" } else { "last-modified" };
     // A server that ignores `If-Range` sends a part of whatever it has now, so the part must name its version.
     let is_same = answer.fields.has(validator) && agrees(stored, answer, <[u8]>::eq);
-    let same_coding =
-        answer.fields.all("content-encoding").eq(stored.fields.all("content-encoding"));
+    let same_coding = answer.fields.all("content-encoding").eq(stored.fields.all("content-encoding"));
     match (answer.status, content_range(answer)) {
         _ if !is_same => None,
         (200, _) => (same_coding && length == Some(whole)).then_some(0),
         (206, Some((range, of))) => {
-            let is_sound =
-                of == whole && length.is_none_or(|length| length == range.end - range.start);
-            (is_sound && (same_coding || !answer.fields.has("content-encoding")))
-                .then_some(range.start)
+            let is_sound = of == whole && length.is_none_or(|length| length == range.end - range.start);
+            (is_sound && (same_coding || !answer.fields.has("content-encoding"))).then_some(range.start)
         }
         _ => None,
     }
@@ -137,42 +115,23 @@ mod tests {
             (200, "ETag: \"a\"|Content-Encoding: gzip", 100, None),
             (403, "ETag: \"a\"", 100, None),
         ] {
-            assert_eq!(
-                continues(&stored, 100, &response(status, fields), Some(length)),
-                start,
-                "{status} {fields}"
-            );
+            assert_eq!(continues(&stored, 100, &response(status, fields), Some(length)), start, "{status} {fields}");
         }
     }
 
     #[test]
     fn a_304_updates_the_fields_that_it_names_if_it_is_about_our_version() {
         let stored = response(200, "ETag: \"a\"|X: old|Y: old|Date: Thu, 01 Jan 1970 00:00:00 GMT");
-        let (description, _) = describe(
-            &request(""),
-            &stored,
-            Some(1),
-            String::new(),
-            Timing { sent: 0, received: 0 },
-        )
-        .unwrap();
-        let after = |fields| {
-            confirmed(
-                &description,
-                &stored,
-                &response(304, fields),
-                Timing { sent: 4900, received: 5000 },
-            )
-        };
+        let (description, _) =
+            describe(&request(""), &stored, Some(1), String::new(), Timing { sent: 0, received: 0 }).unwrap();
+        let after =
+            |fields| confirmed(&description, &stored, &response(304, fields), Timing { sent: 4900, received: 5000 });
         let (renewed, _) = after("x: new|Content-Length: 0|Content-Encoding: br").unwrap();
         assert_eq!(
             renewed.head,
             "HTTP/1.1 200 Reason\r\nETag: \"a\"\r\nY: old\r\nx: new\r\nDate: Thu, 01 Jan 1970 00:00:05 GMT\r\n\r\n"
         );
-        assert_eq!(
-            (renewed.validated, renewed.initial_age, renewed.version),
-            (5000, 100, description.version)
-        );
+        assert_eq!((renewed.validated, renewed.initial_age, renewed.version), (5000, 100, description.version));
         assert!(after("ETag: \"b\"").is_none());
     }
 }

@@ -5,9 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::{CHUNKS, CONTENTS, LOOSE, OBJECTS, PACKS, PAGES, QUEUE, TOTALS};
-use super::{
-    ChunkRecord, Entry, PackRecord, Record, StoredChunk, Totals, decode, decode_found, encode,
-};
+use super::{ChunkRecord, Entry, PackRecord, Record, StoredChunk, Totals, decode, decode_found, encode};
 use crate::store::Result;
 use crate::store::object::{BodyId, CacheKey, Object};
 use crate::store::pack::NO_PACK;
@@ -37,8 +35,7 @@ pub struct Edit<'t> {
 
 impl<'t> Edit<'t> {
     pub(super) fn begin(transaction: &'t WriteTransaction) -> Result<Self> {
-        let (totals_table, packs_table) =
-            (transaction.open_table(TOTALS)?, transaction.open_table(PACKS)?);
+        let (totals_table, packs_table) = (transaction.open_table(TOTALS)?, transaction.open_table(PACKS)?);
         let totals = decode_found(totals_table.get(())?)?.unwrap_or_default();
         let mut packs = BTreeMap::new();
         for row in packs_table.iter()? {
@@ -63,9 +60,7 @@ impl<'t> Edit<'t> {
 
     pub(super) fn finish(mut self) -> Result<()> {
         self.totals_table.insert((), &*encode(&self.totals))?;
-        for (id, record) in
-            self.packs.iter().filter(|(id, record)| self.packs_before.get(id) != Some(record))
-        {
+        for (id, record) in self.packs.iter().filter(|(id, record)| self.packs_before.get(id) != Some(record)) {
             self.packs_table.insert(id, &*encode(record))?;
         }
         for id in self.packs_before.keys().filter(|id| !self.packs.contains_key(id)) {
@@ -96,19 +91,12 @@ impl<'t> Edit<'t> {
         Ok(chunk)
     }
 
-    fn set_chunk(
-        &mut self,
-        locator: &[u8; 16],
-        old: Option<StoredChunk>,
-        new: Option<ChunkRecord>,
-    ) -> Result<()> {
+    fn set_chunk(&mut self, locator: &[u8; 16], old: Option<StoredChunk>, new: Option<ChunkRecord>) -> Result<()> {
         let new_place = new.as_ref().map(|new| new.chunk);
         if old != new_place {
             if let Some(old) = old {
                 self.contents.remove((old.pack, old.offset))?;
-                self.packs
-                    .entry(old.pack)
-                    .and_modify(|pack| pack.live = pack.live.saturating_sub(old.name.size()));
+                self.packs.entry(old.pack).and_modify(|pack| pack.live = pack.live.saturating_sub(old.name.size()));
             }
             if let Some(new) = new_place.filter(|new| new.pack != NO_PACK) {
                 self.contents.insert((new.pack, new.offset), locator)?;
@@ -162,20 +150,14 @@ impl<'t> Edit<'t> {
     fn count(&mut self, entry: &Entry, record_len: usize, step: fn(u64, u64) -> u64) {
         let (totals, objects) = (&mut self.totals, entry.objects.len() as u64);
         totals.objects = step(totals.objects, objects);
-        totals.record_bytes =
-            step(totals.record_bytes, record_len as u64 + objects * ROW_ALLOWANCE);
+        totals.record_bytes = step(totals.record_bytes, record_len as u64 + objects * ROW_ALLOWANCE);
         if entry.place.0 {
-            totals.protected_bytes =
-                step(totals.protected_bytes, entry.objects.iter().map(Object::stored_bytes).sum());
+            totals.protected_bytes = step(totals.protected_bytes, entry.objects.iter().map(Object::stored_bytes).sum());
         }
     }
 
     /// The key that has waited longest in one of the two queues, among those whose bodies all pass `idle`.
-    pub fn oldest(
-        &self,
-        protected: bool,
-        idle: impl Fn(BodyId) -> bool,
-    ) -> Result<Option<CacheKey>> {
+    pub fn oldest(&self, protected: bool, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
         for row in self.queue.range((protected, 0)..=(protected, u64::MAX))? {
             let key = row?.1.value();
             let entry: Option<Entry> = decode_found(self.objects.get(key)?)?;
@@ -194,18 +176,13 @@ impl<'t> Edit<'t> {
     pub fn delete_body(&mut self, body: BodyId) -> Result<()> {
         self.loose.remove(body.0)?;
         loop {
-            let first = self
-                .pages
-                .range((body.0, 0)..=(body.0, u64::MAX))?
-                .next()
-                .transpose()?
-                .map(|row| row.0.value());
+            let first =
+                self.pages.range((body.0, 0)..=(body.0, u64::MAX))?.next().transpose()?.map(|row| row.0.value());
             let Some(key) = first else { return Ok(()) };
             let page: Option<Vec<StoredChunk>> = decode_found(self.pages.remove(key)?)?;
             for line in page.unwrap_or_default() {
                 let locator = line.name.id.locator();
-                let known: Option<ChunkRecord> =
-                    decode_found(self.chunks.get(locator.as_bytes())?)?;
+                let known: Option<ChunkRecord> = decode_found(self.chunks.get(locator.as_bytes())?)?;
                 if let Some(ChunkRecord { chunk, uses }) = known {
                     let rest = (uses > 1).then(|| ChunkRecord { chunk, uses: uses - 1 });
                     self.set_chunk(locator.as_bytes(), Some(chunk), rest)?;
@@ -215,20 +192,12 @@ impl<'t> Edit<'t> {
     }
 
     /// Forgets a pack. `rehome` gives each of its live chunks a new place.
-    pub fn empty_pack(
-        &mut self,
-        id: u32,
-        mut rehome: impl FnMut(StoredChunk) -> Result<StoredChunk>,
-    ) -> Result<()> {
+    pub fn empty_pack(&mut self, id: u32, mut rehome: impl FnMut(StoredChunk) -> Result<StoredChunk>) -> Result<()> {
         let rows = self.contents.range((id, 0)..=(id, u32::MAX))?;
         for locator in rows.map(|row| Ok(row?.1.value())).collect::<Result<Vec<[u8; 16]>>>()? {
             let known: Option<ChunkRecord> = decode_found(self.chunks.get(locator)?)?;
             if let Some(ChunkRecord { chunk, uses }) = known {
-                self.set_chunk(
-                    &locator,
-                    Some(chunk),
-                    Some(ChunkRecord { chunk: rehome(chunk)?, uses }),
-                )?;
+                self.set_chunk(&locator, Some(chunk), Some(ChunkRecord { chunk: rehome(chunk)?, uses }))?;
             }
         }
         self.packs.remove(&id);

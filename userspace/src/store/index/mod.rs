@@ -86,13 +86,7 @@ macro_rules! index_errors {
         }
     )*};
 }
-index_errors!(
-    redb::DatabaseError,
-    redb::TransactionError,
-    redb::TableError,
-    redb::StorageError,
-    redb::CommitError
-);
+index_errors!(redb::DatabaseError, redb::TransactionError, redb::TableError, redb::StorageError, redb::CommitError);
 
 fn encode(record: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(record).expect("records are plain data")
@@ -102,9 +96,7 @@ fn decode<T: DeserializeOwned>(record: &redb::AccessGuard<'_, Record>) -> Result
     postcard::from_bytes(record.value()).map_err(|_| StoreError::Damaged)
 }
 
-fn decode_found<T: DeserializeOwned>(
-    record: Option<redb::AccessGuard<'_, Record>>,
-) -> Result<Option<T>> {
+fn decode_found<T: DeserializeOwned>(record: Option<redb::AccessGuard<'_, Record>>) -> Result<Option<T>> {
     record.as_ref().map(decode).transpose()
 }
 
@@ -118,27 +110,17 @@ impl Index {
     /// Opens the index. One that is damaged is set aside, and the store starts empty.
     pub fn open(folder: &Path) -> Result<(Self, Totals, BTreeMap<u32, PackRecord>)> {
         let index = Self { path: folder.join("index.redb"), database: RwLock::new(None) };
-        let read = || {
-            index
-                .reopen()
-                .and_then(|()| index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))))
-        };
+        let read = || index.reopen().and_then(|()| index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))));
         // redb trusts its file, and can panic on one that was changed behind its back.
         let first_try = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
         let (totals, packs) = match first_try.unwrap_or(Err(StoreError::Damaged)) {
             Ok(found) => found,
             Err(error) if !is_damage(&error) => {
-                return Err(StoreError::Folder(
-                    folder.into(),
-                    std::io::Error::other(error.to_string()),
-                ));
+                return Err(StoreError::Folder(folder.into(), std::io::Error::other(error.to_string())));
             }
             Err(error) => {
                 let aside = folder.join("index.redb.damaged");
-                tracing::warn!(
-                    "{error}; the index is set aside as {}, and the store starts empty",
-                    aside.display()
-                );
+                tracing::warn!("{error}; the index is set aside as {}, and the store starts empty", aside.display());
                 fs::rename(&index.path, aside)?;
                 read()?
             }
@@ -164,8 +146,7 @@ impl Index {
 
     /// Runs `work` in one transaction, and commits it durably.
     pub fn edit<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
-        let mut transaction =
-            self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_write()?;
+        let mut transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_write()?;
         // Makes a start after a crash as quick as any other.
         transaction.set_quick_repair(true);
         let mut edit = Edit::begin(&transaction)?;
@@ -175,17 +156,8 @@ impl Index {
         Ok(result)
     }
 
-    fn table<K: redb::Key, V: redb::Value>(
-        &self,
-        table: TableDefinition<K, V>,
-    ) -> Result<ReadOnlyTable<K, V>> {
-        Ok(self
-            .database
-            .read()
-            .as_ref()
-            .ok_or(StoreError::Damaged)?
-            .begin_read()?
-            .open_table(table)?)
+    fn table<K: redb::Key, V: redb::Value>(&self, table: TableDefinition<K, V>) -> Result<ReadOnlyTable<K, V>> {
+        Ok(self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_read()?.open_table(table)?)
     }
 
     pub fn objects(&self, key: &CacheKey) -> Result<Vec<Object>> {

@@ -19,7 +19,7 @@ Usage: topology.sh [--name LAB] COMMAND
   h2 10.1.0.12 fd00:1::12 -+- router --- WAN - dc -+- origin6.test  2001:db8::7
   ...                     -+                       +- other.test    198.51.100.8, 2001:db8::8
 
-Each host has its own /etc, /run, /var/lib and cgroup tree, and `nearwire` on its PATH.
+Each host has its own /etc, /run, /usr, /var/lib and cgroup tree, and `nearwire` on its PATH.
 END
 }
 
@@ -34,12 +34,15 @@ on() {
 
 # Runs inside a host's new namespaces, and then holds them open.
 boot() {
-    local host=$1 bin=$2 folder
+    local host=$1 bin=$2 folder lower
     mount -t tmpfs none "$lab/$host/layers"
-    for folder in etc var/lib; do
+    for folder in etc var/lib usr; do
+        lower=/$folder
+        # Packages that `cargo xtask` has unpacked, so that they start no service on this machine.
+        [[ $folder != usr || ! -d $bin/../lab-root/usr ]] || lower=$(realpath "$bin/../lab-root/usr"):/usr
         mkdir -p "$lab/$host/layers/$folder/"{upper,work}
         mount -t overlay none "/$folder" -o \
-            "lowerdir=/$folder,upperdir=$lab/$host/layers/$folder/upper,workdir=$lab/$host/layers/$folder/work"
+            "lowerdir=$lower,upperdir=$lab/$host/layers/$folder/upper,workdir=$lab/$host/layers/$folder/work"
     done
     mount -t tmpfs -o mode=755 none /run
     rm -rf /etc/hosts /etc/resolv.conf /etc/nearwire

@@ -78,8 +78,7 @@ pub struct Route {
     pub chosen: u32,
 }
 
-/// One user's way to one server. As a key of `TRUSTED`, its value is the `CLOCK_MONOTONIC`
-/// nanosecond until which their SYNs are not held.
+/// One user's way to one server. It is the key of `TRUSTED`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 pub struct Destination {
@@ -91,6 +90,34 @@ pub struct Destination {
     pub port: u32,
     /// The real user who made the socket.
     pub uid: u32,
+    /// That user's group.
+    pub gid: u32,
+    /// The socket's owner, as firewall rules see it. It is `uid` until the SYN shows otherwise.
+    pub owner: u32,
+}
+
+/// A value of `TRUSTED`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Trust {
+    /// SYNs are not held until this `CLOCK_MONOTONIC` nanosecond.
+    pub until: u64,
+    /// The address that the daemon's last connection left from.
+    pub source: Address,
+}
+
+/// How a program has asked to learn that its server is gone.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+pub struct Keepalive {
+    /// `TCP_KEEPIDLE`, or 0 without `SO_KEEPALIVE`.
+    pub idle: u32,
+    /// `TCP_KEEPINTVL`.
+    pub interval: u32,
+    /// `TCP_KEEPCNT`.
+    pub probes: u32,
+    /// `TCP_USER_TIMEOUT`.
+    pub user_timeout: u32,
 }
 
 /// An entry of the `EVENTS` ring.
@@ -107,10 +134,10 @@ pub struct Event {
     pub cgroup: u64,
     /// Where the program wants to go.
     pub destination: Destination,
-    /// The group of the user who made the socket.
-    pub gid: u32,
-    /// The socket's owner, as firewall rules see it.
-    pub owner: u32,
+    /// The address that the program is shown as its own, unless `SOURCES` corrects it.
+    pub source: Address,
+    /// Set in a `KEEPALIVE` event.
+    pub keepalive: Keepalive,
     /// The thread that connected, when the daemon has not met its network namespace. Otherwise 0.
     pub newcomer: u32,
     /// How many bytes of `syn` are filled.
@@ -126,6 +153,8 @@ impl Event {
     pub const PASSED: u32 = 2;
     /// A redirected socket stopped connecting: it was closed, refused or timed out.
     pub const ENDED: u32 = 3;
+    /// A redirected socket's keepalive settings have changed.
+    pub const KEEPALIVE: u32 = 4;
 }
 
 /// The indices of `DIRECT`, which counts chosen connections that went direct all the same.
@@ -153,5 +182,5 @@ mod user {
             unsafe impl aya::Pod for super::$name {}
         )*};
     }
-    map_types!(Settings, Listeners, RouteKey, Route, Destination);
+    map_types!(Settings, Listeners, RouteKey, Route, Destination, Trust);
 }

@@ -9,7 +9,6 @@ use nearwire_lab::{Host, PATIENCE};
 use socket2::SockRef;
 
 pub const SERVER4: &str = "198.51.100.7:8080";
-pub const SERVER6: &str = "[2001:db8::7]:8080";
 
 pub struct Server {
     pub address: SocketAddr,

@@ -1,6 +1,7 @@
 //! A daemon on a host, with its config in the default place.
 
 use std::io::{BufRead, BufReader};
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::thread::JoinHandle;
 
@@ -68,6 +69,12 @@ impl Daemon {
         let kib =
             status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok());
         Ok(kib.context("no such figure")? * 1024)
+    }
+
+    /// What its open descriptors lead to.
+    pub fn descriptors(&self) -> Result<Vec<(PathBuf, String)>> {
+        let entries = std::fs::read_dir(format!("/proc/{}/fd", self.process.id()))?.flatten().map(|entry| entry.path());
+        Ok(entries.filter_map(|path| Some((path.clone(), path.read_link().ok()?.to_str()?.to_owned()))).collect())
     }
 
     pub fn kill(&mut self) -> Result<()> {

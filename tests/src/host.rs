@@ -37,7 +37,8 @@ impl Host {
     /// A shell command line. With `exec` in front, the process id is the command's.
     pub fn command(&self, line: &str) -> Command {
         let mut command = crate::lab::script(&self.lab);
-        command.args(["enter", &self.name, "bash", "--norc", "-euo", "pipefail", "-c", line]).stdin(Stdio::null());
+        let line = format!("cd {}; {line}", self.home.display());
+        command.args(["enter", &self.name, "bash", "--norc", "-euo", "pipefail", "-c", &line]).stdin(Stdio::null());
         command
     }
 

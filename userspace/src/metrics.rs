@@ -73,8 +73,6 @@ impl Meter {
 #[derive(Debug, Default)]
 pub struct Metrics {
     pub traffic: Arc<Meter>,
-    /// Connections that were taken over.
-    pub connections: Counter,
     /// Chunk bytes sent to peers.
     pub served: Counter,
     /// Chunks from peers that did not match their hash.

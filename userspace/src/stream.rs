@@ -5,12 +5,12 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::net::Shutdown;
-use std::sync::Arc;
+use std::net::{IpAddr, Shutdown};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use socket2::SockRef;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
@@ -37,6 +37,14 @@ impl From<TcpStream> for Stream {
 impl Stream {
     pub fn socket(&self) -> &TcpStream {
         &self.0
+    }
+
+    pub fn downgrade(&self) -> Weak<TcpStream> {
+        Arc::downgrade(&self.0)
+    }
+
+    pub fn source(&self) -> Option<IpAddr> {
+        self.0.local_addr().ok().map(|address| address.ip())
     }
 
     /// Appends what has arrived to `buffer`, which gets `room` bytes when it is full. Returns 0 at
@@ -106,6 +114,12 @@ impl Stream {
 
     pub fn is_connected(&self) -> bool {
         self.0.peer_addr().is_ok()
+    }
+
+    /// For an end that has sent its last byte. One that has closed looks like one that has only
+    /// half-closed, until a probe finds it gone.
+    pub fn probe_when_idle(&self) {
+        let _ = SockRef::from(self.socket()).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(70)));
     }
 
     /// Returns when the connection has been reset or has timed out.

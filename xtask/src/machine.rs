@@ -59,22 +59,52 @@ pub fn become_root(built: Option<&Path>) -> Result<()> {
     Err(error).context("this needs root, and sudo could not be started; run it as root")
 }
 
-/// Installs those of these Debian packages that are missing.
-pub fn install(packages: &[&str]) -> Result<()> {
-    let installed = |package: &str| {
-        output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]))
-            .is_ok_and(|status| status == "installed")
-    };
+/// Gets what every lab needs, and these packages too.
+pub fn equip_lab(installed: &[&str], unpacked: &[&str]) -> Result<()> {
+    install(&[&["curl", "iproute2", "util-linux"], installed].concat())?;
+    unpack(&[&["nginx"], unpacked].concat())
+}
+
+fn missing<'a>(packages: &[&'a str]) -> Vec<&'a str> {
     if output(Command::new("apt-get").arg("--version")).is_err() {
         eprintln!("No apt-get here. These must be installed already: {}", packages.join(" "));
+        return Vec::new();
+    }
+    let status = |package: &str| output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]));
+    packages.iter().copied().filter(|package| !status(package).is_ok_and(|status| status == "installed")).collect()
+}
+
+/// Unpacks Debian packages where the hosts of a lab see them, and installs only their libraries. A
+/// server that is installed would also be started, and listen on this machine.
+fn unpack(packages: &[&str]) -> Result<()> {
+    let root = target_dir().join("lab-root");
+    let mut missing = missing(packages);
+    missing.retain(|package| !root.join(format!("{package}.unpacked")).exists());
+    if missing.is_empty() {
         return Ok(());
     }
-    let missing: Vec<&str> = packages.iter().copied().filter(|package| !installed(package)).collect();
+    eprintln!("Unpacking {} in {}", missing.join(" "), root.display());
+    run(as_root("apt-get").args(["update", "-qq"]))?;
+    let needs = output(Command::new("apt-cache").args(["depends", "--important"]).args(&missing).env("LC_ALL", "C"))?;
+    let needs = needs.lines().filter_map(|line| line.strip_prefix("  Depends: "));
+    install(&needs.filter(|need| need.starts_with("lib") && !need.starts_with("libpam-")).collect::<Vec<&str>>())?;
+    std::fs::create_dir_all(root.join("usr"))?;
+    let script = r#"for folder in bin sbin lib; do mkdir -p usr/$folder; ln -sfT usr/$folder $folder; done
+        for package; do
+            apt-get download -qq -o APT::Sandbox::User="$(id -un)" "$package"
+            dpkg-deb --fsys-tarfile "$package"_*.deb | tar -x --keep-directory-symlink
+            rm "$package"_*.deb && touch "$package.unpacked"
+        done"#;
+    run(Command::new("bash").args(["-euo", "pipefail", "-c", script, "unpack"]).args(missing).current_dir(root))
+}
+
+/// Installs those of these Debian packages that are missing.
+pub fn install(packages: &[&str]) -> Result<()> {
+    let missing = missing(packages);
     if missing.is_empty() {
         return Ok(());
     }
     eprintln!("Installing {}", missing.join(" "));
     run(as_root("apt-get").args(["update", "-qq"]))?;
-    // The lab starts its own servers. At run level 1, invoke-rc.d starts none for the machine.
-    run(as_root("RUNLEVEL=1").args(["apt-get", "install", "-qqy", "--no-install-recommends"]).args(missing))
+    run(as_root("apt-get").args(["install", "-qqy", "--no-install-recommends"]).args(missing))
 }

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, Parser};
 
-use machine::{become_root, cargo, install, run, target_dir};
+use machine::{become_root, cargo, equip_lab, run, target_dir};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Nearwire's chores. Each installs what it lacks and gets root as needed.")]
@@ -44,8 +44,8 @@ struct Release {
 
 impl Release {
     /// Gets packages, release binaries and then root.
-    fn prepare(self, packages: &[&str]) -> Result<PathBuf> {
-        install(&[&test::LAB, packages].concat())?;
+    fn prepare(self, servers: &[&str]) -> Result<PathBuf> {
+        equip_lab(&[], servers)?;
         if let Some(built) = self.bin {
             return become_root(None).map(|()| built);
         }
@@ -60,7 +60,7 @@ fn main() -> ExitCode {
         std::env::set_current_dir(machine::workspace()).map_err(Into::into).and_then(|()| match Chore::parse() {
             Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
             Chore::Test { filters } => test::test(&filters),
-            Chore::Bench { cases, release } => bench::bench(&release.prepare(&[])?, &cases),
+            Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy"])?, &cases),
             Chore::Ebpf { check: true } => ebpf::check(),
             Chore::Ebpf { check: false } => ebpf::rebuild(),
         });

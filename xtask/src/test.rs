@@ -6,15 +6,26 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::ebpf;
-use crate::machine::{cargo, install, root_prefix, run};
+use crate::machine::{cargo, equip_lab, root_prefix, run};
 
-/// What any lab needs.
-pub const LAB: [&str; 4] = ["curl", "iproute2", "nginx", "util-linux"];
-const SCENARIOS: [&str; 5] = ["apt-utils", "bsdutils", "nftables", "python3-pip", "wget"];
+const INSTALLED: [&str; 11] = [
+    "apt-utils",
+    "bsdutils",
+    "crun",
+    "netcat-openbsd",
+    "nftables",
+    "openssh-client",
+    "openssl",
+    "python3-aiosmtpd",
+    "python3-pip",
+    "shellcheck",
+    "wget",
+];
+const UNPACKED: [&str; 2] = ["busybox-static", "openssh-server"];
 
 /// With `filters`, only the tests whose names contain one of them are run, and no other check.
 pub fn test(filters: &[String]) -> Result<()> {
-    install(&[&LAB[..], &SCENARIOS, &["shellcheck"]].concat())?;
+    equip_lab(&INSTALLED, &UNPACKED)?;
     if filters.is_empty() {
         lint()?;
     }

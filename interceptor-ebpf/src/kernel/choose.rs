@@ -4,7 +4,7 @@ use aya_ebpf::bindings::BPF_SK_STORAGE_GET_F_CREATE;
 use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_current_uid_gid};
 use aya_ebpf::programs::SockContext;
-use nearwire_ebpf::{Address, OWN_PRIORITY, Route, RouteKey, direct};
+use nearwire_ebpf::{Address, Keepalive, OWN_PRIORITY, Route, RouteKey, direct};
 
 use crate::context::{Call, LOOPBACK4, LOOPBACK6, is_ipv4, is_loopback, load, now};
 use crate::maps::{self, LISTENERS, Note, PORTS, ROUTES, SETTINGS, TRUSTED, copied};
@@ -24,7 +24,8 @@ pub fn note_program_socket(ctx: &SockContext) {
     };
     let ids = bpf_get_current_uid_gid();
     note.destination.uid = ids as u32;
-    note.gid = (ids >> 32) as u32;
+    note.destination.gid = (ids >> 32) as u32;
+    note.destination.owner = ids as u32;
 }
 
 /// Sends a chosen connection to the listener. `None` means that it is left alone.
@@ -77,10 +78,12 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     note.destination.namespace = namespace;
     note.destination.address = address;
     note.destination.port = port;
-    note.source = route.source;
+    note.keepalive = Keepalive::default();
     note.listener = listener;
     let destination = note.destination;
-    note.hold = (known.is_none() || copied(TRUSTED.get_ptr(destination)).is_none_or(|until| until < now)).into();
+    let trust = copied(TRUSTED.get_ptr(destination)).filter(|trust| known.is_some() && trust.until >= now);
+    note.hold = trust.is_none().into();
+    note.source = trust.map_or(route.source, |trust| trust.source);
     call.set_address(&loopback);
     call.set_port(listener);
     Some(())
@@ -109,9 +112,6 @@ pub fn show_server<const V6: bool>(call: &Call<V6>) {
 #[inline(always)]
 pub fn show_source<const V6: bool>(call: &Call<V6>) {
     if let Some(note) = exposed(call) {
-        // A newcomer's routes were not known when it connected.
-        let learned =
-            if note.newcomer == 0 { None } else { route(note.destination.namespace, note.destination.address) };
-        call.set_address(&learned.map_or(note.source, |route| route.source));
+        call.set_address(&note.source);
     }
 }

@@ -1,22 +1,26 @@
 //! Tells the daemon of each redirected handshake, and holds its SYN until the daemon has dialled.
 
 use aya_ebpf::bindings::{
-    BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_STATE_CB_FLAG, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT,
+    BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB, BPF_SOCK_OPS_HDR_OPT_LEN_CB, BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_STATE_CB_FLAG,
+    BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT,
 };
-use aya_ebpf::helpers::{bpf_get_socket_cookie, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes};
+use aya_ebpf::helpers::{
+    bpf_get_socket_cookie, bpf_getsockopt, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes,
+};
 use aya_ebpf::programs::{SkBuffContext, SockOpsContext};
-use nearwire_ebpf::{Event, SYN_BYTES};
+use nearwire_ebpf::{Event, Keepalive, RING_BYTES, SYN_BYTES};
 
 use crate::context::load;
-use crate::maps::{self, EVENTS, Note};
+use crate::maps::{self, EVENTS, Note, SOURCES, copied};
 
 /// Says that a packet must be dropped.
 pub struct Held;
 
 #[inline(always)]
 fn event(kind: u32, note: &Note, local_port: u32, socket: u64) -> Event {
-    let Note { destination, gid, newcomer, .. } = *note;
-    Event { kind, local_port, socket, cgroup: 0, destination, gid, owner: 0, newcomer, syn_len: 0, syn: [0; SYN_BYTES] }
+    let Note { destination, source, keepalive, newcomer, .. } = *note;
+    let syn = [0; SYN_BYTES];
+    Event { kind, local_port, socket, cgroup: 0, destination, source, keepalive, newcomer, syn_len: 0, syn }
 }
 
 /// Hands the SYN of a redirected socket to the daemon. This runs for every packet that leaves the
@@ -35,12 +39,14 @@ pub fn hold_syn(ctx: &SkBuffContext) -> Option<Held> {
     }
     let note = maps::note(socket.cast(), 0).filter(|note| note.listener != 0)?;
 
-    let hold = note.hold != 0;
+    // Trust is in the real user, and says nothing of a socket that another one owns.
+    let owner = ctx.get_socket_uid();
+    let hold = note.hold != 0 || owner != note.destination.uid;
     // SAFETY: both helpers take the program's context.
     let (cookie, cgroup) = unsafe { (bpf_get_socket_cookie(packet.cast()), bpf_skb_cgroup_id(packet)) };
     let mut event = event(if hold { Event::HELD } else { Event::PASSED }, note, load!(socket, src_port), cookie);
     event.cgroup = cgroup;
-    event.owner = ctx.get_socket_uid();
+    event.destination.owner = owner;
     event.syn_len = load!(packet, len).clamp(1, SYN_BYTES as u32);
     // SAFETY: `syn_len` is at most the size of `syn`.
     unsafe { bpf_skb_load_bytes(packet.cast(), 0, event.syn.as_mut_ptr().cast(), event.syn_len) };
@@ -50,15 +56,18 @@ pub fn hold_syn(ctx: &SkBuffContext) -> Option<Held> {
     (hold || !told).then_some(Held)
 }
 
-/// Tells the daemon when a redirected socket stops connecting, so that it stops dialling.
+/// Follows a redirected socket. The daemon is told when it stops connecting, and when it sends a
+/// packet under new keepalive settings, as its first probe is at the latest.
 #[inline(always)]
-pub fn follow_handshake(ctx: &SockOpsContext) -> Option<()> {
+pub fn follow_socket(ctx: &SockOpsContext) -> Option<()> {
     let ops = ctx.ops;
     let op = load!(ops, op);
     let ended = op == BPF_SOCK_OPS_STATE_CB
         && load!(ops, __bindgen_anon_1.args[0]) == BPF_TCP_SYN_SENT
         && load!(ops, __bindgen_anon_1.args[1]) == BPF_TCP_CLOSE;
-    if !ended && op != BPF_SOCK_OPS_TCP_CONNECT_CB {
+    if !ended
+        && !matches!(op, BPF_SOCK_OPS_TCP_CONNECT_CB | BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB | BPF_SOCK_OPS_HDR_OPT_LEN_CB)
+    {
         return None;
     }
     let socket = load!(ops, __bindgen_anon_2.sk);
@@ -66,11 +75,53 @@ pub fn follow_handshake(ctx: &SockOpsContext) -> Option<()> {
         return None;
     }
     let note = maps::note(socket.cast(), 0).filter(|note| note.listener != 0)?;
-    if ended {
-        // SAFETY: the helper takes the program's context.
-        let cookie = unsafe { bpf_get_socket_cookie(ops.cast()) };
-        EVENTS.output(event(Event::ENDED, note, load!(ops, local_port), cookie), 0).ok()
-    } else {
-        ctx.set_cb_flags((load!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG) as i32).ok()
+    // SAFETY: the helper takes the program's context.
+    let cookie = unsafe { bpf_get_socket_cookie(ops.cast()) };
+    let subscribe = |flag: u32| ctx.set_cb_flags((load!(ops, bpf_sock_ops_cb_flags) | flag) as i32).ok();
+    let kind = match op {
+        BPF_SOCK_OPS_TCP_CONNECT_CB => return subscribe(BPF_SOCK_OPS_STATE_CB_FLAG),
+        BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB => {
+            if let Some(source) = copied(SOURCES.get_ptr(cookie)) {
+                note.source = source;
+                let _ = SOURCES.remove(cookie);
+            }
+            return subscribe(BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
+        }
+        BPF_SOCK_OPS_HDR_OPT_LEN_CB => {
+            let keepalive = keepalive(ctx);
+            // While the ring is busy, a later packet tells of it.
+            if keepalive == note.keepalive || maps::unread_event_bytes() > RING_BYTES as u64 / 4 {
+                return None;
+            }
+            note.keepalive = keepalive;
+            Event::KEEPALIVE
+        }
+        _ => Event::ENDED,
+    };
+    EVENTS.output(event(kind, note, load!(ops, local_port), cookie), 0).ok()
+}
+
+/// Kernels before 6.1 give none of these options, and all read as 0.
+#[inline(always)]
+fn keepalive(ctx: &SockOpsContext) -> Keepalive {
+    const SO_KEEPALIVE: (i32, i32) = (1, 9);
+    const TCP_KEEPIDLE: (i32, i32) = (6, 4);
+    const TCP_KEEPINTVL: (i32, i32) = (6, 5);
+    const TCP_KEEPCNT: (i32, i32) = (6, 6);
+    const TCP_USER_TIMEOUT: (i32, i32) = (6, 18);
+    let mut found = Keepalive::default();
+    read_option(ctx, TCP_USER_TIMEOUT, &mut found.user_timeout);
+    read_option(ctx, SO_KEEPALIVE, &mut found.idle);
+    if found.idle != 0 {
+        read_option(ctx, TCP_KEEPIDLE, &mut found.idle);
+        read_option(ctx, TCP_KEEPINTVL, &mut found.interval);
+        read_option(ctx, TCP_KEEPCNT, &mut found.probes);
     }
+    found
+}
+
+#[inline(always)]
+fn read_option(ctx: &SockOpsContext, (level, name): (i32, i32), value: &mut u32) {
+    // SAFETY: the helper takes the program's context, and writes the four bytes of `value`.
+    unsafe { bpf_getsockopt(ctx.ops.cast(), level, name, core::ptr::from_mut(value).cast(), 4) };
 }

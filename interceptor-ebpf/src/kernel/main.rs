@@ -63,7 +63,7 @@ pub fn getsockname6(ctx: SockAddrContext) -> i32 {
 
 #[sock_ops]
 pub fn handshake(ctx: SockOpsContext) -> u32 {
-    hold::follow_handshake(&ctx);
+    hold::follow_socket(&ctx);
     ALLOW as u32
 }
 

@@ -7,14 +7,17 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA};
 use aya_ebpf::btf_maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf, SkStorage};
 use aya_ebpf::helpers::{bpf_ringbuf_query, bpf_sk_storage_get};
 use aya_ebpf::macros::btf_map;
-use nearwire_ebpf::{Address, Destination, Event, Listeners, RING_BYTES, Route, RouteKey, Settings, direct};
+use nearwire_ebpf::{
+    Address, Destination, Event, Keepalive, Listeners, RING_BYTES, Route, RouteKey, Settings, Trust, direct,
+};
 
 /// What is kept with each TCP socket that a program makes. It is freed with the socket.
 #[repr(C)]
 pub struct Note {
     pub destination: Destination,
     pub source: Address,
-    pub gid: u32,
+    /// As the daemon was last told.
+    pub keepalive: Keepalive,
     /// The listener's port while the socket is redirected, else 0.
     pub listener: u32,
     /// 1 when the SYN must wait for the daemon.
@@ -34,7 +37,10 @@ pub static LISTENERS: HashMap<u64, Listeners, 4096, ON_DEMAND> = HashMap::new();
 #[btf_map]
 pub static ROUTES: LpmTrie<RouteKey, Route, 262_144> = LpmTrie::new();
 #[btf_map]
-pub static TRUSTED: LruHashMap<Destination, u64, 4096> = LruHashMap::new();
+pub static TRUSTED: LruHashMap<Destination, Trust, 4096> = LruHashMap::new();
+/// By socket cookie, the address that a held connection left from, where its route's entry gave another.
+#[btf_map]
+pub static SOURCES: LruHashMap<u64, Address, 1024> = LruHashMap::new();
 #[btf_map]
 pub static EVENTS: RingBuf<Event, RING_BYTES> = RingBuf::new();
 #[btf_map]

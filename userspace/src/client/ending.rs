@@ -17,13 +17,22 @@ const MOST_DISCARDED: usize = 1 << 20;
 pub async fn close(stream: Stream) {
     stream.half_close();
     let lingering = async {
-        delivered(&stream).await;
+        unacknowledged_down_to(0, &stream).await;
         sleep(LINGER).await;
     };
     tokio::select! {
-        _ = discard(&stream) => {}
+        has_ended = discard(&stream) => if !has_ended {
+            return;
+        },
         () = lingering => {}
     }
+    close_when_sent(stream).await;
+}
+
+/// The kernel gives up on a slow reader once we have closed, so that waits until only our FIN is left.
+pub async fn close_when_sent(stream: Stream) {
+    stream.half_close();
+    unacknowledged_down_to(1, &stream).await;
     stream.close();
 }
 
@@ -31,7 +40,7 @@ pub async fn close(stream: Stream) {
 pub async fn reset(stream: &Stream, last_words: impl Future<Output = ()>) {
     let delivering = async {
         last_words.await;
-        delivered(stream).await;
+        unacknowledged_down_to(0, stream).await;
     };
     tokio::select! {
         biased;
@@ -40,9 +49,9 @@ pub async fn reset(stream: &Stream, last_words: impl Future<Output = ()>) {
     }
 }
 
-async fn delivered(stream: &Stream) {
+async fn unacknowledged_down_to(most: usize, stream: &Stream) {
     let mut pause = Duration::from_millis(1);
-    while stream.is_connected() && unacknowledged(stream.socket()).is_ok_and(|bytes| bytes > 0) {
+    while stream.is_connected() && unacknowledged(stream.socket()).is_ok_and(|bytes| bytes > most) {
         sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(100));
     }

@@ -5,7 +5,7 @@ mod pipe;
 mod relay;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -28,7 +28,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(site: Arc<Site>) -> Arc<Self> {
-        Arc::new(Self { cache: Cache::new(site), pipes: Pipes::default(), stopped: CancellationToken::new() })
+        Arc::new(Self { cache: Cache::new(site), pipes: Pipes::new(), stopped: CancellationToken::new() })
     }
 
     /// Serves a flow until it ends, and counts what the program receives on `meter`.
@@ -43,7 +43,6 @@ impl Client {
     }
 
     async fn serve(&self, Flow { program, server, dialer, chosen, slot: _slot, .. }: Flow, meter: &Meter) {
-        let (program, server) = (Stream::from(program), server.map(Stream::from));
         let ending = match server {
             Some(server) if !chosen => Ending::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() },
             _ => Box::pin(http1::serve(&self.cache, &program, server, dialer, meter)).await,
@@ -64,10 +63,10 @@ impl Dial for Dialer {
     }
 
     async fn dial(&self) -> io::Result<Stream> {
-        self.dial().await.map(Stream::from)
+        self.dial().await
     }
 
-    fn trust(&self, seen: Instant) {
-        self.trust(seen);
+    fn trust(&self, seen: Instant, source: IpAddr) {
+        self.trust(seen, source);
     }
 }

@@ -6,17 +6,30 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
+use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 const CAPACITY: usize = 1 << 20;
+/// With readers that have all stopped, this bounds the memory in pipes. Further flows are copied.
+const MOST_FULL: usize = 256;
 const MOST_SPARE: usize = 16;
 
-#[derive(Default)]
-pub struct Pipes(Mutex<Vec<(OwnedFd, OwnedFd)>>);
+pub struct Pipes {
+    spare: Mutex<Vec<(OwnedFd, OwnedFd)>>,
+    allowed: Semaphore,
+}
 
 impl Pipes {
+    /// Pipes take at most an eighth of our descriptors.
+    pub fn new() -> Self {
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
+        Self { spare: Mutex::default(), allowed: Semaphore::new(MOST_FULL.min(descriptors / 16)) }
+    }
+
     pub fn take(&self) -> io::Result<Pipe<'_>> {
-        let spare = self.0.lock().pop();
+        let _allowed = self.allowed.try_acquire().map_err(io::Error::other)?;
+        let spare = self.spare.lock().pop();
         let ends = match spare {
             Some(ends) => ends,
             None => {
@@ -26,7 +39,7 @@ impl Pipes {
                 ends
             }
         };
-        Ok(Pipe { ends: Some(ends), held: 0, pool: self })
+        Ok(Pipe { ends: Some(ends), held: 0, pool: self, _allowed })
     }
 }
 
@@ -34,6 +47,7 @@ pub struct Pipe<'a> {
     ends: Option<(OwnedFd, OwnedFd)>,
     held: usize,
     pool: &'a Pipes,
+    _allowed: SemaphorePermit<'a>,
 }
 
 impl Pipe<'_> {
@@ -59,7 +73,7 @@ impl Pipe<'_> {
 impl Drop for Pipe<'_> {
     fn drop(&mut self) {
         // Bytes that are left belong to this flow, and must go with the pipe.
-        let mut spare = self.pool.0.lock();
+        let mut spare = self.pool.spare.lock();
         if self.held == 0 && spare.len() < MOST_SPARE {
             spare.extend(self.ends.take());
         }

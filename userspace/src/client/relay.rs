@@ -3,23 +3,20 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::pin;
-use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 use nix::sys::socket::{MsgFlags, recv};
-use socket2::{SockRef, TcpKeepalive};
+use socket2::SockRef;
 use tokio::io::Interest;
 
-use super::ending::reset;
+use super::ending::{close_when_sent, reset};
 use super::pipe::{Pipe, Pipes};
 use crate::metrics::{Meter, Source};
 use crate::stream::Stream;
 use crate::syscall::is_at_urgent_mark;
 
-/// A program that has closed looks like one that has half-closed, until a probe finds it gone.
-const PROBE_AFTER: Duration = Duration::from_secs(70);
 const COPY_ROOM: usize = 16 * 1024;
 
 /// How one direction stopped.
@@ -41,15 +38,14 @@ pub async fn relay(
         let down = pin!(pump(pipes, &server, &program, to_program, Some(meter)));
         match select(up, down).await {
             Either::Left((stopped, down)) => {
-                let _ = SockRef::from(program.socket()).set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER));
+                program.probe_when_idle();
                 finish(stopped, &program, &server, down).await
             }
             Either::Right((stopped, up)) => finish(stopped, &server, &program, up).await,
         }
     };
     if is_orderly {
-        program.close();
-        server.close();
+        tokio::join!(close_when_sent(program), close_when_sent(server));
     }
 }
 

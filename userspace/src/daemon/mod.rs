@@ -86,9 +86,8 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let client = Client::new(site.clone());
     let meters = Meters::new(site.metrics.traffic.clone());
     let interceptor = Interceptor::start(&config.intercept, {
-        let (client, meters, metrics) = (client.clone(), meters.clone(), site.metrics.clone());
+        let (client, meters) = (client.clone(), meters.clone());
         move |flow| {
-            metrics.connections.add(1);
             let meter = meters.of(flow.cgroup);
             client.accept(flow, meter);
         }

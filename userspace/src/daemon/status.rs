@@ -75,7 +75,7 @@ impl Daemon {
             bad_chunks: metrics.bad_chunks.get(),
             store,
             connections: Connections {
-                intercepted: metrics.connections.get(),
+                intercepted: self.interceptor.intercepted(),
                 open: self.interceptor.open_flows(),
                 direct: self.interceptor.went_direct(),
                 turned_away: self.interceptor.turned_away(),

@@ -1,14 +1,24 @@
 //! Finds the network namespaces of containers when they first connect, and lets go when they end.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use nearwire_ebpf::Event;
 
 use super::Shared;
 use super::namespace::{Namespace, Served};
+
+/// Well below the size of the kernel's map, since some may be on their way when we stop taking more.
+const MOST_CONTAINERS: usize = 1024;
+const TRY_AGAIN_AFTER: Duration = Duration::from_secs(600);
+/// Where `ip netns` and container runtimes keep namespaces that no process need be in.
+const NAMED: [&str; 2] = ["/run/netns", "/run/docker/netns"];
 
 /// Whether the thread ids that the kernel programs report are the ones in our `/proc`.
 pub fn are_visible() -> bool {
@@ -51,32 +61,51 @@ pub fn namespace_of(shared: &Arc<Shared>, event: &Event) -> Option<Arc<Namespace
     if let Some(served) = namespaces.get(&cookie) {
         return Some(served.namespace.clone());
     }
-    match adopt(shared, cookie, event.newcomer) {
+    let mut unserved = shared.unserved.lock();
+    if unserved.iter().any(|(known, _)| *known == cookie) {
+        return None;
+    }
+    let adopted = match adopt(shared, cookie, event.newcomer) {
         Ok(served) => Some(namespaces.entry(cookie).insert_entry(served).get().namespace.clone()),
+        // The program's next SYN finds us with descriptors again.
+        Err(error) if shared.note_shortage(&error) => None,
+        // Later connections must not wait too.
         Err(error) => {
-            // Unless the shortage is ours or the program is gone, later connections must not wait too.
-            if !shared.note_shortage(&error) && Occupant::of(event.newcomer).is_some() {
-                tracing::warn!("cannot serve the network namespace of process {}: {error}", event.newcomer);
-                let _ = shared.kernel.lock().set_listeners(cookie, 0, 0);
-            }
+            tracing::warn!("cannot serve the network namespace of process {}: {error}", event.newcomer);
+            let _ = shared.kernel.lock().set_listeners(cookie, 0, 0);
+            unserved.push((cookie, Instant::now()));
             None
         }
-    }
+    };
+    shared.takes_containers.store(namespaces.len() + unserved.len() < MOST_CONTAINERS, Relaxed);
+    adopted
 }
 
+/// The thread that connected is nearly always still there. If not, any other way into the namespace will do.
 fn adopt(shared: &Arc<Shared>, cookie: u64, thread: u32) -> io::Result<Served> {
-    let occupant = Occupant::of(thread).ok_or(io::ErrorKind::NotFound)?;
-    let namespace = Namespace::container(File::open(format!("/proc/{thread}/ns/net"))?)?;
-    if namespace.cookie != cookie {
-        return Err(io::Error::other("its socket was made in another network namespace"));
+    let occupants = Occupant::of(thread).into_iter().chain(processes());
+    let occupied = occupants.map(|occupant| (occupant, PathBuf::from(format!("/proc/{}/ns/net", occupant.thread))));
+    let named = NAMED.into_iter().flat_map(fs::read_dir).flatten().flatten();
+    let named = named
+        .filter_map(|entry| Some((Occupant { thread: 0, inode: entry.path().metadata().ok()?.ino() }, entry.path())));
+    let mut tried: HashSet<u64> = HashSet::new();
+    for (occupant, door) in occupied.chain(named).filter(|(occupant, _)| tried.insert(occupant.inode)) {
+        match File::open(door).and_then(Namespace::container) {
+            Ok(found) if found.cookie == cookie => {
+                return Served::start(shared, found, shared.container_port, Some(occupant));
+            }
+            Err(error) if shared.note_shortage(&error) => return Err(error),
+            _ => {}
+        }
     }
-    Served::start(shared, namespace, shared.container_port, Some(occupant))
+    Err(io::Error::other("no process is in it"))
 }
 
 /// Lets go of the namespaces that no process is in, since our sockets would keep them alive.
 pub fn release_ended(shared: &Shared) {
     let wanted = shared.config.borrow().containers;
-    shared.namespaces.lock().retain(|cookie, served| {
+    let mut namespaces = shared.namespaces.lock();
+    namespaces.retain(|cookie, served| {
         let Some(occupant) = served.occupant else { return true };
         if let Some(occupant) = occupant.or_successor().filter(|_| wanted) {
             served.occupant = Some(occupant);
@@ -86,4 +115,9 @@ pub fn release_ended(shared: &Shared) {
         shared.kernel.lock().forget_listeners(*cookie);
         wanted && occupant.or_successor().is_some() && served.announce().is_ok()
     });
+    let mut unserved = shared.unserved.lock();
+    for (cookie, _) in unserved.extract_if(.., |(_, since)| since.elapsed() > TRY_AGAIN_AFTER) {
+        shared.kernel.lock().forget_listeners(cookie);
+    }
+    shared.takes_containers.store(namespaces.len() + unserved.len() < MOST_CONTAINERS, Relaxed);
 }

@@ -1,18 +1,20 @@
 //! Dials a server on a program's behalf: from its network namespace, as its user, from its port.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use nearwire_ebpf::{Destination, Event};
-use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
+use nix::unistd::{setfsgid, setfsuid};
 use socket2::SockRef;
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpSocket;
 
 use super::Shared;
+use super::keepalive::Mirror;
 use super::kernel::from_kernel;
 use super::namespace::Namespace;
+use crate::stream::Stream;
 use crate::syscall;
 
 #[derive(Clone)]
@@ -20,23 +22,20 @@ pub struct Dialer {
     shared: Weak<Shared>,
     pub(super) namespace: Arc<Namespace>,
     destination: Destination,
-    owner: Uid,
-    group: Gid,
     local_port: u16,
+    class: u8,
+    mirror: Arc<Mirror>,
 }
 
 impl Dialer {
-    pub(super) fn new(shared: &Arc<Shared>, namespace: Arc<Namespace>, event: &Event) -> Self {
+    pub(super) fn new(shared: &Arc<Shared>, namespace: Arc<Namespace>, event: &Event, class: u8) -> Self {
+        let mut destination = event.destination;
         // The kernel gives the owner as the network namespace's own user namespace numbers users.
-        let owner = if namespace.is_trusted { event.owner } else { event.destination.uid };
-        Self {
-            shared: Arc::downgrade(shared),
-            namespace,
-            destination: event.destination,
-            owner: owner.into(),
-            group: event.gid.into(),
-            local_port: event.local_port as u16,
+        if !namespace.is_trusted {
+            destination.owner = destination.uid;
         }
+        let (local_port, mirror) = (event.local_port as u16, shared.mirrors.open(event.socket));
+        Self { shared: Arc::downgrade(shared), namespace, destination, local_port, class, mirror }
     }
 
     /// The server that the program asked for.
@@ -45,46 +44,51 @@ impl Dialer {
     }
 
     /// Closing the result resets it, so that our death never looks like the end of an upload.
-    pub async fn dial(&self) -> io::Result<TcpStream> {
+    pub async fn dial(&self) -> io::Result<Stream> {
         let dialled = match self.dial_from(self.local_port).await {
             Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => self.dial_from(0).await,
             dialled => dialled,
         };
-        dialled.inspect_err(|_| self.set_trust(Duration::ZERO))
+        match (&dialled, self.shared.upgrade()) {
+            (Ok(server), _) => self.mirror.follow(server),
+            (Err(_), Some(shared)) => shared.kernel.lock().distrust(&self.destination),
+            (Err(_), None) => {}
+        }
+        dialled
     }
 
-    async fn dial_from(&self, port: u16) -> io::Result<TcpStream> {
+    async fn dial_from(&self, port: u16) -> io::Result<Stream> {
         let server = self.address();
         let socket = self.namespace.inside(|| {
             // Firewall and routing rules know a socket by the ids that its thread had when it was made.
-            let (group, user) = (setfsgid(self.group), setfsuid(self.owner));
+            let (group, user) = (setfsgid(self.destination.gid.into()), setfsuid(self.destination.owner.into()));
             let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
             setfsuid(user);
             setfsgid(group);
             socket
         })?;
+        let options = SockRef::from(&socket);
+        // This sets the priority too, so it comes before the exemption.
+        match self.class {
+            0 => {}
+            class if server.is_ipv4() => options.set_tos_v4(class.into())?,
+            class => options.set_tclass_v6(class.into())?,
+        }
         syscall::exempt(&socket)?;
-        socket.set_nodelay(true)?;
-        SockRef::from(&socket).set_linger(Some(Duration::ZERO))?;
+        options.set_tcp_nodelay(true)?;
+        options.set_linger(Some(Duration::ZERO))?;
         // Where the kernel cannot do this, only the port differs from what the program is shown.
         let _ = syscall::prefer_local_port(&socket, port);
-        socket.connect(server).await
+        socket.connect(server).await.map(Stream::from)
     }
 
-    /// Notes that the server was there at `seen`, and speaks HTTP. For a while, this user's next
-    /// connections to it need not wait for a dial.
-    pub fn trust(&self, seen: Instant) {
+    /// Notes that the server was there at `seen`, on a connection from `source`, and speaks HTTP. For
+    /// a while, this user's next connections to it need not wait for a dial.
+    pub fn trust(&self, seen: Instant, source: IpAddr) {
         let Some(shared) = self.shared.upgrade() else { return };
         let lasts = shared.config.borrow().trust_recent.0.saturating_sub(seen.elapsed());
-        // The kernel knows only the real user at that point, and the verdict was on the owner.
-        if !lasts.is_zero() && self.owner.as_raw() == self.destination.uid {
-            self.set_trust(lasts);
-        }
-    }
-
-    fn set_trust(&self, lasts: Duration) {
-        if let Some(shared) = self.shared.upgrade() {
-            shared.kernel.lock().trust(&self.destination, lasts);
+        if !lasts.is_zero() {
+            shared.kernel.lock().trust(&self.destination, lasts, source);
         }
     }
 }

@@ -16,6 +16,7 @@ use super::dial::Dialer;
 use super::kernel::from_kernel;
 use super::packet::{Refusal, Syn};
 use super::{Flow, Shared, containers};
+use crate::stream::Stream;
 
 /// An ICMP error that arrives while the program is still inside `connect()` does not end the
 /// attempt. So a refusal is repeated after these pauses, until the kernel says that it was taken.
@@ -48,7 +49,7 @@ struct Handshake {
 
 enum Stage {
     Dialling(#[expect(dead_code, reason = "dropping it ends the dial")] AbortOnDropHandle<()>),
-    Released { server: Option<TcpStream>, at: Instant },
+    Released { server: Option<Stream>, at: Instant },
 }
 
 pub struct Handshakes {
@@ -68,13 +69,16 @@ impl Handshakes {
             self.on_event(shared, &event);
             any = true;
         }
-        // Near the limit on descriptors, the kernel must hear of each one that is taken.
+        // Near the limit on flows, the kernel must hear of each one that is taken.
         if any && shared.kernel.lock().backlog() < RING_BYTES / 2 {
             shared.beat();
         }
     }
 
     fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
+        if event.kind == Event::KEEPALIVE {
+            return shared.mirrors.update(event.socket, event.keepalive);
+        }
         let ipv4 = from_kernel(event.destination.address).is_ipv4();
         let name = Name { namespace: event.destination.namespace, ipv4, port: event.local_port as u16, sequence: 0 };
         if event.kind == Event::ENDED {
@@ -92,11 +96,16 @@ impl Handshakes {
             return;
         }
         let Some(namespace) = containers::namespace_of(shared, event) else { return };
-        let dialer = Dialer::new(shared, namespace, event);
+        let dialer = Dialer::new(shared, namespace, event, syn.class);
+        shared.intercepted.add(1);
         let stage = match event.kind {
-            Event::HELD => {
-                Stage::Dialling(AbortOnDropHandle::new(tokio::spawn(answer(shared.clone(), name, syn, dialer.clone()))))
-            }
+            Event::HELD => Stage::Dialling(AbortOnDropHandle::new(tokio::spawn(answer(
+                shared.clone(),
+                name,
+                syn,
+                dialer.clone(),
+                *event,
+            )))),
             _ => Stage::Released { server: None, at: Instant::now() },
         };
         self.open.insert(
@@ -125,7 +134,7 @@ impl Handshakes {
             return None;
         };
         let chosen = dialer.namespace.chooses(dialer.address().ip());
-        Some(Flow { program, server, dialer, cgroup, chosen, slot })
+        Some(Flow { program: program.into(), server, dialer, cgroup, chosen, slot })
     }
 
     pub fn expire(&mut self) {
@@ -140,9 +149,12 @@ impl Handshakes {
 }
 
 /// Dials the server, and gives the program the answer that the network gave us.
-async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer) {
+async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer, event: Event) {
     match dialer.dial().await {
         Ok(server) => {
+            if let Some(source) = server.source().filter(|source| *source != from_kernel(event.source)) {
+                shared.kernel.lock().set_source(event.socket, source);
+            }
             if let Some(handshake) = shared.handshakes.lock().open.get_mut(&name) {
                 handshake.stage = Stage::Released { server: Some(server), at: Instant::now() };
             }

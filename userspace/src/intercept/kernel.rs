@@ -12,7 +12,7 @@ use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, Ri
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
-use nearwire_ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, direct};
+use nearwire_ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, Trust, direct};
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
@@ -54,7 +54,8 @@ pub struct Kernel {
     ports: HashMap<MapData, u32, u32>,
     listeners: HashMap<MapData, u64, Listeners>,
     routes: LpmTrie<MapData, RouteKey, Route>,
-    trusted: HashMap<MapData, Destination, u64>,
+    trusted: HashMap<MapData, Destination, Trust>,
+    sources: HashMap<MapData, u64, Address>,
     direct: PerCpuArray<MapData, u64>,
     /// The prefixes that each namespace has in `routes`.
     prefixes: Table<u64, Vec<IpNet>>,
@@ -124,6 +125,7 @@ impl Kernel {
             listeners: take("LISTENERS").try_into()?,
             routes: take("ROUTES").try_into()?,
             trusted: take("TRUSTED").try_into()?,
+            sources: take("SOURCES").try_into()?,
             direct: take("DIRECT").try_into()?,
             programs,
             prefixes: Table::new(),
@@ -195,8 +197,17 @@ impl Kernel {
     }
 
     /// Skips the hold for a destination for the next `lasts`. A failure costs only that saving.
-    pub fn trust(&mut self, destination: &Destination, lasts: Duration) {
-        let _ = self.trusted.insert(destination, from_now(lasts), 0);
+    pub fn trust(&mut self, destination: &Destination, lasts: Duration, source: IpAddr) {
+        let _ = self.trusted.insert(destination, Trust { until: from_now(lasts), source: to_kernel(source) }, 0);
+    }
+
+    pub fn distrust(&mut self, destination: &Destination) {
+        let _ = self.trusted.remove(destination);
+    }
+
+    /// Sets the address that a socket whose SYN is held will be shown as its own.
+    pub fn set_source(&mut self, socket: u64, source: IpAddr) {
+        let _ = self.sources.insert(socket, to_kernel(source), 0);
     }
 
     pub fn went_direct(&self) -> WentDirect {

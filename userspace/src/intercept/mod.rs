@@ -3,11 +3,13 @@
 //! A program's `connect()` ends as it would have without us, because its SYN is held until we have
 //! dialled the server. Nothing is pinned: when this process dies or stalls, connections go direct.
 
+mod capacity;
 mod cgroup;
 mod choice;
 mod containers;
 mod dial;
 mod hold;
+mod keepalive;
 mod kernel;
 mod namespace;
 mod packet;
@@ -17,23 +19,23 @@ use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use nearwire_ebpf::{Event, RING_BYTES, RouteKey};
-use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
-use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::config;
 use crate::metrics::Counter;
+use crate::stream::Stream;
 pub use cgroup::Hierarchy;
 pub use dial::Dialer;
 use hold::Handshakes;
+use keepalive::Mirrors;
 use kernel::Kernel;
 pub use kernel::{Attachment, WentDirect, check_machine};
 use namespace::{Namespace, Served};
@@ -61,9 +63,9 @@ pub enum InterceptError {
 /// A connection that a program believes it has with a server.
 pub struct Flow {
     /// Closing it resets it, so that our death never looks like the end of a body.
-    pub program: TcpStream,
+    pub program: Stream,
     /// Our connection to the server, unless the hold was skipped.
-    pub server: Option<TcpStream>,
+    pub server: Option<Stream>,
     pub dialer: Dialer,
     /// The id of the program's cgroup.
     pub cgroup: u64,
@@ -82,14 +84,20 @@ pub struct Interceptor {
 struct Shared {
     handshakes: Mutex<Handshakes>,
     namespaces: Mutex<HashMap<u64, Served>>,
+    /// The namespaces that the kernel leaves alone because we could not serve them, and since when.
+    unserved: Mutex<Vec<(u64, Instant)>>,
     kernel: Mutex<Kernel>,
     config: watch::Sender<config::Intercept>,
     /// The port of our listener in every container.
     container_port: u16,
     /// Handshakes and flows, which each hold descriptors.
     slots: TaskTracker,
-    /// Set when the machine refused us a descriptor, until the next heartbeat.
-    exhausted: AtomicBool,
+    /// As of the last heartbeat, or 0 if the machine has refused us a descriptor since.
+    most_flows: AtomicUsize,
+    /// Whether there is room for another container.
+    takes_containers: AtomicBool,
+    mirrors: Arc<Mirrors>,
+    intercepted: Counter,
     stopped: AtomicBool,
     turned_away: Counter,
     on_flow: Box<dyn Fn(Flow) + Send + Sync>,
@@ -106,12 +114,16 @@ impl Interceptor {
         let shared = Arc::new(Shared {
             handshakes: Mutex::new(Handshakes::new(ring)),
             namespaces: Mutex::default(),
+            unserved: Mutex::default(),
             kernel: Mutex::new(kernel),
             config: watch::Sender::new(config.clone()),
             // Above the usual ephemeral range, where a container is least likely to want it.
             container_port: fastrand::u16(61_000..),
             slots: TaskTracker::new(),
-            exhausted: false.into(),
+            most_flows: capacity::most_flows(0).into(),
+            takes_containers: true.into(),
+            mirrors: Arc::default(),
+            intercepted: Counter::default(),
             stopped: false.into(),
             turned_away: Counter::default(),
             on_flow: Box::new(on_flow),
@@ -148,6 +160,11 @@ impl Interceptor {
         self.shared.read_events();
         self.shared.slots.close();
         self.shared.slots.wait().await;
+    }
+
+    /// How many connections were taken over, whether or not their server answered.
+    pub fn intercepted(&self) -> u64 {
+        self.shared.intercepted.get()
     }
 
     pub fn open_flows(&self) -> usize {
@@ -195,7 +212,7 @@ impl Shared {
                     self.read_events();
                 }
                 _ = beats.tick() => {
-                    self.exhausted.store(false, Relaxed);
+                    self.most_flows.store(capacity::most_flows(self.slots.len()), Relaxed);
                     self.beat();
                     self.handshakes.lock().expire();
                     containers::release_ended(&self);
@@ -210,13 +227,11 @@ impl Shared {
 
     /// Tells the kernel that we are alive, and how many more connections we can take.
     fn beat(&self) {
-        let containers = self.config.borrow().containers && containers::are_visible();
+        let containers =
+            self.config.borrow().containers && containers::are_visible() && self.takes_containers.load(Relaxed);
         let mut kernel = self.kernel.lock();
         let lasts = if self.stopped.load(Relaxed) { None } else { Some(BEAT_LASTS) };
-        // A flow takes two descriptors. A third each is left for pipes, packs and peers.
-        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
-        let free = (descriptors.saturating_sub(64) / 3).saturating_sub(self.slots.len());
-        let free = if self.exhausted.load(Relaxed) { 0 } else { free };
+        let free = self.most_flows.load(Relaxed).saturating_sub(self.slots.len());
         // Half of the ring is kept for the events of connections that are already redirected.
         let backlog = free.saturating_mul(size_of::<Event>()).min(RING_BYTES / 2);
         if let Err(error) = kernel.beat(lasts, backlog, if containers { self.container_port } else { 0 }) {
@@ -227,7 +242,7 @@ impl Shared {
     /// Sends new connections direct for a moment, if `error` says that we are out of descriptors.
     fn note_shortage(&self, error: &io::Error) -> bool {
         let short = matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM));
-        if short && !self.exhausted.swap(true, Relaxed) {
+        if short && self.most_flows.swap(0, Relaxed) > 0 {
             self.beat();
         }
         short

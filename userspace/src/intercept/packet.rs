@@ -37,6 +37,8 @@ impl Refusal {
 pub struct Syn {
     program: IpAddr,
     pub listener: IpAddr,
+    /// The type of service that the program set, without the bits for congestion.
+    pub class: u8,
     tcp: TcpHeader,
 }
 
@@ -45,7 +47,8 @@ impl Syn {
     pub fn parse(packet: &[u8]) -> Option<Self> {
         let (ip, _) = LaxIpSlice::from_slice(packet).ok()?;
         let (tcp, _) = TcpHeader::from_slice(ip.payload().payload).ok()?;
-        (tcp.syn && !tcp.ack).then(|| Self { program: ip.source_addr(), listener: ip.destination_addr(), tcp })
+        let class = if ip.ipv4().is_some() { packet[1] } else { packet[0] << 4 | packet[1] >> 4 } & !3;
+        (tcp.syn && !tcp.ack).then(|| Self { program: ip.source_addr(), listener: ip.destination_addr(), class, tcp })
     }
 
     pub fn sequence(&self) -> u32 {

@@ -137,7 +137,10 @@ impl Store {
     pub fn begin_body(self: &Arc<Self>, length: Option<u64>) -> Option<BodyWriter> {
         let id = {
             let mut pending = self.pending.lock();
-            if pending.failure.is_some() || length.is_some_and(|length| length > largest_body(pending.ceiling)) {
+            if pending.failure.is_some()
+                || self.is_stuck()
+                || length.is_some_and(|length| length > largest_body(pending.ceiling))
+            {
                 return None;
             }
             pending.next_body += 1;

@@ -20,6 +20,7 @@ use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
@@ -33,6 +34,8 @@ pub use object::{CacheKey, Description, Piece, Variant, Variants, Version, unix_
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
 
+const STUCK_AFTER: Duration = Duration::from_secs(10);
+
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the store in {0} has format {1}, which needs a newer Nearwire; upgrade, or set another state_dir")]
@@ -43,6 +46,8 @@ pub enum StoreError {
     Folder(PathBuf, io::Error),
     #[error("there is no room in the store")]
     Full,
+    #[error("the disk does not answer")]
+    Stuck,
     #[error("stored content is damaged or gone")]
     Damaged,
     #[error("the disk failed: {0}")]
@@ -67,6 +72,7 @@ pub struct Store {
     index: Index,
     packs: Packs,
     max_size: AtomicU64,
+    overdue: AtomicU64,
     pending: Mutex<Pending>,
     /// Wakes the keeper.
     work: Condvar,
@@ -86,6 +92,7 @@ impl Store {
             index,
             packs,
             max_size: max_size.into(),
+            overdue: 0.into(),
             pending: Mutex::new(Pending::new(&totals)),
             work: Condvar::new(),
             round_done: Condvar::new(),
@@ -97,6 +104,9 @@ impl Store {
 
     /// The objects stored under `key`. A failing index has none.
     pub async fn lookup(self: &Arc<Self>, key: CacheKey) -> Variants {
+        if self.is_stuck() {
+            return Variants::default();
+        }
         if let Some(objects) = self.pending.lock().objects(&key) {
             return objects;
         }
@@ -199,15 +209,40 @@ impl Store {
         let size = self.packs.size() + self.index.size();
         let pending = self.pending.lock();
         let objects = pending.committed_objects.saturating_add_signed(pending.added_objects);
-        Usage { objects, size, max_size: self.max_size(), failure: pending.failure.clone() }
+        Usage {
+            objects,
+            size,
+            max_size: self.max_size(),
+            failure: pending.failure.clone().or_else(|| self.is_stuck().then(|| StoreError::Stuck.to_string())),
+        }
     }
 
-    /// Runs disk work or hashing away from the threads that move bytes.
+    /// Runs disk work or hashing away from the threads that move bytes. While any such work is
+    /// overdue, all fails at once, so that a disk which hangs holds up no traffic.
     pub async fn off_thread<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Arc<Self>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.clone();
-        tokio::task::spawn_blocking(move || work(&store)).await.map_err(io::Error::other)?
+        if self.is_stuck() {
+            return Err(StoreError::Stuck);
+        }
+        let mut working = tokio::task::spawn_blocking(move || work(&store));
+        if let Ok(done) = tokio::time::timeout(STUCK_AFTER, &mut working).await {
+            return done.map_err(io::Error::other)?;
+        }
+        if self.overdue.fetch_add(1, Ordering::Relaxed) == 0 {
+            tracing::warn!("caching is off for now, and traffic goes on: {}", StoreError::Stuck);
+        }
+        let store = self.clone();
+        tokio::spawn(async move {
+            drop(working.await);
+            store.overdue.fetch_sub(1, Ordering::Relaxed);
+        });
+        Err(StoreError::Stuck)
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.overdue.load(Ordering::Relaxed) > 0
     }
 }

@@ -284,3 +284,21 @@ fn a_damaged_index_is_set_aside() {
     store.write(1, &noise(3, MIB)).unwrap();
     assert_eq!(store.read(1), Some(noise(3, MIB)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn while_the_disk_hangs_nothing_waits_for_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::open(folder.path(), 16);
+    fixture.write(1, &noise(1, 100)).unwrap();
+    let (store, (release, hang)) = (&fixture.store, std::sync::mpsc::channel::<()>());
+    let hanging = store.off_thread(move |_| Ok(hang.recv()));
+    assert!(matches!(tokio::join!(hanging, tokio::time::advance(STUCK_AFTER)).0, Err(StoreError::Stuck)));
+    assert!(store.lookup(key(1)).await.is_empty() && store.begin_body(None).is_none());
+    assert_eq!(store.usage().failure.as_deref(), Some("the disk does not answer"));
+
+    drop(release);
+    while store.is_stuck() {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(store.lookup(key(1)).await.len(), 1);
+}

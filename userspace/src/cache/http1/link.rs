@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use super::framing::{Framing, Part};
 use crate::cache::message::{LONGEST_HEAD, Parsed, Response};
@@ -35,8 +36,10 @@ pub struct Link {
     /// It has carried a request body. A server that took that for a request would give each later
     /// request the answer to another, and a program could choose what others are served.
     pub tainted: bool,
-    /// We have passed on the program's half-close.
-    pub half_closed: bool,
+    /// It takes no more requests, because the server has said so or we have half-closed.
+    pub is_spent: bool,
+    /// Cancelled when the program has half-closed after its last request. `None` once that is passed on.
+    program_done: Option<CancellationToken>,
     /// The kernel reports a reset only once, so it is noted here.
     pub was_reset: bool,
     /// When the server last showed that it is there.
@@ -44,14 +47,27 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(stream: Stream, step: Step) -> Self {
-        let (buffer, seen) = (BytesMut::new(), Instant::now());
-        Self { stream, buffer, step, tainted: false, half_closed: false, was_reset: false, seen }
+    pub fn new(stream: Stream, step: Step, program_done: &CancellationToken) -> Self {
+        let (buffer, program_done, seen) = (BytesMut::new(), Some(program_done.clone()), Instant::now());
+        Self { stream, buffer, step, tainted: false, is_spent: false, program_done, was_reset: false, seen }
     }
 
-    /// Reads more into the buffer.
+    /// Reads more into the buffer. A server may wait for the program's half-close, or stop at it, so
+    /// that is passed on meanwhile.
     pub async fn fill(&mut self, room: usize) -> Result<(), Failure> {
-        let read = self.stream.read(&mut self.buffer, room).await;
+        let mut reading = std::pin::pin!(self.stream.read(&mut self.buffer, room));
+        let early = match &self.program_done {
+            Some(done) => done.run_until_cancelled(reading.as_mut()).await,
+            None => None,
+        };
+        if early.is_none() && self.program_done.take().is_some() {
+            self.stream.half_close();
+            self.is_spent = true;
+        }
+        let read = match early {
+            Some(read) => read,
+            None => reading.await,
+        };
         self.was_reset |= read.is_err();
         match read {
             Ok(1..) => Ok(()),
@@ -107,13 +123,12 @@ pub struct Arriving {
     /// As the head gave it, and as it is now.
     stated: Option<Framing>,
     framing: Framing,
-    persists: bool,
     trailers: Vec<u8>,
 }
 
 impl Arriving {
     pub fn new(link: Link, berth: Arc<Berth>) -> Self {
-        Self { link: Some(link), berth, stated: None, framing: Framing::DONE, persists: false, trailers: Vec::new() }
+        Self { link: Some(link), berth, stated: None, framing: Framing::DONE, trailers: Vec::new() }
     }
 
     /// The link, for passing the body on untouched. `None` if there is no body.
@@ -122,20 +137,20 @@ impl Arriving {
     }
 
     fn release_if_done(&mut self) {
-        match self.link.take_if(|_| self.stated.is_some() && self.framing.is_done()) {
-            Some(link) if self.persists => self.berth.put(link),
-            Some(link) => link.stream.close(),
-            None => {}
+        if let Some(link) = self.link.take_if(|_| self.stated.is_some() && self.framing.is_done()) {
+            self.berth.put(link);
         }
     }
 }
 
 impl Incoming for Arriving {
     async fn head(&mut self) -> Option<Response> {
-        let response = self.link.as_mut()?.head().await?;
+        let link = self.link.as_mut()?;
+        let response = link.head().await?;
         if !response.is_interim() {
             self.stated = Framing::of_response(&response, false);
-            (self.framing, self.persists) = (self.stated.unwrap_or(Framing::DONE), response.persists());
+            self.framing = self.stated.unwrap_or(Framing::DONE);
+            link.is_spent |= !response.persists();
             self.release_if_done();
         }
         Some(response)

@@ -62,8 +62,9 @@ struct Connection<'a, D> {
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
-    let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In)).into()));
-    let upstream = Upstream { dial, berth, program_done: CancellationToken::new() };
+    let program_done = CancellationToken::new();
+    let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
+    let upstream = Upstream { dial, berth, program_done };
     let mut connection =
         Connection { cache, program, buffer: BytesMut::new(), upstream, meter, has_answered: false, trusted: None };
     loop {
@@ -111,7 +112,8 @@ impl<D: Dial> Connection<'_, D> {
                     None
                 }
                 (Idle::Dialled(stream), _) => {
-                    Some(Link::new(stream, if self.has_answered { Step::StandIn } else { Step::In }))
+                    let step = if self.has_answered { Step::StandIn } else { Step::In };
+                    Some(Link::new(stream, step, &self.upstream.program_done))
                 }
                 (Idle::DialFailed, _) if !self.has_answered => return Break(Ending::Reset),
                 // A connection that is idle does not notice that the network is down.
@@ -160,12 +162,17 @@ impl<D: Dial> Connection<'_, D> {
         let outcome = tokio::select! {
             biased;
             outcome = exchanging => outcome,
-            () = read_ahead(self.program, &mut self.buffer, || upstream.program_done.cancel()) => return Break(Ending::Reset),
+            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => return Break(Ending::Reset),
         };
-        if let Some(link) = upstream.berth.0.lock().as_mut().filter(|link| link.seen < began) {
+        // A server that closes after confirming our copy has not closed on the program.
+        let is_behind = |link: &&mut Link| {
+            link.seen < began || link.is_spent && matches!(outcome, Outcome::Served) && !writer.is_relayed
+        };
+        if let Some(link) = upstream.berth.0.lock().as_mut().filter(is_behind) {
             link.step = Step::Behind;
         }
         match outcome {
+            Outcome::Served if writer.closes && writer.is_relayed => Break(self.await_close().await),
             Outcome::Served if writer.closes => Break(Ending::Close),
             Outcome::Served => Continue(()),
             Outcome::Failed(Failure::Closed) if !writer.ends_with_close => Break(Ending::Close),
@@ -181,10 +188,20 @@ impl<D: Dial> Connection<'_, D> {
     }
 
     fn renew_trust(&mut self) {
-        let seen = self.upstream.berth.0.lock().as_ref().map(|link| link.seen);
-        if let Some(seen) = seen.filter(|seen| self.trusted.is_none_or(|last| *seen > last + TRUST_EVERY)) {
-            self.upstream.dial.trust(seen);
+        let berth = self.upstream.berth.0.lock();
+        let link = berth.as_ref().filter(|link| self.trusted.is_none_or(|last| link.seen > last + TRUST_EVERY));
+        if let Some((seen, source)) = link.and_then(|link| Some((link.seen, link.stream.source()?))) {
+            self.upstream.dial.trust(seen, source);
             self.trusted = Some(seen);
+        }
+    }
+
+    /// After the server's last response, whatever else it sends and the way that it closes are relayed.
+    async fn await_close(&mut self) -> Ending {
+        self.renew_trust();
+        match self.upstream.berth.take() {
+            Some(link) => self.hand_over(link).await,
+            None => Ending::Close,
         }
     }
 
@@ -234,16 +251,18 @@ async fn mind_server(upstream: &Upstream<impl Dial>, link: &mut Option<Link>, di
 }
 
 /// Reads the program's next requests into `buffer`, up to a bound, and returns if its connection
-/// breaks. `on_done` is called if it half-closes with none waiting.
-async fn read_ahead(program: &Stream, buffer: &mut BytesMut, on_done: impl FnOnce()) {
+/// breaks. `done` is cancelled if it half-closes with none waiting.
+async fn read_ahead(program: &Stream, buffer: &mut BytesMut, done: &CancellationToken) {
     while buffer.len() < LONGEST_HEAD {
         match program.read(buffer, HEAD_ROOM).await {
             Ok(1..) => {}
-            Ok(0) if buffer.is_empty() => {
-                on_done();
+            Ok(0) => {
+                if buffer.is_empty() {
+                    done.cancel();
+                }
+                program.probe_when_idle();
                 break;
             }
-            Ok(0) => break,
             Err(_) => return,
         }
     }

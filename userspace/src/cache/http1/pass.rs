@@ -33,17 +33,11 @@ impl<D: Dial> Connection<'_, D> {
         let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
         link.tainted |= !framing.is_done();
         let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
-        let (mut sent, mut half_closed) = (Passed::Partly, false);
+        let mut sent = Passed::Partly;
         let sending = async {
             sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, &server).await;
             match sent {
-                Passed::Whole => {
-                    read_ahead(program, &mut self.buffer, || {
-                        server.half_close();
-                        half_closed = true;
-                    })
-                    .await;
-                }
+                Passed::Whole => read_ahead(program, &mut self.buffer, &upstream.program_done).await,
                 Passed::Partly => sent = send_rest(program, &mut self.buffer, &server).await,
                 Passed::Refused | Passed::ProgramGone => {}
             }
@@ -69,7 +63,6 @@ impl<D: Dial> Connection<'_, D> {
             () = sending => Passed::ProgramGone,
             received = receiving => received,
         };
-        link.half_closed |= half_closed;
         link.was_reset |= sent == Passed::Refused;
         self.after(if sent == Passed::Whole || received != Passed::Whole { received } else { Passed::Partly }, link)
             .await
@@ -83,21 +76,16 @@ impl<D: Dial> Connection<'_, D> {
         response: &Response,
         status: &CacheStatus,
     ) -> Next {
-        let server = link.as_ref().map(|link| link.stream.clone());
-        let mut half_closed = false;
-        let watching = read_ahead(self.program, &mut self.buffer, || {
-            server.iter().for_each(Stream::half_close);
-            half_closed = true;
-        });
+        let watching = read_ahead(self.program, &mut self.buffer, &self.upstream.program_done);
         let passed = tokio::select! {
             biased;
             passed = send_response(self.program, link.as_mut(), request, response, status, self.meter) => passed,
             () = watching => Passed::ProgramGone,
         };
         match link {
-            Some(link) => self.after(passed, Link { half_closed: link.half_closed || half_closed, ..link }).await,
+            Some(link) => self.after(passed, link).await,
             None if passed == Passed::Whole => Continue(()),
-            None if passed == Passed::Partly => Break(Ending::Close),
+            None if passed == Passed::Partly => Break(self.await_close().await),
             None => Break(Ending::Reset),
         }
     }

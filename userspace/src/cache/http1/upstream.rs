@@ -1,7 +1,7 @@
 //! A program connection's way to its server: the link that it owns, dialled again when need be.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,8 +21,8 @@ pub trait Dial: Send + Sync {
 
     fn dial(&self) -> impl Future<Output = io::Result<Stream>> + Send;
 
-    /// Notes that the server speaks HTTP, and was there at `seen`.
-    fn trust(&self, seen: Instant);
+    /// Notes that the server speaks HTTP, and was there at `seen` on a connection from `source`.
+    fn trust(&self, seen: Instant, source: IpAddr);
 }
 
 pub struct Upstream<D> {
@@ -34,7 +34,7 @@ pub struct Upstream<D> {
 
 impl<D: Dial> Upstream<D> {
     pub async fn redial(&self, step: Step) -> Result<Link, Failure> {
-        Ok(Link::new(self.dial.dial().await.map_err(|_| Failure::Broken)?, step))
+        Ok(Link::new(self.dial.dial().await.map_err(|_| Failure::Broken)?, step, &self.program_done))
     }
 
     /// The link in the berth if it is `fit` for another request, or else a new one.
@@ -42,7 +42,7 @@ impl<D: Dial> Upstream<D> {
         if let Some(link) = self.berth.take() {
             let pending = if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
             let is_open = pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
-            if is_open && !link.half_closed && fit(&link) {
+            if is_open && !link.is_spent && fit(&link) {
                 return Ok(link);
             }
             link.stream.close();
@@ -52,25 +52,15 @@ impl<D: Dial> Upstream<D> {
 
     /// A link for what is sent only once.
     pub async fn sure_link(&self) -> Result<Link, Failure> {
-        let link = self.link(|link| link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE).await?;
-        Ok(Link { step: Step::In, ..link })
+        let mut link = self.link(|link| link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE).await?;
+        link.step = Step::In;
+        Ok(link)
     }
 
     /// Sends a request, and returns at the first byte of the answer.
-    async fn ask(&self, link: &mut Link, request: &Request) -> Result<(), Failure> {
+    async fn ask(link: &mut Link, request: &Request) -> Result<(), Failure> {
         link.was_reset |= link.stream.send(request.fields.raw()).await.is_err();
-        while link.buffer.is_empty() {
-            let is_open = !link.half_closed;
-            tokio::select! {
-                filled = link.fill(HEAD_ROOM) => filled?,
-                // A server may stop work on a request whose sender has gone.
-                () = self.program_done.cancelled(), if is_open => {
-                    link.stream.half_close();
-                    link.half_closed = true;
-                }
-            }
-        }
-        Ok(())
+        if link.buffer.is_empty() { link.fill(HEAD_ROOM).await } else { Ok(()) }
     }
 }
 
@@ -79,7 +69,7 @@ impl<D: Dial> Server for Upstream<D> {
 
     async fn send(&self, request: &Request, clean: bool) -> Result<Arriving, Failure> {
         let mut link = self.link(|link| !(clean && link.tainted)).await?;
-        while let Err(failure) = self.ask(&mut link, request).await {
+        while let Err(failure) = Self::ask(&mut link, request).await {
             if link.step == Step::In {
                 link.stream.close();
                 return Err(failure);

@@ -18,6 +18,8 @@ pub struct Writer<'a> {
     chunked: bool,
     /// The connection is to be closed after this response.
     pub closes: bool,
+    /// The head was the server's own, so it is the server that closes.
+    pub is_relayed: bool,
     /// Only that close ends the body, so a close must not stand for a failure.
     pub ends_with_close: bool,
 }
@@ -25,7 +27,15 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn new(program: &'a Stream, request: &'a Request) -> Self {
         let closes = !request.persists();
-        Self { program, request, waiting: Vec::new(), chunked: false, closes, ends_with_close: false }
+        Self {
+            program,
+            request,
+            waiting: Vec::new(),
+            chunked: false,
+            closes,
+            is_relayed: false,
+            ends_with_close: false,
+        }
     }
 
     async fn write(&mut self, content: &[&[u8]]) -> io::Result<u64> {
@@ -58,7 +68,7 @@ impl Reply for Writer<'_> {
             Opening::Stored { response, status, extra, length } => (response, status, extra, length),
             Opening::Relayed(response) => {
                 self.chunked = matches!(Framing::of_response(response, false), Some(Framing::Chunked(_)));
-                self.closes |= !response.persists();
+                (self.closes, self.is_relayed) = (self.closes || !response.persists(), true);
                 self.waiting = relayed_head(response, cache_status);
                 return;
             }

@@ -26,9 +26,9 @@ pub const SYN_BYTES: usize = 120;
 pub struct Settings {
     /// The heartbeat: nothing is redirected after this `CLOCK_MONOTONIC` nanosecond.
     pub alive_until: u64,
-    /// Nothing is redirected while the ring holds this many unread bytes. The daemon lowers it when
-    /// it has few descriptors left.
-    pub backlog: u32,
+    /// Nothing is redirected once the bytes ever written to the ring, modulo 2^32, have reached this.
+    /// The daemon moves it on as it reads, but no further than it has room for connections.
+    pub ring_until: u32,
     /// The port that the daemon will listen on in a network namespace that it has not met, or 0 to
     /// leave such namespaces alone.
     pub newcomer_port: u32,

@@ -120,3 +120,16 @@ fn parts_of_two_versions_are_never_mixed() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_name_that_another_host_maps_to_another_server_is_confirmed_with_our_own() -> Result<()> {
+    let lab = Lab::new(2)?;
+    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let ours = origin.publish("file", 100 * KIB)?;
+    lab.dc.write("other/file", "staging")?;
+    lab.hosts[1].write("/etc/hosts", "198.51.100.8 origin.test")?;
+    let theirs = Published { size: 7, hash: blake3::hash(b"staging"), ..ours.clone() };
+    (0..2).try_for_each(|_| lab.hosts[1].fetch(&theirs).and_then(|()| lab.hosts[0].fetch(&ours)))?;
+    assert_eq!(origin.answers(&ours)?, [200, 200]);
+    Ok(())
+}

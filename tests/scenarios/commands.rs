@@ -48,8 +48,12 @@ fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> 
     Transfer::all_at_once([host; 6], &Transfer::under_run(), &file)?;
     assert_eq!(origin.answers(&file)?, [200]);
 
+    let mut first = host.spawn("flock job.lock nearwire run -- sh -c 'echo; exec cat'")?;
+    first.line()?;
     let mut killed = host.spawn("nearwire run -- sh -c 'echo; exec sleep 1000'")?;
     killed.line()?;
+    assert!(first.wait()?.success());
+    host.sh("nearwire status && flock --nonblock job.lock true")?;
     killed.kill()?;
     host.sh("nearwire run -- sh -c 'sleep 1000 >/dev/null 2>&1 &'")?;
     eventually("all is gone", || Ok(run_cgroups(host)?.is_empty() && host.sh("nearwire status").is_err()))

@@ -13,7 +13,7 @@ const SERVED: &str = "intercept.scope = 'host'\nintercept.containers = true";
 /// Run with `pid` set: gives that process's namespace the address 10.1.5.2, behind the host.
 const WIRE: &str = "ip link add box up type veth peer name eth0 netns $pid; ip address add 10.1.5.1/24 dev box
     ip address add fd00:1::5:1/112 dev box nodad
-    nsenter -nt $pid sh -ec 'ip link set lo up; ip link set eth0 up; ip address add 10.1.5.2/24 dev eth0
+    nsenter -n -t $pid sh -ec 'ip link set lo up; ip link set eth0 up; ip address add 10.1.5.2/24 dev eth0
         ip route add default via 10.1.5.1; ip address add fd00:1::5:2/112 dev eth0 nodad; ip route add ::/0 via fd00:1::5:1'";
 
 fn lab() -> Result<Lab> {
@@ -26,7 +26,7 @@ fn lab() -> Result<Lab> {
 
 /// Runs a script in a new container, after `prepare` has run in its network namespace. Returns its output.
 fn container(host: &Host, prepare: &str, script: &str) -> Result<String> {
-    let hook = format!("pid=$(grep -oE '\"pid\": ?[0-9]+' | grep -oE '[0-9]+'); {WIRE}; nsenter -nt $pid {prepare}");
+    let hook = format!("pid=$(grep -oE '\"pid\": ?[0-9]+' | grep -oE '[0-9]+'); {WIRE}; nsenter -n -t $pid {prepare}");
     let config = json!({
         "ociVersion": "1.0.2",
         "root": { "path": "rootfs", "readonly": true },
@@ -99,7 +99,7 @@ fn namespace(daemon: &Daemon, under: &str) -> Result<(Process, String)> {
     let mut holder = daemon.host.spawn(&format!("{under} --net sh -c 'echo; exec cat'"))?;
     holder.line()?;
     daemon.host.sh(&format!("pid={}; {WIRE}", holder.id()))?;
-    let enter = format!("nsenter -nt {}", holder.id());
+    let enter = format!("nsenter -n -t {}", holder.id());
     Ok((holder, enter))
 }
 

@@ -105,11 +105,17 @@ fn sigterm_stops_intercepting_at_once_and_lets_open_flows_finish_up_to_the_limit
     assert!(daemon.process.ended()?.success());
     works(&later)?;
 
-    let mut daemon = host.daemon("intercept.scope = 'host'\nintercept.drain = '200ms'")?;
+    let mut daemon = host.daemon("intercept.scope = 'host'\nintercept.drain = '2s'")?;
     host.fetch(&file)?;
     assert_eq!(origin.answers(&file)?, [200], "what came during the wait was not kept");
+    let (idle, idle_server) = (programs.connect(server.address)?, server.accept()?);
+    idle.say("GET / HTTP/1.1|Host: a||")?;
+    idle_server.head()?;
+    idle_server.say("HTTP/1.1 204 Done||")?;
+    idle.head()?;
     let (program, server) = pair(&programs, &server)?;
     daemon.stop()?;
+    assert_eq!(idle.rest(), (Vec::new(), None), "between requests, a connection is closed as a server would");
     assert_eq!([program.rest().1, server.rest().1], [Some(ConnectionReset); 2]);
     Ok(())
 }

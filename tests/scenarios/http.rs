@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use anyhow::Result;
 use nearwire_lab::{Daemon, Lab, Lender};
 
-use crate::script::{End, SERVER4, Server};
+use crate::script::{End, SERVER4, Server, lines};
 
 const GET: &str = "GET /a HTTP/1.1|Host: origin.test:8080||";
 const FRESH: &str = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|";
@@ -148,6 +148,69 @@ fn a_write_makes_the_stored_response_stale_and_a_body_cannot_smuggle_one_in() ->
     // A server that took the body for a request would now answer that one.
     program.say(GET)?;
     bench.server.accept()?.hear("GET /a HTTP/1.1|")
+}
+
+#[test]
+fn an_answer_that_follows_a_request_body_is_never_kept() -> Result<()> {
+    let bench = Bench::new()?;
+    // After an answer that could not be kept, the next request stays on the program's connection.
+    let (program, server) = bench.ask(GET)?;
+    let post = "POST /b HTTP/1.1|Host: origin.test:8080|Content-Length: 1||x";
+    for (response, request) in [("HTTP/1.1 204 Done||", post), ("HTTP/1.1 204 Done||", GET)] {
+        server.say(response)?;
+        program.head()?;
+        program.say(request)?;
+        server.hear(request)?;
+    }
+    server.say(&format!("{FRESH}Content-Length: 4||evil"))?;
+    assert!(program.head()?.contains("detail=connection"));
+    bench.stored(FRESH).map(drop)
+}
+
+#[test]
+fn a_program_that_tries_again_is_not_put_back_on_a_stalled_download() -> Result<()> {
+    let bench = Bench::new()?;
+    let (_waiting, stalled) = bench.ask(GET)?;
+    stalled.say(&format!("{FRESH}Content-Length: 5||he"))?;
+    // Just over the time after which a download counts as stalled.
+    std::thread::sleep(std::time::Duration::from_millis(1500));
+    let (program, server) = bench.connect()?;
+    program.say(GET)?;
+    server.hear(GET)?;
+    server.say(&format!("{FRESH}Content-Length: 5||hello"))?;
+    program.head()?;
+    program.hear("hello")
+}
+
+#[test]
+fn a_body_with_bare_line_feeds_or_no_byte_at_all_keeps_its_head() -> Result<()> {
+    let bench = Bench::new()?;
+    let head = format!("{FRESH}Transfer-Encoding: chunked||");
+    for (sent, received) in [("", ""), ("2\nhe\n0\n\n", "2|he|0||")] {
+        let (program, server) = bench.ask(GET)?;
+        server.say(&format!("{head}{sent}"))?;
+        drop(server);
+        program.hear_head(&head)?;
+        assert_eq!(program.rest(), (lines(received).into_bytes(), None));
+    }
+    Ok(())
+}
+
+#[test]
+fn an_offer_of_http2_is_the_server_s_to_take_and_does_not_stop_a_hit() -> Result<()> {
+    let bench = Bench::new()?;
+    let offer = GET.replace("||", "|Connection: Upgrade, HTTP2-Settings|Upgrade: h2c|HTTP2-Settings: AA||");
+    let (program, server) = bench.ask(&offer)?;
+    server.say("HTTP/1.1 101 Switching||\0")?;
+    program.hear_head("HTTP/1.1 101 Switching||")?;
+    program.hear("\0")?;
+
+    let (program, server) = bench.stored("HTTP/1.1 200 OK|Cache-Control: no-cache|ETag: \"1\"|")?;
+    program.say(&offer)?;
+    server.hear(&GET.replace("||", "|If-None-Match: \"1\"||"))?;
+    server.say("HTTP/1.1 304 Same||")?;
+    program.head()?;
+    program.hear("hello")
 }
 
 #[test]

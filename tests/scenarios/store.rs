@@ -113,3 +113,15 @@ fn a_newer_store_is_refused_untouched() -> Result<()> {
     assert_eq!(contents()?, before);
     Ok(())
 }
+
+#[test]
+fn a_paused_reader_holds_up_nobody_when_the_body_outgrows_the_store() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("store.max_size = '32 MiB'")?);
+    let file = origin.publish("chunked/file", 64 * MIB)?;
+    let mut paused = daemon.host.begin(&file)?;
+    paused.read(1)?;
+    // It would otherwise be let go only after 30 s without a byte.
+    daemon.host.transfer("nearwire run -- curl -sSf --speed-limit 1 --speed-time 20", &file)?.finish()?;
+    paused.finish()
+}

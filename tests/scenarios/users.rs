@@ -64,6 +64,12 @@ fn a_user_can_enrol_only_their_own_process_and_cannot_read_the_store() -> Result
     }
     assert_eq!(run_cgroups(host)?, cgroup);
 
+    let flood = "import socket, time; s = [socket.socket(1) for _ in range(700)]; [c.connect(\"/run/nearwire/control-1.sock\") for c in s]; print(flush=True); time.sleep(600)";
+    let mut flooding = host.spawn(&format!("{AS_NOBODY} python3 -c '{flood}'"))?;
+    flooding.line()?;
+    assert!(is_intercepted(&daemon, "nearwire run --", &file)?);
+    drop(flooding);
+
     let status = as_nobody("nearwire status --json")?;
     assert!(!["secret-name", "origin.test", "198.51.100"].iter().any(|word| status.contains(word)), "{status}");
     assert!(as_nobody("ls /var/lib/nearwire/store").is_err());

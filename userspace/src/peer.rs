@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use hyper::StatusCode;
 use tokio::time::{sleep, timeout};
 
@@ -15,6 +16,8 @@ use crate::swarm::{Extent, Holding, Holdings, Site};
 
 /// A list call is answered after this long, news or no news.
 const LIST_WAIT: Duration = Duration::from_secs(1);
+/// Well within the time that a caller allows for an answer.
+const FLOWING_WITHIN: Duration = Duration::from_millis(400);
 const LONGEST_DESCRIBE_WAIT: Duration = Duration::from_secs(10);
 /// The most extents in one list answer.
 const MOST_EXTENTS: usize = 64;
@@ -69,6 +72,8 @@ impl Peer {
             Some(turn) => wait.is_zero() || timeout(wait, turn.cancelled()).await.is_err(),
             None => false,
         };
+        let earlier = self.site.holdings(key).await;
+        let _ = timeout(FLOWING_WITHIN, join_all(earlier.downloads().iter().map(|download| download.flowing()))).await;
         let holdings = self.site.holdings(key).await;
         let mut descriptions: Vec<&Arc<Description>> = holdings.descriptions().collect();
         descriptions.sort_by_key(|description| std::cmp::Reverse(description.validated));

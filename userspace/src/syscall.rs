@@ -100,6 +100,17 @@ pub fn bind_child(command: &mut Command, mask: SigSet) {
     unsafe { command.pre_exec(prepare) };
 }
 
+/// Makes `command` start in a session of its own, with no descriptor but the standard three.
+pub fn detach_child(command: &mut Command) {
+    let prepare = || {
+        // SAFETY: this only marks descriptors, which stay open until the exec.
+        Errno::result(unsafe { libc::syscall(libc::SYS_close_range, 3, c_int::MAX, libc::CLOSE_RANGE_CLOEXEC) }).ok();
+        Ok(nix::unistd::setsid().map(drop)?)
+    };
+    // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
+    unsafe { command.pre_exec(prepare) };
+}
+
 /// Ends this process by `signal`, whatever it was set to do. Returns only if that signal ends no process.
 pub fn die_of(signal: c_int) {
     // SAFETY: the default action is no handler, so no code of ours runs in one.

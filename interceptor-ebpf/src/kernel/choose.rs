@@ -1,6 +1,6 @@
 //! Chooses the connections to redirect, and hides the redirection from their programs.
 
-use aya_ebpf::bindings::BPF_SK_STORAGE_GET_F_CREATE;
+use aya_ebpf::bindings::{BPF_RB_PROD_POS, BPF_SK_STORAGE_GET_F_CREATE};
 use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::helpers::{bpf_get_current_pid_tgid, bpf_get_current_uid_gid};
 use aya_ebpf::programs::SockContext;
@@ -61,7 +61,7 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
         maps::count_direct(direct::NO_HEARTBEAT);
         return None;
     }
-    if maps::unread_event_bytes() >= settings.backlog.into() {
+    if settings.ring_until.wrapping_sub(maps::ring_bytes(BPF_RB_PROD_POS) as u32) as i32 <= 0 {
         maps::count_direct(direct::NO_ROOM);
         return None;
     }

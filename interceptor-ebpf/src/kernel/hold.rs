@@ -1,8 +1,9 @@
 //! Tells the daemon of each redirected handshake, and holds its SYN until the daemon has dialled.
 
 use aya_ebpf::bindings::{
-    BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB, BPF_SOCK_OPS_HDR_OPT_LEN_CB, BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_STATE_CB_FLAG,
-    BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT,
+    BPF_RB_AVAIL_DATA, BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB, BPF_SOCK_OPS_HDR_OPT_LEN_CB, BPF_SOCK_OPS_STATE_CB,
+    BPF_SOCK_OPS_STATE_CB_FLAG, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG, BPF_TCP_CLOSE,
+    BPF_TCP_SYN_SENT,
 };
 use aya_ebpf::helpers::{
     bpf_get_socket_cookie, bpf_getsockopt, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes,
@@ -90,7 +91,7 @@ pub fn follow_socket(ctx: &SockOpsContext) -> Option<()> {
         BPF_SOCK_OPS_HDR_OPT_LEN_CB => {
             let keepalive = keepalive(ctx);
             // While the ring is busy, a later packet tells of it.
-            if keepalive == note.keepalive || maps::unread_event_bytes() > RING_BYTES as u64 / 4 {
+            if keepalive == note.keepalive || maps::ring_bytes(BPF_RB_AVAIL_DATA) > RING_BYTES as u64 / 4 {
                 return None;
             }
             note.keepalive = keepalive;

@@ -3,7 +3,7 @@
 use core::ffi::c_void;
 use core::ptr;
 
-use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_RB_AVAIL_DATA};
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::btf_maps::{Array, HashMap, LpmTrie, LruHashMap, PerCpuArray, RingBuf, SkStorage};
 use aya_ebpf::helpers::{bpf_ringbuf_query, bpf_sk_storage_get};
 use aya_ebpf::macros::btf_map;
@@ -56,11 +56,12 @@ pub fn note<'a>(socket: *mut c_void, flags: u64) -> Option<&'a mut Note> {
     unsafe { bpf_sk_storage_get(map, socket, ptr::null_mut(), flags).cast::<Note>().as_mut() }
 }
 
+/// One of the `BPF_RB_` measures of the ring.
 #[inline(always)]
-pub fn unread_event_bytes() -> u64 {
+pub fn ring_bytes(measure: u32) -> u64 {
     let ring = ptr::from_ref(&EVENTS).cast_mut().cast();
     // SAFETY: `ring` is a ring buffer map.
-    unsafe { bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA.into()) }
+    unsafe { bpf_ringbuf_query(ring, measure.into()) }
 }
 
 #[inline(always)]

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Cache;
 use super::delivery::{Content, Delivered, Delivery};
@@ -17,6 +18,9 @@ use crate::swarm::Survey;
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
 const WORTH_JOINING: u64 = 1 << 20;
+
+/// A program that tries again after a timeout must not be put back on the download that timed out.
+const NOT_JOINED_AFTER: Duration = Duration::from_secs(1);
 
 pub enum Outcome<I> {
     Served,
@@ -60,9 +64,12 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
 
     async fn answer_from_site(&mut self) -> Step<S> {
         let (cache, key, request, began) = (self.cache, self.resource.key, self.request, unix_millis());
-        let mut known: Option<Known> = None;
+        let (meaning, mut known) = (self.resource.meaning, None::<Known>);
         let survey = cache.site.survey(key, |survey| {
-            known = Known::choose(request, survey, cache.written.lock().peek(&key).copied());
+            survey.ignore_stalled(NOT_JOINED_AFTER);
+            known = Known::choose(request, meaning, survey, cache.written.lock().peek(&key).copied());
+            // Each request must have such a response confirmed, so none gains by waiting for another.
+            survey.waits = known.as_ref().is_none_or(|known| rules::is_fresh(request, &known.response, 0));
             // When the server has answered since we began and that does not suit us, the next answer will not either.
             let answered = || survey.descriptions().any(|description| description.validated > began);
             known.as_ref().is_some_and(|known| known.fresh && known.cover == Cover::All) || answered()
@@ -81,18 +88,20 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         if ours.map(|ours| ours.validated).max().is_some_and(|ours| ours < known.description.validated) {
             self.renew(known.description.clone()).await;
         }
-        self.serve(&known, known.description.clone(), self.status).await?;
+        let status = CacheStatus { forwarded: (known.cover != Cover::All).then_some("partial"), ..self.status };
+        self.serve(&known, known.description.clone(), status).await?;
         self.status.forwarded = Some("miss");
         Continue(())
     }
 
     async fn forward(&mut self) -> Step<S> {
-        let answer = self.ask(self.request).await?;
+        // A new connection is not worth its round trip for an answer that will not be kept.
+        let answer = self.ask(self.request, !self.cache.site.is_unshared(&self.resource.key)).await?;
         self.take(answer).await
     }
 
-    async fn ask(&mut self, request: &Request) -> Step<S, Answer<S::Incoming>> {
-        let (sent, clean) = (unix_millis(), !self.cache.site.is_unshared(&self.resource.key));
+    async fn ask(&mut self, request: &Request, clean: bool) -> Step<S, Answer<S::Incoming>> {
+        let sent = unix_millis();
         let mut incoming = match self.server.send(request, clean).await {
             Ok(incoming) => incoming,
             Err(failure) => return Break(Outcome::Failed(failure)),
@@ -112,7 +121,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let Some(conditional) = rules::revalidation(self.request, &known.response) else {
             return Continue(());
         };
-        let answer = self.ask(&conditional).await?;
+        let answer = self.ask(&conditional, true).await?;
         // What we cannot read may be about our condition, which the program did not set.
         let Some(response) = &answer.response else { return Continue(()) };
         if response.status != 304 {
@@ -132,7 +141,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         // A 304 that sets a cookie or forbids storing is for this program alone.
         let is_shared = rules::is_storable(self.request, &response).is_ok()
             && rules::variant(self.request, &response) == renewed.variant;
-        let renewed = Arc::new(renewed);
+        let renewed = Arc::new(Description { meaning: self.resource.meaning, ..renewed });
         let kept = if is_shared { renewed.clone() } else { known.description.clone() };
         if is_shared {
             self.renew(kept.clone()).await;
@@ -156,20 +165,22 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let (site, key, status) = (&self.cache.site, self.resource.key, self.status);
         let Some(response) = response else { return Break(Outcome::Pass(incoming, None, status)) };
         let described = incoming.length().and_then(|length| {
-            let (description, start) =
+            let (mut description, start) =
                 rules::describe(self.request, &response, length, self.resource.url.clone(), timing)?;
+            description.meaning = self.resource.meaning;
             Ok((Arc::new(description), start..length.map_or(u64::MAX, |length| start + length)))
         });
         // A server's error, or its answer to a condition, says nothing about the next answer.
         if !matches!(response.status, 304 | 416 | 500..) {
             site.set_shareable(key, described.is_ok());
         }
-        let content = match described {
-            Ok((description, wanted)) => Content { description, response: &response, wanted },
-            Err(why) => {
-                return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
-            }
-        };
+        let content =
+            match described.and_then(|described| if incoming.is_clean() { Ok(described) } else { Err("connection") }) {
+                Ok((description, wanted)) => Content { description, response: &response, wanted },
+                Err(why) => {
+                    return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
+                }
+            };
         if self.site_has(&content).await {
             drop(incoming);
             return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
@@ -185,7 +196,10 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
 
     /// Whether the site has, or is fetching, the content that the server has begun to send us.
     async fn site_has(&mut self, Content { description, wanted, .. }: &Content<'_>) -> bool {
-        let is_covered = |survey: &mut Survey| cover(survey, description.version, wanted) == Cover::All;
+        let is_covered = |survey: &mut Survey| {
+            survey.ignore_stalled(NOT_JOINED_AFTER);
+            cover(survey, description.version, wanted) == Cover::All
+        };
         if !description.version.is_validated() || wanted.end - wanted.start < WORTH_JOINING {
             return false;
         }

@@ -26,19 +26,22 @@ pub enum Cover {
 }
 
 impl Known {
-    /// The newest response that suits `request`. `written` is when a program here last changed the resource.
-    pub fn choose(request: &Request, survey: &Survey, written: Option<i64>) -> Option<Self> {
+    /// The newest response that suits `request`, for whose host name this host has that `meaning`.
+    /// `written` is when a program here last changed the resource.
+    pub fn choose(request: &Request, meaning: u64, survey: &Survey, written: Option<i64>) -> Option<Self> {
         let suits = |description: &Arc<Description>| {
             let response = Response::parse(&description.head).complete()?;
             (rules::variant(request, &response) == description.variant).then(|| (description.clone(), response))
         };
         let suitable = survey.descriptions().filter_map(suits);
-        let (mut description, response) = suitable.max_by_key(|(description, _)| description.validated)?;
+        let (mut description, response) =
+            suitable.max_by_key(|(description, _)| (description.meaning == meaning, description.validated))?;
         if description.length.is_none() {
             Arc::make_mut(&mut description).length = survey.length(description.version);
         }
         let plan = rules::plan(request, &response, description.length)?;
-        let fresh = written.is_none_or(|at| at < description.validated)
+        let fresh = description.meaning == meaning
+            && written.is_none_or(|at| at < description.validated)
             && rules::is_fresh(request, &response, rules::age(&description, unix_millis()));
         let mut known = Self { description, response, plan, fresh, cover: Cover::NotStart };
         known.cover = cover(survey, known.description.version, &known.wanted());

@@ -177,10 +177,13 @@ impl Request {
         persists(self.minor, &self.fields)
     }
 
-    /// This request without the fields named in `without`, and with those in `with`.
+    /// This request without the fields named in `without`, and with those in `with`. It offers no other
+    /// protocol, since its answer is for us to read.
     pub fn changed(&self, without: &[&str], with: &[(&str, &[u8])]) -> Option<Self> {
         let first_line = self.fields.raw.split_inclusive(|byte| *byte == b'\n').next()?;
-        let kept = self.fields.iter().filter(|(name, _)| !is_any(name, without));
+        let offer: &[&str] =
+            if self.fields.has("upgrade") { &["upgrade", "http2-settings", "connection"] } else { &[] };
+        let kept = self.fields.iter().filter(|(name, _)| !is_any(name, without) && !is_any(name, offer));
         let added = with.iter().map(|(name, value)| (name.as_bytes(), *value));
         Self::parse(&write_fields(first_line.to_vec(), kept.chain(added))).complete()
     }

@@ -15,9 +15,11 @@ mod sides;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use tokio::sync::SetOnce;
 
 use crate::store::{CacheKey, unix_millis};
 use crate::swarm::Site;
@@ -31,16 +33,31 @@ pub struct Cache {
     names: Arc<Names>,
     /// When a program here last changed a resource. A peer's copy from before then needs confirming.
     written: Mutex<LruCache<CacheKey, i64>>,
+    /// How long a connection may idle, once the daemon is stopping.
+    idle_limit: SetOnce<Duration>,
 }
 
 impl Cache {
     pub fn new(site: Arc<Site>) -> Self {
-        Self { site, names: Names::new(), written: Mutex::new(LruCache::new(REMEMBERED_WRITES)) }
+        Self {
+            site,
+            names: Names::new(),
+            written: Mutex::new(LruCache::new(REMEMBERED_WRITES)),
+            idle_limit: SetOnce::new(),
+        }
+    }
+
+    pub fn wind_down(&self, idle: Duration) {
+        let _ = self.idle_limit.set(idle);
+    }
+
+    async fn idle_too_long(&self) {
+        tokio::time::sleep(*self.idle_limit.wait().await).await;
     }
 
     async fn resource(&self, request: &Request, server: SocketAddr) -> Resource {
         let host = request.fields.one("host").unwrap_or_default();
-        Resource::new(host, request.target(), server, self.names.vouches(host, server.ip()).await)
+        Resource::new(host, request.target(), server, self.names.meaning(host, server.ip()).await)
     }
 
     /// Forgets what a successful write may have changed (RFC 9111, section 4.4).
@@ -54,7 +71,7 @@ impl Cache {
         let named = response.fields.all("location").chain(response.fields.all("content-location"));
         let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
         let keys =
-            targets.flat_map(|target| [true, false].map(|by_name| Resource::new(host, target, server, by_name).key));
+            targets.flat_map(|target| [Some(0), None].map(|meaning| Resource::new(host, target, server, meaning).key));
         for key in keys.collect::<Vec<CacheKey>>() {
             self.written.lock().put(key, unix_millis());
             if !self.site.store.lookup(key).await.is_empty() {

@@ -3,6 +3,7 @@
 //! A program chooses both the address that it connects to and the name that it sends. So a response
 //! is keyed by name only if we resolved that name to that address ourselves.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -28,13 +29,15 @@ const WAIT_FOR_LOOKUP: Duration = Duration::from_millis(1500);
 pub struct Resource {
     pub key: CacheKey,
     pub url: String,
+    /// As in a stored description.
+    pub meaning: u64,
 }
 
 impl Resource {
-    /// `server` is the name's port alone when the name is known to be that of the address.
-    pub fn new(host: &[u8], target: &[u8], server: SocketAddr, by_name: bool) -> Self {
+    /// With a `meaning`, the name is known to be that of the address, and only the server's port counts.
+    pub fn new(host: &[u8], target: &[u8], server: SocketAddr, meaning: Option<u64>) -> Self {
         let host = String::from_utf8_lossy(host).to_ascii_lowercase();
-        let at = if by_name { format!(":{}", server.port()) } else { server.to_string() };
+        let at = if meaning.is_some() { format!(":{}", server.port()) } else { server.to_string() };
         // No part can contain a line feed, so no two requests give the same text.
         let mut hash = blake3::Hasher::new();
         hash.update(b"nearwire 1 key\nhttp\n")
@@ -44,7 +47,11 @@ impl Resource {
             .update(b"\n")
             .update(target);
         let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
-        Self { key: CacheKey(hash.finalize().into()), url: format!("http://{host}{path}") }
+        Self {
+            key: CacheKey(hash.finalize().into()),
+            url: format!("http://{host}{path}"),
+            meaning: meaning.unwrap_or(0),
+        }
     }
 }
 
@@ -55,6 +62,7 @@ struct Known {
     lookup: Option<(Instant, CancellationToken)>,
     /// It was slow or failed, so the next one is not waited for.
     doubtful: bool,
+    meaning: u64,
 }
 
 pub struct Names {
@@ -67,16 +75,16 @@ impl Names {
         Arc::new(Self { known: Mutex::new(LruCache::new(MOST_NAMES)), lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)) })
     }
 
-    /// Whether our own resolver gives `address` for the name in `host`.
-    pub async fn vouches(self: &Arc<Self>, host: &[u8], address: IpAddr) -> bool {
-        let Some(name) = dns_name(host) else { return false };
+    /// What the name in `host` means here, if our own resolver gives `address` for it.
+    pub async fn meaning(self: &Arc<Self>, host: &[u8], address: IpAddr) -> Option<u64> {
+        let name = dns_name(host)?;
         let has_address =
             |known: &Known| known.addresses.iter().any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS);
         let (began, done) = {
             let mut names = self.known.lock();
             let known = names.get_or_insert_mut_ref(name.as_str(), Known::default);
             if has_address(known) {
-                return true;
+                return Some(known.meaning);
             }
             let is_due = known
                 .lookup
@@ -88,24 +96,49 @@ impl Names {
             }
             match known.lookup.clone() {
                 Some(lookup) if !known.doubtful => lookup,
-                _ => return false,
+                _ => return None,
             }
         };
         let _ = tokio::time::timeout_at((began + WAIT_FOR_LOOKUP).into(), done.cancelled()).await;
-        self.known.lock().peek(&name).is_some_and(has_address)
+        self.known.lock().peek(&name).filter(|known| has_address(known)).map(|known| known.meaning)
     }
 
     async fn look_up(self: Arc<Self>, name: String, _until_done: impl Send) {
         let began = Instant::now();
         let found: Vec<IpAddr> =
             tokio::net::lookup_host((name.as_str(), 0)).await.into_iter().flatten().map(|found| found.ip()).collect();
+        let hosts = tokio::task::spawn_blocking(|| std::fs::read("/etc/hosts"))
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .unwrap_or_default();
+        let meaning = meaning(&name, &found, &String::from_utf8_lossy(&hosts));
         if let Some(known) = self.known.lock().peek_mut(&name) {
+            if !found.is_empty() {
+                known.meaning = meaning;
+            }
             known.doubtful = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
             known.addresses.retain(|(address, _)| !found.contains(address));
             known.addresses.splice(..0, found.into_iter().map(|address| (address, Instant::now())));
             known.addresses.truncate(MOST_ADDRESSES);
         }
     }
+}
+
+/// A name from `/etc/hosts`, a search domain or a private DNS view may be another server on the next
+/// host. Its addresses then tell the two apart. Those of any other name change all the time.
+fn meaning(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
+    let mut listed = hosts_file.lines().flat_map(|line| line.split('#').take(1)).flat_map(str::split_whitespace);
+    let is_private = |address: &IpAddr| match address {
+        IpAddr::V4(address) => address.is_private() || matches!(address.octets(), [100, 64..128, ..]),
+        IpAddr::V6(address) => address.is_unique_local(),
+    };
+    if name.contains('.') && !addresses.iter().any(is_private) && !listed.any(|word| word.eq_ignore_ascii_case(name)) {
+        return 0;
+    }
+    let sorted: BTreeSet<String> = addresses.iter().map(|address| format!("{address} ")).collect();
+    let digest = blake3::hash(String::from_iter(sorted).as_bytes());
+    digest.as_bytes().first_chunk().copied().map_or(1, u64::from_le_bytes)
 }
 
 /// The name in a `Host` field, unless that is an address or no name at all.
@@ -123,14 +156,26 @@ mod tests {
 
     #[test]
     fn a_key_has_the_address_unless_the_name_is_vouched_for() {
-        let key = |host: &str, server: &str, by_name| {
-            Resource::new(host.as_bytes(), b"/a?b", server.parse().unwrap(), by_name).key
+        let key = |host: &str, server: &str, by_name: bool| {
+            Resource::new(host.as_bytes(), b"/a?b", server.parse().unwrap(), by_name.then_some(0)).key
         };
         let honest = key("files.test", "192.0.2.1:80", true);
         assert_eq!(honest, key("Files.Test", "192.0.2.2:80", true));
         assert_ne!(honest, key("files.test", "192.0.2.1:8080", true));
         assert_ne!(honest, key("files.test", "192.0.2.1:80", false));
         assert_ne!(key("files.test", "192.0.2.1:80", false), key("files.test", "192.0.2.2:80", false));
+    }
+
+    #[test]
+    fn only_a_name_that_may_be_local_is_known_by_its_addresses() {
+        let of =
+            |name, address: &str| meaning(name, &[address.parse().unwrap()], "192.0.2.1 Listed.test # public.test");
+        assert_eq!(of("public.test", "192.0.2.1"), 0);
+        for (name, address) in
+            [("listed.test", "192.0.2.1"), ("short", "192.0.2.1"), ("a.test", "10.0.0.1"), ("a.test", "100.64.0.1")]
+        {
+            assert!(![0, of(name, "10.0.0.2")].contains(&of(name, address)), "{name} at {address}");
+        }
     }
 
     #[test]

@@ -21,8 +21,7 @@ pub enum Failure {
 pub trait Server: Sync {
     type Incoming: Incoming;
 
-    /// Sends a request without a body. With `clean`, nothing that the program sent earlier can have
-    /// a part in the response.
+    /// Sends a request without a body. With `clean`, its response [is clean](Incoming::is_clean).
     fn send(&self, request: &Request, clean: bool) -> impl Future<Output = Result<Self::Incoming, Failure>> + Send;
 }
 
@@ -39,6 +38,9 @@ pub trait Incoming: Send + 'static {
 
     /// The body's length if the head gave it, or else why the body cannot be stored.
     fn length(&self) -> Result<Option<u64>, &'static str>;
+
+    /// Whether nothing that the program sent earlier can have had a part in it.
+    fn is_clean(&self) -> bool;
 
     fn data(&mut self) -> impl Future<Output = Result<Data, Failure>> + Send;
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read};
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -70,10 +70,8 @@ fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
             Err(error) if is_absent(&error) => {
                 tend_embedded(&mut embedded, file, runtime_dir, Instant::now() > deadline)?
             }
-            Err(error) if !matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe) => {
-                break format!("does not answer ({})", describe(&error));
-            }
-            _ => {}
+            Err(error) => break format!("does not answer ({})", describe(&error)),
+            Ok(_) => {}
         }
         if Instant::now() > deadline + Duration::from_secs(1) {
             break "is not ready".to_owned();
@@ -99,11 +97,14 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
             ),
             checked => checked?,
         }
-        let mut daemon = Command::new(std::env::current_exe()?);
+        let (mut daemon, file) = (Command::new(std::env::current_exe()?), file.map(std::path::absolute).transpose()?);
         daemon
             .args(["daemon", "--embedded"])
             .args(file.iter().flat_map(|file| ["--config".as_ref(), file.as_os_str()]));
-        daemon.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).process_group(0);
+        // It may outlive us, and must then hold no lock, pipe or folder of our caller's.
+        syscall::detach_child(
+            daemon.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).current_dir("/"),
+        );
         *embedded = Some(daemon.spawn().context("cannot start a daemon")?);
         return Ok(());
     };

@@ -7,9 +7,10 @@ mod relay;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
 use crate::cache::Cache;
@@ -37,6 +38,11 @@ impl Client {
         tokio::spawn(async move { client.stopped.run_until_cancelled(client.serve(flow, &meter)).await });
     }
 
+    /// From now on, closes HTTP connections that stay `idle` between requests.
+    pub fn wind_down(&self, idle: Duration) {
+        self.cache.wind_down(idle);
+    }
+
     /// Resets every flow.
     pub fn stop(&self) {
         self.stopped.cancel();
@@ -51,6 +57,7 @@ impl Client {
             Ending::Relay { server, to_server, to_program } => {
                 relay::relay(&self.pipes, (program, to_program), (server, to_server), meter).await;
             }
+            Ending::Abandon { server, to_server } => ending::reset(&server, server.send(&to_server).map(drop)).await,
             Ending::Close => ending::close(program).await,
             Ending::Reset => ending::reset(&program, async {}).await,
         }

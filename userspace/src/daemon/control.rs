@@ -1,18 +1,20 @@
 //! The control socket: one line of JSON each way. Every user may call, and can act only on their own process.
 
+use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, BufRead, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::task::JoinSet;
+use tokio::task::{self, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::runs::Caller;
@@ -22,7 +24,8 @@ use crate::metrics::Traffic;
 
 /// The protocol's version is in the name.
 const SOCKET: &str = "control-1.sock";
-const MOST_CALLERS: usize = 128;
+const MOST_CALLS: usize = 128;
+const MOST_CALLS_OF_A_USER: usize = 16;
 const LONGEST_CALL: u64 = 4096;
 const CALL_WITHIN: Duration = Duration::from_secs(2);
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
@@ -107,22 +110,26 @@ fn socket_in(folder: &File) -> PathBuf {
 }
 
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    let mut callers = JoinSet::new();
+    let (mut answering, mut users) = (JoinSet::new(), HashMap::<task::Id, u32>::new());
     loop {
-        while callers.try_join_next().is_some() {}
-        if callers.len() >= MOST_CALLERS {
-            callers.join_next().await;
+        let accepted = listener.accept().await.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
+        let Ok((credentials, stream)) = accepted else {
+            sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        while let Some(ended) = answering.try_join_next_with_id() {
+            users.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
         }
-        match listener.accept().await {
-            Ok((stream, _)) => drop(callers.spawn(answer(stream, daemon.clone()))),
-            Err(_) => sleep(Duration::from_millis(50)).await,
+        let caller = Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid() };
+        let has_room = users.values().filter(|uid| **uid == caller.uid).count() < MOST_CALLS_OF_A_USER;
+        // A caller that is hung up on calls again, so no user can keep another waiting.
+        if has_room && (caller.uid == 0 || users.len() < MOST_CALLS) {
+            users.insert(answering.spawn(answer(stream, caller, daemon.clone())).id(), caller.uid);
         }
     }
 }
 
-async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
-    let credentials = stream.peer_cred()?;
-    let caller = Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid() };
+async fn answer(mut stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::Result<()> {
     let mut line = String::new();
     timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line)).await??;
     let answered = match serde_json::from_str(&line) {
@@ -160,6 +167,18 @@ async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
 
 /// Calls the daemon of a runtime folder. `NotFound` and `ConnectionRefused` mean that there is none.
 pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
+    let deadline = Instant::now() + ANSWER_WITHIN;
+    loop {
+        match call_once(runtime_dir, call) {
+            Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            answered => return answered,
+        }
+    }
+}
+
+fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
     let (folder, mut socket) = (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
     socket.set_read_timeout(Some(ANSWER_WITHIN))?;
     socket.set_write_timeout(Some(ANSWER_WITHIN))?;
@@ -167,7 +186,7 @@ pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
     socket.write_all((serde_json::to_string(call)? + "\n").as_bytes())?;
     let (mut reader, mut line) = (io::BufReader::new(socket), String::new());
     if reader.read_line(&mut line)? == 0 {
-        return Err(io::ErrorKind::ConnectionReset.into());
+        return Err(ConnectionReset.into());
     }
     let answer: Answer = serde_json::from_str(&line)?;
     if matches!(answer, Answer::Left { last: true, .. }) {

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
@@ -33,6 +34,8 @@ use scope::Scope;
 const TICK: Duration = Duration::from_secs(1);
 /// An embedded daemon whose command never comes ends after this.
 const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
+/// Programs expect a server to close an idle HTTP connection after about this long.
+const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(5);
 const FINISH_STORING_WITHIN: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -63,6 +66,8 @@ struct Daemon {
 pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
     let config = Config::load(file)?;
     check_machine()?;
+    // Programs must be able to read the cgroups that we make for them, and nobody to change those.
+    umask(Mode::from_bits_truncate(0o022));
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build()?;
@@ -130,6 +135,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         }
     }
 
+    client.wind_down(IDLE_WHILE_STOPPING.min(daemon.config.lock().intercept.drain.0 / 2));
     tokio::select! {
         () = daemon.drain() => {}
         () = stop() => {}

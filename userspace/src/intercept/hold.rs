@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use aya::maps::{MapData, RingBuf};
@@ -15,7 +16,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::dial::Dialer;
 use super::kernel::from_kernel;
 use super::packet::{Refusal, Syn};
-use super::{Flow, Shared, containers};
+use super::{EVENT_BYTES, Flow, Shared, containers};
 use crate::stream::Stream;
 
 /// An ICMP error that arrives while the program is still inside `connect()` does not end the
@@ -63,14 +64,13 @@ impl Handshakes {
     }
 
     pub fn read_events(&mut self, shared: &Arc<Shared>) {
-        let mut any = false;
-        while let Some(event) = self.ring.next().and_then(|item| bytemuck::try_pod_read_unaligned::<Event>(&item).ok())
-        {
-            self.on_event(shared, &event);
-            any = true;
+        while let Some(event) = self.ring.next().map(|item| bytemuck::try_pod_read_unaligned::<Event>(&item)) {
+            event.iter().for_each(|event| self.on_event(shared, event));
+            shared.ring_read.fetch_add(EVENT_BYTES as u32, SeqCst);
         }
-        // Near the limit on flows, the kernel must hear of each one that is taken.
-        if any && shared.kernel.lock().backlog() < RING_BYTES / 2 {
+        if shared.ring_until.load(SeqCst).wrapping_sub(shared.ring_read.load(SeqCst)).cast_signed()
+            < RING_BYTES as i32 / 4
+        {
             shared.beat();
         }
     }

@@ -59,7 +59,6 @@ pub struct Kernel {
     direct: PerCpuArray<MapData, u64>,
     /// The prefixes that each namespace has in `routes`.
     prefixes: Table<u64, Vec<IpNet>>,
-    backlog: usize,
 }
 
 impl From<MapError> for InterceptError {
@@ -129,7 +128,6 @@ impl Kernel {
             direct: take("DIRECT").try_into()?,
             programs,
             prefixes: Table::new(),
-            backlog: 0,
         };
         Ok((kernel, ring))
     }
@@ -144,15 +142,10 @@ impl Kernel {
     }
 
     /// Lets the kernel redirect for the next `lasts`, or not at all.
-    pub fn beat(&mut self, lasts: Option<Duration>, backlog: usize, newcomer_port: u16) -> Result<(), MapError> {
+    pub fn beat(&mut self, lasts: Option<Duration>, ring_until: u32, newcomer_port: u16) -> Result<(), MapError> {
         let alive_until = lasts.map_or(0, from_now);
-        self.backlog = backlog;
-        self.settings.set(0, Settings { alive_until, backlog: backlog as u32, newcomer_port: newcomer_port.into() }, 0)
-    }
 
-    /// The backlog that the last heartbeat allowed.
-    pub fn backlog(&self) -> usize {
-        self.backlog
+        self.settings.set(0, Settings { alive_until, ring_until, newcomer_port: newcomer_port.into() }, 0)
     }
 
     pub fn set_ports(&mut self, ports: impl Iterator<Item = u16>) -> Result<(), MapError> {

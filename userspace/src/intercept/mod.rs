@@ -19,7 +19,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use nearwire_ebpf::{Event, RING_BYTES, RouteKey};
@@ -40,6 +40,8 @@ use kernel::Kernel;
 pub use kernel::{Attachment, WentDirect, check_machine};
 use namespace::{Namespace, Served};
 
+/// An event with its header in the ring.
+const EVENT_BYTES: usize = size_of::<Event>() + 8;
 const BEAT_EVERY: Duration = Duration::from_millis(500);
 /// The kernel stops redirecting this long after the last heartbeat.
 const BEAT_LASTS: Duration = Duration::from_secs(2);
@@ -94,6 +96,9 @@ struct Shared {
     slots: TaskTracker,
     /// As of the last heartbeat, or 0 if the machine has refused us a descriptor since.
     most_flows: AtomicUsize,
+    /// How many bytes of the ring we have read, and how far the kernel may fill it with new connections.
+    ring_read: AtomicU32,
+    ring_until: AtomicU32,
     /// Whether there is room for another container.
     takes_containers: AtomicBool,
     mirrors: Arc<Mirrors>,
@@ -121,6 +126,8 @@ impl Interceptor {
             container_port: fastrand::u16(61_000..),
             slots: TaskTracker::new(),
             most_flows: capacity::most_flows(0).into(),
+            ring_read: 0.into(),
+            ring_until: 0.into(),
             takes_containers: true.into(),
             mirrors: Arc::default(),
             intercepted: Counter::default(),
@@ -231,10 +238,13 @@ impl Shared {
             self.config.borrow().containers && containers::are_visible() && self.takes_containers.load(Relaxed);
         let mut kernel = self.kernel.lock();
         let lasts = if self.stopped.load(Relaxed) { None } else { Some(BEAT_LASTS) };
+        // In this order, a flow whose event is being read counts twice and is not missed.
+        let read = self.ring_read.load(SeqCst);
         let free = self.most_flows.load(Relaxed).saturating_sub(self.slots.len());
         // Half of the ring is kept for the events of connections that are already redirected.
-        let backlog = free.saturating_mul(size_of::<Event>()).min(RING_BYTES / 2);
-        if let Err(error) = kernel.beat(lasts, backlog, if containers { self.container_port } else { 0 }) {
+        let until = read.wrapping_add(free.saturating_mul(EVENT_BYTES).min(RING_BYTES / 2) as u32);
+        self.ring_until.store(until, SeqCst);
+        if let Err(error) = kernel.beat(lasts, until, if containers { self.container_port } else { 0 }) {
             tracing::warn!("cannot write the heartbeat, so connections go direct: {error}");
         }
     }

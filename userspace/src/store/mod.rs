@@ -13,7 +13,7 @@ mod object;
 mod pack;
 mod pending;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::io;
 use std::ops::Bound;

@@ -55,6 +55,8 @@ pub struct Description {
     pub length: Option<u64>,
     /// Whether the server will send the rest of a part, so that a part is worth keeping.
     pub has_ranges: bool,
+    /// Where the server's name was one that hosts may resolve differently, a digest of its addresses. Else 0.
+    pub meaning: u64,
     /// When this version was first fetched.
     pub changed: i64,
     /// When the server last sent or confirmed it.

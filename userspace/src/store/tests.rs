@@ -46,11 +46,11 @@ impl Fixture {
     }
 }
 
-fn key(name: u64) -> CacheKey {
+pub fn key(name: u64) -> CacheKey {
     CacheKey(blake3::hash(&name.to_le_bytes()).into())
 }
 
-fn description(variant: u8) -> Arc<Description> {
+pub fn description(variant: u8) -> Arc<Description> {
     Arc::new(Description {
         version: Version::draw(),
         variant: Variant([variant; 32]),
@@ -58,6 +58,7 @@ fn description(variant: u8) -> Arc<Description> {
         head: Bytes::from_static(b"HTTP/1.1 200 OK\r\n\r\n"),
         length: None,
         has_ranges: true,
+        meaning: 0,
         changed: 1,
         validated: 2,
         initial_age: 3,

@@ -25,6 +25,7 @@ const STORE_BATCH: u64 = 512 * 1024;
 const STORE_AFTER: Duration = Duration::from_millis(10);
 /// A peer that has not asked for this long has stopped reading.
 const PEER_LEASE: Duration = Duration::from_secs(3);
+const FIRST_READER: u64 = 1;
 const TICK: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -69,6 +70,8 @@ struct State {
     readers: HashMap<u64, u64>,
     next_reader: u64,
     peer_demand: Option<(u64, Instant)>,
+    /// Since when there has been room for more, and none has come.
+    hungry: Option<Instant>,
 }
 
 impl State {
@@ -88,6 +91,18 @@ impl State {
         let needless = slowest.max(self.stored.min(self.received.saturating_sub(keep)));
         let limit = if self.storing { needless.min(self.stored) } else { needless };
         while self.window.pop_front_if(|(offset, arrived)| *offset + arrived.bytes().len() as u64 <= limit).is_some() {}
+    }
+
+    /// With no store to fall back on, one paused reader would hold up the rest. So those behind are
+    /// let go, and ask the server for what they miss. Where it has no ranges, only those who joined
+    /// later can do that.
+    fn part_readers(&mut self, has_ranges: bool) {
+        let Some(foremost) = self.demand() else { return };
+        let is_near = |position: &u64| *position + LOOKAHEAD > foremost;
+        match self.readers.get(&FIRST_READER) {
+            Some(position) if !has_ranges && !is_near(position) => self.readers.retain(|id, _| *id == FIRST_READER),
+            _ => self.readers.retain(|_, position| is_near(position)),
+        }
     }
 
     fn has_room(&self) -> bool {
@@ -126,6 +141,7 @@ impl Download {
             readers: HashMap::new(),
             next_reader: 0,
             peer_demand: None,
+            hungry: Some(Instant::now()),
         };
         Arc::new(Self { key, description, range, source, body, state: watch::Sender::new(state) })
     }
@@ -134,14 +150,32 @@ impl Download {
     pub fn local_extent(&self) -> Option<Extent> {
         let state = self.state.borrow();
         let until = if state.ending.is_some() { state.received } else { self.range.end };
-        let fetching = Some(Fetching { received: state.received, until });
+        let starved = state.hungry.filter(|_| state.ending.is_none()).map_or(0, |since| since.elapsed().as_millis());
+        let fetching =
+            Some(Fetching { received: state.received, until, starved: starved.try_into().unwrap_or(u32::MAX) });
         state.storing.then_some(Extent { start: self.range.start, end: state.stored, fetching })
     }
 
     /// What a peer could get from it. One that only follows other peers promises nothing.
     pub fn shared_extent(&self) -> Option<Extent> {
         let extent = self.local_extent()?;
-        Some(Extent { fetching: extent.fetching.filter(|_| self.source == Source::Wan), ..extent })
+        Some(Extent {
+            fetching: extent.fetching.filter(|_| self.source == Source::Wan && !self.may_trickle()),
+            ..extent
+        })
+    }
+
+    /// Peers get only whole chunks, which would hold back a stream that comes a line at a time.
+    fn may_trickle(&self) -> bool {
+        let state = self.state.borrow();
+        self.range.end == u64::MAX && state.stored == self.range.start && state.ending.is_none()
+    }
+
+    /// Returns when it is plain that this is no such stream.
+    pub async fn flowing(&self) {
+        if self.may_trickle() {
+            self.stored_beyond(self.range.start).await;
+        }
     }
 
     /// Notes that a peer is reading at `position`.
@@ -228,10 +262,14 @@ impl Download {
         None
     }
 
-    /// Where it ended, if it is complete and can be shared as it is.
-    pub(super) fn completed_at(&self) -> Option<u64> {
-        let state = self.state.borrow();
-        (state.ending == Some(Ending::Complete(None))).then_some(state.received)
+    /// Whether it has all of its range, and can be shared as it is.
+    pub(super) fn is_complete(&self) -> bool {
+        self.state.borrow().ending == Some(Ending::Complete(None))
+    }
+
+    /// The length of the whole content, if that was unknown and this download has come to its end.
+    pub(super) fn found_length(&self) -> Option<u64> {
+        (self.range.end == u64::MAX && self.is_complete()).then(|| self.state.borrow().received)
     }
 
     pub(super) fn settle(&self) {
@@ -263,16 +301,13 @@ impl Feeder {
         while timeout(TICK, self.0.until(State::has_room)).await.is_err() {
             self.0.state.send_modify(|state| {
                 state.trim(0);
-                // With no store to fall back on, one paused reader would hold up the rest. It can
-                // ask the server for what it misses.
-                if let Some(foremost) =
-                    state.demand().filter(|_| !state.storing && self.0.description.version.is_validated())
-                {
-                    state.readers.retain(|_, position| *position + LOOKAHEAD > foremost);
+                if !state.storing {
+                    state.part_readers(self.0.description.version.is_validated());
                     state.trim(0);
                 }
             });
         }
+        self.0.quietly(|state| state.hungry = state.hungry.or_else(|| Some(Instant::now())));
     }
 
     /// Returns when nobody reads any more.
@@ -287,6 +322,7 @@ impl Feeder {
                 let offset = state.received;
                 state.received += arrived.bytes().len() as u64;
                 state.window.push_back((offset, arrived));
+                state.hungry = None;
             }
             if state.received >= self.0.range.end {
                 state.ending.get_or_insert(Ending::Complete(None));
@@ -333,9 +369,13 @@ impl Reader {
             state.trim(WINDOW * 3 / 4);
             state.has_room() != had_room
         });
-        download.until(|state| position < state.received || state.ending.is_some()).await;
+        let is_let_go = |state: &State| !state.readers.contains_key(&self.id);
+        download.until(|state| position < state.received || state.ending.is_some() || is_let_go(state)).await;
         {
             let state = download.state.borrow();
+            if is_let_go(&state) {
+                return Read::Lost;
+            }
             if position >= state.received {
                 return Read::Ended(state.ending.clone().unwrap_or(Ending::Broken));
             }

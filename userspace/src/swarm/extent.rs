@@ -1,6 +1,7 @@
 //! Which bytes of a version a host has, or soon will.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,14 @@ pub struct Fetching {
     pub received: u64,
     /// Where it will end: `u64::MAX` when the server did not say.
     pub until: u64,
+    /// For how many milliseconds it has waited for its source in vain.
+    pub starved: u32,
+}
+
+impl Fetching {
+    pub fn has_starved(&self, for_longer_than: Duration) -> bool {
+        u128::from(self.starved) > for_longer_than.as_millis()
+    }
 }
 
 impl Extent {
@@ -60,7 +69,8 @@ mod tests {
 
     #[test]
     fn a_download_counts_only_for_readers_that_are_near_it() {
-        let fetching = Extent { start: 0, end: MIB, fetching: Some(Fetching { received: MIB + 9, until: 100 * MIB }) };
+        let fetching =
+            Extent { start: 0, end: MIB, fetching: Some(Fetching { received: MIB + 9, until: 100 * MIB, starved: 0 }) };
         assert_eq!(
             [0, 2 * MIB, 3 * MIB].map(|position| first_gap(&[fetching], position)),
             [100 * MIB, 100 * MIB, 3 * MIB]

@@ -52,8 +52,12 @@ impl Holdings {
             self.arriving
                 .iter()
                 .filter(|download| download.description.version == version)
-                .find_map(|download| download.completed_at())
+                .find_map(|download| download.found_length())
         })
+    }
+
+    pub fn downloads(&self) -> &[Arc<Download>] {
+        &self.arriving
     }
 
     /// Leaves out what is stored, unless `stored`, and the downloads that are not `usable`.
@@ -117,9 +121,9 @@ impl Site {
     async fn keep(self: Arc<Self>, download: Arc<Download>, writer: BodyWriter) {
         let (key, start, mut description) = (download.key, download.range.start, download.description.clone());
         let body = download.store(&self.store, writer).await;
-        if let Some(body) = body.filter(|_| download.completed_at().is_some() || description.has_ranges) {
+        if let Some(body) = body.filter(|_| download.is_complete() || description.has_ranges) {
             if description.length.is_none() {
-                Arc::make_mut(&mut description).length = Some(body.len());
+                Arc::make_mut(&mut description).length = download.found_length();
             }
             let _ = self.store.off_thread(move |store| store.put(key, description, start, &body)).await;
         }
@@ -171,5 +175,32 @@ impl Site {
         let holders = offers.iter().take(MOST_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
         tokio::spawn(Pull::new(self.clone(), feeder, holders.collect(), first).run(patience));
         Ok((lister.node, reader))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunk::tests::noise;
+    use crate::store::Store;
+    use crate::store::tests::{description, key};
+    use crate::swarm::{Arrived, Ending};
+
+    #[tokio::test]
+    async fn only_a_download_that_finds_the_end_says_how_long_the_content_is() {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, _keeper) = Store::open(folder.path(), 16 << 20).unwrap();
+        let site = Site::new(store, None, Arc::default());
+        for (name, range, length) in [(1, 0..u64::MAX, Some(100)), (2, 900..u64::MAX, Some(1000)), (3, 0..100, None)] {
+            let description = description(0);
+            let (feeder, _reader) =
+                site.begin(key(name), description.clone(), range.clone(), Source::Peers, range.start);
+            feeder.push([Arrived::Bytes(noise(1, 100))]);
+            feeder.end(Ending::Complete(None));
+            assert_eq!(site.holdings(key(name)).await.length(description.version), length);
+            site.finish_storing().await;
+            let stored = site.holdings(key(name)).await;
+            assert_eq!((stored.stored.len(), stored.length(description.version)), (1, length));
+        }
     }
 }

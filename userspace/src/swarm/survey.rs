@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Site;
 use super::directory::owner;
+use super::download::Download;
 use super::extent::Extent;
 use super::holdings::Holdings;
 use super::messages::{Claim, Claimed, Describe, Described, Lease, Release, Role};
@@ -49,12 +50,31 @@ pub struct Survey {
     pub offers: Vec<Offer>,
     /// Whether we have the turn, so that no other request at the site is asking the server.
     pub exclusive: bool,
+    /// Whether to wait for a request that has the turn. Whoever judges the survey may clear it.
+    pub waits: bool,
     turn: Option<Turn>,
 }
 
 impl Survey {
     pub fn descriptions(&self) -> impl Iterator<Item = &Arc<Description>> {
         self.holdings.descriptions().chain(self.offers.iter().map(|offer| &offer.description))
+    }
+
+    /// Stops counting on the downloads that have waited for their source for longer than `limit`, and
+    /// says whether there are any.
+    pub fn ignore_stalled(&mut self, limit: Duration) -> bool {
+        let is_stalled = |download: &Arc<Download>| {
+            download
+                .local_extent()
+                .and_then(|extent| extent.fetching)
+                .is_some_and(|fetching| fetching.has_starved(limit))
+        };
+        let mut any = self.holdings.downloads().iter().any(is_stalled);
+        self.holdings.retain(true, |download| !is_stalled(download));
+        for extent in self.offers.iter_mut().flat_map(|offer| &mut offer.extents) {
+            any |= extent.fetching.take_if(|fetching| fetching.has_starved(limit)).is_some();
+        }
+        any
     }
 
     /// The length of a version's whole content, if anyone knows it yet.
@@ -84,12 +104,17 @@ impl Site {
     pub async fn survey(self: &Arc<Self>, key: CacheKey, mut enough: impl FnMut(&mut Survey) -> bool) -> Survey {
         let mut wait = Wait { until: Instant::now() + WAIT_FOR_TURN, over: None };
         loop {
-            let mut survey =
-                Survey { holdings: self.holdings(key).await, offers: Vec::new(), exclusive: false, turn: None };
+            let mut survey = Survey {
+                holdings: self.holdings(key).await,
+                offers: Vec::new(),
+                exclusive: false,
+                waits: true,
+                turn: None,
+            };
             if enough(&mut survey) {
                 return survey;
             }
-            if self.is_unshared(&key) {
+            if self.is_unshared(&key) || !survey.waits {
                 wait.until = Instant::now();
             }
             let mut turn = Turn { site: self.clone(), key, number: fastrand::u64(..), ended: None, owner: None };
@@ -111,7 +136,7 @@ impl Site {
             }
             // Another request may have had its turn since we first looked.
             (survey.holdings, survey.turn) = (self.holdings(key).await, Some(turn));
-            if enough(&mut survey) || survey.exclusive || Instant::now() >= wait.until {
+            if enough(&mut survey) || survey.exclusive || !survey.waits || Instant::now() >= wait.until {
                 return survey;
             }
         }

@@ -6,9 +6,7 @@ use anyhow::{Result, ensure};
 use nearwire_lab::{Host, Lab, MIB, Published, Shape, Transfer};
 
 use super::Target::{AtLeast, AtMost};
-use super::{Figure, medians, seconds};
-
-const UNSHAPED: Shape = Shape { hosts: 1, rate: "none", round_trip_ms: 0 };
+use super::{Figure, UNSHAPED, medians, seconds};
 
 /// Times include starting `nearwire run` and curl.
 pub fn together(binaries: &Path) -> Result<Vec<Figure>> {

@@ -1,16 +1,28 @@
 //! The benchmark: each figure beside its target, from release builds in labs of their own.
 
 mod content;
+mod flows;
 
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
+use nearwire_lab::Shape;
+
+const UNSHAPED: Shape = Shape { hosts: 1, rate: "none", round_trip_ms: 0 };
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 4] =
-    [("together", content::together), ("swarm", content::swarm), ("hit", content::hit), ("memory", content::memory)];
+const CASES: [(&str, Case); 8] = [
+    ("together", content::together),
+    ("swarm", content::swarm),
+    ("hit", content::hit),
+    ("memory", content::memory),
+    ("opaque", flows::opaque),
+    ("held", flows::held),
+    ("unchosen", flows::unchosen),
+    ("idle", flows::idle),
+];
 
 pub enum Target {
     AtMost(f64),

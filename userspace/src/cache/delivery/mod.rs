@@ -111,6 +111,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             }
             // A download that stands still is better than none.
             if failure == Failure::ProgramGone || !std::mem::take(&mut self.shunned).has_stalled {
+                let _ = self.exchange.reply.data(&[]).await;
                 return Delivered::Failed(failure);
             }
             self.patience = ENDLESS_PATIENCE;

@@ -60,6 +60,10 @@ impl<I: Incoming> Incoming for Exactly<I> {
         self.incoming.length()
     }
 
+    fn is_clean(&self) -> bool {
+        self.incoming.is_clean()
+    }
+
     async fn data(&mut self) -> Result<Data, Failure> {
         let data = self.incoming.data().await?;
         let Some(left) = &mut self.left else { return Ok(data) };
@@ -99,9 +103,6 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         }
         if again.finalize() != expected {
             return Err(Failure::Broken);
-        }
-        if description.length.is_none() {
-            self.content.wanted.end = u64::MAX;
         }
         let (feeder, reader) = Feeder::private(self.exchange.resource.key, description, self.content.wanted.clone());
         feeder.push([Arrived::Bytes(rest)]);

@@ -1,8 +1,9 @@
 //! Finds the nearest source of a delivery's next byte: this host, then its peers, then the server.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use super::Delivery;
+use super::{Content, Delivery};
 use crate::cache::feed::feed;
 use crate::cache::message::{Request, Response};
 use crate::cache::rules;
@@ -66,17 +67,21 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     /// `None` means that we have learned something, and must look again.
     pub(super) async fn find(&mut self) -> Result<Option<Tap>, Failure> {
         let (site, key) = (&self.exchange.cache.site, self.exchange.resource.key);
-        let (version, position, shunned) = (self.content.description.version, self.content.wanted.start, &self.shunned);
+        let (version, position, shunned) =
+            (self.content.description.version, self.content.wanted.start, &mut self.shunned);
         let has_next = |survey: &mut Survey| {
             shunned.remove_from(survey);
+            shunned.has_stalled |= survey.ignore_stalled(self.patience);
             first_gap(&survey.extents(version), position) > position || survey.length(version) == Some(position)
         };
         let survey = match self.exchange.survey.take() {
             Some(survey) => survey,
             None => site.survey(key, has_next).await,
         };
-        let end = &mut self.content.wanted.end;
-        *end = survey.length(version).map_or(*end, |length| length.min(*end));
+        let Content { description, wanted: Range { end, .. }, .. } = &mut self.content;
+        if let (None, Some(length)) = (description.length, survey.length(version)) {
+            (Arc::make_mut(description).length, *end) = (Some(length), length.min(*end));
+        }
         if position >= *end {
             return Ok(None);
         }

@@ -42,7 +42,9 @@ impl Framing {
 
     /// `None` when two readers could disagree on it, or when HTTP may end with this request.
     pub fn of_request(request: &Request) -> Option<Self> {
-        let is_tunnel = request.method() == b"CONNECT" || request.fields.has("upgrade");
+        // Some clients offer HTTP/2 with every GET, and wait to see whether it is taken.
+        let may_decline = request.method() == b"GET" && request.fields.one("upgrade") == Some(b"h2c");
+        let is_tunnel = request.method() == b"CONNECT" || request.fields.has("upgrade") && !may_decline;
         Self::stated(&request.fields, request.minor).filter(|_| !is_tunnel).map(|stated| stated.unwrap_or(Self::DONE))
     }
 
@@ -93,6 +95,12 @@ impl Framing {
         let is_trailer =
             matches!(state, Chunked::TrailerStart | Chunked::Trailer | Chunked::TrailerFeed | Chunked::LastFeed);
         Some((if is_trailer { Part::Trailers } else { Part::Frame }, 1))
+    }
+
+    /// As [`Self::next`], but a line may end in a bare line feed. It is for a body that is framed anew.
+    pub fn next_leniently(&mut self, bytes: &[u8]) -> Option<(Part, usize)> {
+        self.next(bytes)
+            .or_else(|| if bytes[0] == b'\n' { self.next(b"\r").and_then(|_| self.next(bytes)) } else { None })
     }
 
     /// Takes as much of `bytes` as is well-formed and belongs to the body, and says how much that is.

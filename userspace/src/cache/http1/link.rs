@@ -123,12 +123,20 @@ pub struct Arriving {
     /// As the head gave it, and as it is now.
     stated: Option<Framing>,
     framing: Framing,
+    is_clean: bool,
     trailers: Vec<u8>,
 }
 
 impl Arriving {
     pub fn new(link: Link, berth: Arc<Berth>) -> Self {
-        Self { link: Some(link), berth, stated: None, framing: Framing::DONE, trailers: Vec::new() }
+        Self {
+            is_clean: !link.tainted,
+            link: Some(link),
+            berth,
+            stated: None,
+            framing: Framing::DONE,
+            trailers: Vec::new(),
+        }
     }
 
     /// The link, for passing the body on untouched. `None` if there is no body.
@@ -165,13 +173,17 @@ impl Incoming for Arriving {
         }
     }
 
+    fn is_clean(&self) -> bool {
+        self.is_clean
+    }
+
     async fn data(&mut self) -> Result<Data, Failure> {
         while let Some(link) = &mut self.link {
             if link.buffer.is_empty() {
                 let left = if let Framing::Length(left) = self.framing { left } else { u64::MAX };
                 link.fill(left.clamp(HEAD_ROOM as u64, BODY_ROOM as u64) as usize).await?;
             }
-            let (part, len) = self.framing.next(&link.buffer).ok_or(Failure::Broken)?;
+            let (part, len) = self.framing.next_leniently(&link.buffer).ok_or(Failure::Broken)?;
             let bytes = link.buffer.split_to(len);
             self.release_if_done();
             match part {

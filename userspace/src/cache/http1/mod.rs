@@ -8,7 +8,8 @@ mod writer;
 
 use std::future::pending;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::Arc;
+
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -22,7 +23,7 @@ use super::{Cache, rules};
 use crate::metrics::{Meter, Source};
 use crate::stream::Stream;
 use framing::Framing;
-use link::{Berth, HEAD_ROOM, Link, Step};
+use link::{HEAD_ROOM, Link, Step};
 pub use upstream::Dial;
 use upstream::Upstream;
 use writer::Writer;
@@ -45,6 +46,11 @@ pub enum Ending {
     },
     Close,
     Reset,
+    /// The program has reset its connection. The server is to be sent what came before that, and then the reset.
+    Abandon {
+        server: Stream,
+        to_server: Bytes,
+    },
 }
 
 type Next<T = ()> = ControlFlow<Ending, T>;
@@ -62,9 +68,7 @@ struct Connection<'a, D> {
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
-    let program_done = CancellationToken::new();
-    let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
-    let upstream = Upstream { dial, berth, program_done };
+    let upstream = Upstream::new(dial, server);
     let mut connection =
         Connection { cache, program, buffer: BytesMut::new(), upstream, meter, has_answered: false, trusted: None };
     loop {
@@ -94,16 +98,21 @@ impl<D: Dial> Connection<'_, D> {
                 Parsed::Partial => {}
             }
             let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.berth.take());
-            let dial_after = may_dial.then_some(if self.has_answered { DIAL_IDLE_AFTER } else { DIAL_SILENT_AFTER });
+            let dial_after =
+                if self.has_answered { (DIAL_IDLE_AFTER, Step::StandIn) } else { (DIAL_SILENT_AFTER, Step::In) };
             let event = tokio::select! {
                 biased;
                 read = self.program.read(&mut self.buffer, HEAD_ROOM) => Idle::Read(read.ok()),
-                event = mind_server(&self.upstream, &mut link, dial_after) => event,
+                event = mind_server(&self.upstream, &mut link, may_dial.then_some(dial_after)) => event,
                 () = sleep(HEAD_WITHIN), if has_begun => Idle::Stalled,
+                () = self.cache.idle_too_long(), if self.has_answered && !has_begun => Idle::Stalled,
             };
             let link = match (event, link) {
                 (Idle::Read(Some(1..)), link) => link,
-                (Idle::Read(None), _) => return Break(Ending::Reset),
+                (Idle::Read(None), link) => {
+                    link.into_iter().for_each(|link| self.upstream.berth.put(link));
+                    return Break(if has_begun { self.abandon(&[]).await } else { Ending::Reset });
+                }
                 (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link)) if link.step == Step::In => {
                     return Break(self.hand_over(link).await);
                 }
@@ -111,10 +120,7 @@ impl<D: Dial> Connection<'_, D> {
                     link.stream.close();
                     None
                 }
-                (Idle::Dialled(stream), _) => {
-                    let step = if self.has_answered { Step::StandIn } else { Step::In };
-                    Some(Link::new(stream, step, &self.upstream.program_done))
-                }
+                (Idle::Dialled, _) => None,
                 (Idle::DialFailed, _) if !self.has_answered => return Break(Ending::Reset),
                 // A connection that is idle does not notice that the network is down.
                 (Idle::DialFailed, _) => {
@@ -151,6 +157,7 @@ impl<D: Dial> Connection<'_, D> {
     async fn exchange(&mut self, request: &Request) -> Next {
         self.buffer.advance(request.fields.raw().len());
         let (cache, upstream, meter, began) = (self.cache, &self.upstream, self.meter, Instant::now());
+        upstream.has_asked.store(false, Relaxed);
         let mut writer = Writer::new(self.program, request);
         let exchanging = async {
             let resource = cache.resource(request, upstream.dial.address()).await;
@@ -162,7 +169,7 @@ impl<D: Dial> Connection<'_, D> {
         let outcome = tokio::select! {
             biased;
             outcome = exchanging => outcome,
-            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => return Break(Ending::Reset),
+            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => Outcome::Failed(Failure::ProgramGone),
         };
         // A server that closes after confirming our copy has not closed on the program.
         let is_behind = |link: &&mut Link| {
@@ -176,6 +183,9 @@ impl<D: Dial> Connection<'_, D> {
             Outcome::Served if writer.closes => Break(Ending::Close),
             Outcome::Served => Continue(()),
             Outcome::Failed(Failure::Closed) if !writer.ends_with_close => Break(Ending::Close),
+            Outcome::Failed(Failure::ProgramGone) if !writer.has_begun && !upstream.has_asked.load(Relaxed) => {
+                Break(self.abandon(request.fields.raw()).await)
+            }
             Outcome::Failed(_) => Break(Ending::Reset),
             Outcome::Pass(incoming, Some(response), status) => {
                 self.pass_response(incoming.into_link(), request, &response, &status).await
@@ -205,6 +215,12 @@ impl<D: Dial> Connection<'_, D> {
         }
     }
 
+    /// `head` was taken from the buffer, and has been neither sent nor answered.
+    async fn abandon(&mut self, head: &[u8]) -> Ending {
+        let to_server = [head, &self.buffer].concat().into();
+        self.upstream.sure_link().await.map_or(Ending::Reset, |link| Ending::Abandon { server: link.stream, to_server })
+    }
+
     async fn relay(&mut self) -> Ending {
         match self.upstream.sure_link().await {
             Ok(link) => self.hand_over(link).await,
@@ -230,11 +246,15 @@ enum Idle {
     Stalled,
     /// The server spoke or closed.
     ServerStirred,
-    Dialled(Stream),
+    Dialled,
     DialFailed,
 }
 
-async fn mind_server(upstream: &Upstream<impl Dial>, link: &mut Option<Link>, dial_after: Option<Duration>) -> Idle {
+async fn mind_server(
+    upstream: &Upstream<impl Dial>,
+    link: &mut Option<Link>,
+    dial_after: Option<(Duration, Step)>,
+) -> Idle {
     match (link, dial_after) {
         (Some(link), _) => {
             if link.buffer.is_empty() {
@@ -242,9 +262,12 @@ async fn mind_server(upstream: &Upstream<impl Dial>, link: &mut Option<Link>, di
             }
             Idle::ServerStirred
         }
-        (None, Some(pause)) => {
-            sleep(pause).await;
-            upstream.dial.dial().await.map_or(Idle::DialFailed, Idle::Dialled)
+        (None, Some((pause, step))) => {
+            if upstream.dial_early(pause, step).await {
+                Idle::Dialled
+            } else {
+                Idle::DialFailed
+            }
         }
         (None, None) => pending().await,
     }

@@ -97,7 +97,9 @@ impl<D: Dial> Connection<'_, D> {
                 Continue(())
             }
             Passed::Partly | Passed::Refused => Break(self.hand_over(link).await),
-            Passed::ProgramGone => Break(Ending::Reset),
+            Passed::ProgramGone => {
+                Break(Ending::Abandon { server: link.stream, to_server: self.buffer.split().freeze() })
+            }
         }
     }
 }

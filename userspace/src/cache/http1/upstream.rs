@@ -3,9 +3,12 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::link::{Arriving, Berth, HEAD_ROOM, Link, Step};
 use crate::cache::message::Request;
@@ -16,7 +19,7 @@ use crate::stream::{Pending, Stream};
 const SAFELY_IDLE: Duration = Duration::from_secs(1);
 
 /// Connects to the server that a program asked for.
-pub trait Dial: Send + Sync {
+pub trait Dial: Clone + Send + Sync + 'static {
     fn address(&self) -> SocketAddr;
 
     fn dial(&self) -> impl Future<Output = io::Result<Stream>> + Send;
@@ -30,15 +33,46 @@ pub struct Upstream<D> {
     pub berth: Arc<Berth>,
     /// Cancelled when the program has half-closed after the present request.
     pub program_done: CancellationToken,
+    /// Whether the server has been sent the present request, in some form.
+    pub has_asked: AtomicBool,
+    /// A dial that no request waits for yet. It leaves its link in the berth.
+    early_dial: Mutex<Option<AbortOnDropHandle<bool>>>,
 }
 
 impl<D: Dial> Upstream<D> {
-    pub async fn redial(&self, step: Step) -> Result<Link, Failure> {
-        Ok(Link::new(self.dial.dial().await.map_err(|_| Failure::Broken)?, step, &self.program_done))
+    pub fn new(dial: D, server: Option<Stream>) -> Self {
+        let program_done = CancellationToken::new();
+        let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
+        Self { dial, berth, program_done, has_asked: false.into(), early_dial: None.into() }
+    }
+
+    /// Puts a new link in the berth after `pause`, and says whether that worked. Once begun, the dial
+    /// goes on if this is cancelled, since the server may have seen it.
+    pub async fn dial_early(&self, pause: Duration, step: Step) -> bool {
+        let mut early = self.early_dial.lock().await;
+        if early.is_none() {
+            tokio::time::sleep(pause).await;
+        }
+        let dialling = early.get_or_insert_with(|| {
+            let (dial, berth, done) = (self.dial.clone(), self.berth.clone(), self.program_done.clone());
+            let dialling =
+                async move { dial.dial().await.map(|server| berth.put(Link::new(server, step, &done))).is_ok() };
+            AbortOnDropHandle::new(tokio::spawn(dialling))
+        });
+        let worked = dialling.await.unwrap_or(false);
+        *early = None;
+        worked
+    }
+
+    async fn redial(&self) -> Result<Link, Failure> {
+        Ok(Link::new(self.dial.dial().await.map_err(|_| Failure::Broken)?, Step::In, &self.program_done))
     }
 
     /// The link in the berth if it is `fit` for another request, or else a new one.
     async fn link(&self, fit: impl FnOnce(&Link) -> bool) -> Result<Link, Failure> {
+        if let Some(dialling) = self.early_dial.lock().await.take() {
+            let _ = dialling.await;
+        }
         if let Some(link) = self.berth.take() {
             let pending = if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
             let is_open = pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
@@ -47,7 +81,7 @@ impl<D: Dial> Upstream<D> {
             }
             link.stream.close();
         }
-        self.redial(Step::In).await
+        self.redial().await
     }
 
     /// A link for what is sent only once.
@@ -69,13 +103,14 @@ impl<D: Dial> Server for Upstream<D> {
 
     async fn send(&self, request: &Request, clean: bool) -> Result<Arriving, Failure> {
         let mut link = self.link(|link| !(clean && link.tainted)).await?;
+        self.has_asked.store(true, Relaxed);
         while let Err(failure) = Self::ask(&mut link, request).await {
             if link.step == Step::In {
                 link.stream.close();
                 return Err(failure);
             }
             // The server closed what it took for an idle connection.
-            link = self.redial(Step::In).await?;
+            link = self.redial().await?;
         }
         link.step = Step::In;
         Ok(Arriving::new(link, self.berth.clone()))

@@ -16,6 +16,7 @@ pub struct Writer<'a> {
     /// Goes out with the next write.
     waiting: Vec<u8>,
     chunked: bool,
+    pub has_begun: bool,
     /// The connection is to be closed after this response.
     pub closes: bool,
     /// The head was the server's own, so it is the server that closes.
@@ -32,6 +33,7 @@ impl<'a> Writer<'a> {
             request,
             waiting: Vec::new(),
             chunked: false,
+            has_begun: false,
             closes,
             is_relayed: false,
             ends_with_close: false,
@@ -64,6 +66,7 @@ impl Reply for Writer<'_> {
     }
 
     fn begin(&mut self, opening: &Opening<'_>, cache_status: &CacheStatus) {
+        self.has_begun = true;
         let (response, status, extra, length) = match opening {
             Opening::Stored { response, status, extra, length } => (response, status, extra, length),
             Opening::Relayed(response) => {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::directives::date;
+use super::directives::{Directives, date};
 use super::validation::{same_tag, strong_validator};
 use crate::cache::message::{Request, Response, is, number};
 use crate::store::Variant;
@@ -18,6 +18,10 @@ pub fn variant(request: &Request, response: &Response) -> Variant {
     let kind = response.fields.one("content-type").unwrap_or_default();
     if kind.windows(4).any(|word| is(word, "json") || is(word, "html")) {
         names.push("accept".into());
+    }
+    // And a page that depends on a cookie seldom says so.
+    if !["public", "s-maxage"].iter().any(|directive| Directives(&response.fields).has(directive)) {
+        names.push("cookie".into());
     }
     names.sort();
     names.dedup();
@@ -113,6 +117,9 @@ mod tests {
             ("Vary: a|VARY: B", "A: 1|B: 1", "A: 1|B: 2", false),
             ("Vary: a", "A: 1, 2", "A: 1|a: 2", true),
             ("Vary: a", "A:", "", false),
+            ("Cache-Control: max-age=9", "Cookie: a=b", "", false),
+            ("Cache-Control: max-age=9", "Cookie: a=b", "Cookie: a=c", false),
+            ("Cache-Control: public", "Cookie: a=b", "", true),
             ("Vary: a, b", "A: 1", "B: 1", false),
             ("Vary: accept-encoding", "Accept-Encoding: identity", "", true),
             ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),

@@ -61,11 +61,13 @@ pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'stati
         .is_some_and(|kind| kind.starts_with(b"text/event-stream") || kind.starts_with(b"multipart/"));
     let has_validator = fields.has("etag") || fields.has("last-modified");
     let is_public = stated_lifetime(response).is_some() || directives.has("public");
+    // A lifetime of nothing is how many servers say that a page is personal.
+    let is_reusable = stated_lifetime(response).is_some_and(|time| time > 0) && !directives.has("no-cache");
     let refusals = [
         (directives.has("no-store"), "no-store"),
         (directives.has("private"), "private"),
         (fields.has("set-cookie") || fields.has("set-cookie2"), "set-cookie"),
-        (request.fields.has("cookie") && !is_public, "cookie"),
+        (request.fields.has("cookie") && !is_reusable && !directives.has("public"), "cookie"),
         (response.status < 200 || ABOUT_THE_REQUEST.contains(&response.status), "status"),
         (fields.lists("vary", "*"), "vary"),
         (is_stream || fields.has("trailer"), "stream"),
@@ -141,6 +143,7 @@ pub fn describe(
         length: whole,
         has_ranges: version.is_validated()
             && (response.status == 206 || response.fields.lists("accept-ranges", "bytes")),
+        meaning: 0,
         changed: timing.received,
         validated: timing.received,
         initial_age: initial_age(response, timing),
@@ -186,6 +189,8 @@ mod tests {
             ("", 200, "ETag: \"a\"|Cache-Control: no-store|Connection: cache-control", Some("no-store")),
             ("", 200, "Cache-Control: max-age=9|SET-COOKIE: a=b", Some("set-cookie")),
             ("Cookie: a=b", 200, "ETag: \"a\"", Some("cookie")),
+            ("Cookie: a=b", 200, "ETag: \"a\"|Expires: 0", Some("cookie")),
+            ("Cookie: a=b", 200, "ETag: \"a\"|Cache-Control: no-cache, max-age=9", Some("cookie")),
             ("", 200, "Cache-Control: max-age=9|Vary: a|Vary: *", Some("vary")),
             ("", 401, "Cache-Control: max-age=9", Some("status")),
             ("", 301, "Cache-Control: max-age=9|Location: /a?sig=1", Some("redirect")),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::directives::date;
+use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age};
 use super::selection::content_range;
 use super::storing::stored_fields;
@@ -22,17 +22,24 @@ pub fn strong_validator(response: &Response) -> Option<&[u8]> {
     if fields.has("etag") {
         return fields.one("etag").filter(|tag| tag.len() > 2 && tag.starts_with(b"\"") && tag.ends_with(b"\""));
     }
-    // A file can change twice within the second that its date names.
-    let settled = date(fields, "date")? - date(fields, "last-modified")? >= 2000;
-    fields.one("last-modified").filter(|_| settled && !fields.has("content-encoding"))
+    fields.one("last-modified").filter(|_| is_settled(response) && !fields.has("content-encoding"))
+}
+
+/// A file can change again within the second that its date names.
+fn is_settled(response: &Response) -> bool {
+    date(&response.fields, "date")
+        .zip(date(&response.fields, "last-modified"))
+        .is_some_and(|(sent, changed)| sent - changed >= 2000)
 }
 
 /// `request`, asking for a 304 if `stored` still holds.
 pub fn revalidation(request: &Request, stored: &Response) -> Option<Request> {
+    // Many servers also say "not modified" of an older file that was put back. `no-cache` gets past that.
+    let trusts_dates = !Directives(&request.fields).has("no-cache") && !request.fields.lists("pragma", "no-cache");
+    let date = stored.fields.one("last-modified").filter(|_| trusts_dates && is_settled(stored));
     // One condition is enough, and a server that checks the date first would miss a new tag.
     let tag = stored.fields.one("etag").map(|tag| ("If-None-Match", tag));
-    let condition = tag.or_else(|| Some(("If-Modified-Since", stored.fields.one("last-modified")?)))?;
-    request.changed(&CONDITIONS[..2], &[condition])
+    request.changed(&CONDITIONS[..2], &[tag.or(date.map(|date| ("If-Modified-Since", date)))?])
 }
 
 /// Whether no validator that `answer` gives contradicts `stored`.
@@ -117,6 +124,17 @@ mod tests {
         ] {
             assert_eq!(continues(&stored, 100, &response(status, fields), Some(length)), start, "{status} {fields}");
         }
+    }
+
+    #[test]
+    fn a_date_is_a_condition_only_when_it_can_be_trusted() {
+        let asks = |asked, second| {
+            let told =
+                format!("Last-Modified: Thu, 01 Jan 2026 00:00:00 GMT|Date: Thu, 01 Jan 2026 00:00:0{second} GMT");
+            revalidation(&request(asked), &response(200, &told))
+                .is_some_and(|request| request.fields.has("if-modified-since"))
+        };
+        assert_eq!([asks("", 2), asks("", 1), asks("Cache-Control: no-cache", 2)], [true, false, false]);
     }
 
     #[test]

@@ -181,7 +181,7 @@ enter() {
     (($#)) || set -- bash --norc
     echo "$BASHPID" >"$(<"$lab/cgroup")/$host/cgroup.procs"
     exec nsenter --target "$(<"$lab/$host/pid")" --net --mount --uts --cgroup --wd="$lab/$host" \
-        env -i PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME="$lab/$host" TERM="${TERM-dumb}" PS1='\h# ' "$@"
+        env -i PATH=/run/bin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME="$lab/$host" TERM="${TERM-dumb}" PS1='\h# ' "$@"
 }
 
 # The namespaces and their mounts go with their last process.

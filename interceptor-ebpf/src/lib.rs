@@ -18,7 +18,7 @@ pub const OWN_PRIORITY: u32 = 0x4e57_0000;
 pub const RING_BYTES: usize = 1 << 20;
 
 /// Room for the longest IPv4 header followed by the longest TCP header.
-pub const SYN_BYTES: usize = 120;
+pub const SYN_BYTES: usize = 124;
 
 /// The only entry of `SETTINGS`.
 #[repr(C)]
@@ -140,6 +140,8 @@ pub struct Event {
     pub keepalive: Keepalive,
     /// The thread that connected, when the daemon has not met its network namespace. Otherwise 0.
     pub newcomer: u32,
+    /// The process that connected, as the first PID namespace numbers it.
+    pub process: u32,
     /// How many bytes of `syn` are filled.
     pub syn_len: u32,
     /// The start of the SYN packet, from its IP header on.

@@ -263,3 +263,79 @@ fn what_is_not_understood_passes_untouched() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn what_is_for_one_user_or_one_moment_reaches_no_other() -> Result<()> {
+    let bench = Bench::new()?;
+    for head in [
+        format!("{FRESH}sEt-cOOkie: a=b|"),
+        format!("{FRESH}cache-control: PRIVATE|"),
+        format!("{FRESH}CACHE-CONTROL: No-Store|"),
+        "HTTP/1.1 301 Moved|Cache-Control: max-age=31536000|Location: http://a.test/b?Expires=60&Signature=c|".into(),
+    ] {
+        for _ in 0..2 {
+            let (program, server) = bench.ask(GET)?;
+            server.say(&format!("{head}Content-Length: 0||"))?;
+            program.hear_head(&format!("{head}Content-Length: 0||"))?;
+        }
+    }
+    // A file on which a CDN has put its own cookie is kept, without that.
+    let (program, _server) =
+        bench.stored("HTTP/1.1 200 OK|Cache-Control: public, immutable, max-age=600|Set-Cookie: a=b|")?;
+    program.say(GET)?;
+    let head = program.head()?;
+    assert!(head.contains("nearwire; hit") && !head.contains("a=b"), "{head}");
+    Ok(())
+}
+
+#[test]
+fn json_is_not_served_for_html_even_without_vary() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, server) = bench.connect()?;
+    for is_stored in [false, true] {
+        for (kind, body) in [("application/json", "json"), ("text/html", "html")] {
+            let request = GET.replace("||", &format!("|Accept: {kind}||"));
+            program.say(&request)?;
+            if !is_stored {
+                server.hear(&request)?;
+                server.say(&format!("{FRESH}Content-Type: {kind}|Content-Length: 4||{body}"))?;
+            }
+            program.head()?;
+            program.hear(body)?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn slow_requests_for_one_url_are_all_at_the_server_before_any_is_answered() -> Result<()> {
+    let bench = Bench::new()?;
+    let ends: Vec<(TcpStream, TcpStream)> = (0..40).map(|_| bench.connect()).collect::<Result<_>>()?;
+    ends.iter().try_for_each(|(program, _)| program.say(GET))?;
+    // One after the other, each waiting its two seconds, the last would outlast our patience.
+    ends.iter().rev().try_for_each(|(_, server)| server.hear(GET))?;
+    ends.iter().try_for_each(|(_, server)| server.say("HTTP/1.1 204 Done||"))?;
+    ends.iter().try_for_each(|(program, _)| program.hear_head("HTTP/1.1 204 Done||"))
+}
+
+#[test]
+fn a_response_with_two_lengths_or_a_huge_head_is_not_kept_and_shifts_no_other() -> Result<()> {
+    let bench = Bench::new()?;
+    let smuggled = format!("{FRESH}Content-Length: 4||evil");
+    for fields in [
+        "Content-Length: 0|Transfer-Encoding: chunked".into(),
+        "Content-Length: 0|Content-Length: 60".into(),
+        format!("Content-Length: 0|X: {}", "x".repeat(66_000)),
+        format!("Content-Length: 0{}", "|X: x".repeat(300)),
+    ] {
+        let (program, server) = bench.ask(GET)?;
+        server.say(&format!("{FRESH}{fields}||"))?;
+        program.hear_head(&format!("{FRESH}{fields}||"))?;
+        // From here on, all is relayed, and the program is the judge of where a response ends.
+        program.say(GET)?;
+        server.hear(GET)?;
+        server.say(&smuggled)?;
+        program.hear(&smuggled)?;
+    }
+    bench.stored(FRESH).map(drop)
+}

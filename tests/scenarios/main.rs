@@ -1,20 +1,26 @@
 //! End-to-end scenarios. Each has a lab of its own, and checks every body by its hash.
 #![cfg(test)]
 
+mod authorized;
 mod cache;
 mod clients;
 mod commands;
+mod conformance;
 mod connecting;
 mod containers;
 mod differential;
 mod failing;
 mod fleet;
 mod http;
+mod http2;
+mod https;
 mod peers;
+mod ranges;
 mod scopes;
 mod script;
 mod site;
 mod store;
 mod talking;
+mod trust;
 mod users;
 mod wire;

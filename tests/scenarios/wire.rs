@@ -84,12 +84,15 @@ impl Link {
     }
 
     pub fn want(&mut self, wanted: &[([u8; 16], [u8; 16])]) -> Result<Vec<Option<Vec<u8>>>> {
-        let request =
-            hyper::Request::post(format!("https://{NAME}/v1/chunks")).body(postcard::to_stdvec(wanted)?.into())?;
+        Ok(postcard::from_bytes(&self.call("chunks", postcard::to_stdvec(wanted)?)?)?)
+    }
+
+    pub fn call(&mut self, route: &str, message: Vec<u8>) -> Result<Bytes> {
+        let request = hyper::Request::post(format!("https://{NAME}/v1/{route}")).body(message.into())?;
         self.runtime.block_on(async {
             let response = self.sender.send_request(request).await?;
             ensure!(response.status() == 200, "{}", response.status());
-            Ok(postcard::from_bytes(&response.into_body().collect().await?.to_bytes())?)
+            Ok(response.into_body().collect().await?.to_bytes())
         })
     }
 }

@@ -94,8 +94,13 @@ impl Lab {
 
     /// Starts a daemon on every host, and waits until mDNS has shown them to each other.
     pub fn site(&self) -> Result<Vec<Daemon>> {
+        self.site_with("")
+    }
+
+    pub fn site_with(&self, config: &str) -> Result<Vec<Daemon>> {
         self.share_key()?;
-        let daemons: Vec<Daemon> = self.hosts.iter().map(|host| host.daemon(Daemon::KEYED)).collect::<Result<_>>()?;
+        let config = format!("{}{config}", Daemon::KEYED);
+        let daemons: Vec<Daemon> = self.hosts.iter().map(|host| host.daemon(&config)).collect::<Result<_>>()?;
         for daemon in &daemons {
             eventually("the site has formed", || Ok(daemon.peers()?.len() == daemons.len() - 1))?;
         }

@@ -13,6 +13,7 @@ const SITE: &str = r#"
     server {
         listen 80;
         listen [::]:80;
+        include tls*.conf;
         root www;
         location / { expires 1h; }
         location /short/ { expires 2s; }
@@ -20,6 +21,9 @@ const SITE: &str = r#"
         location /no-ranges/ { expires 1h; max_ranges 0; }
         location /chunked/ { expires 1h; ssi on; ssi_types *; }
         location /gzip/ { expires 1h; gzip on; gzip_types *; gzip_vary on; }
+        location /basic/ { auth_basic users; auth_basic_user_file users; add_header X-User $remote_user; }
+        location /basic/no-ranges/ { auth_basic users; auth_basic_user_file users; max_ranges 0; }
+        location /signed/ { expires 1h; if ($args !~ "Signature=good") { return 403; } }
         location /private/ { add_header Cache-Control "private, max-age=3600"; }
     }
     server {
@@ -56,6 +60,13 @@ pub struct Published {
     pub hash: blake3::Hash,
 }
 
+impl Published {
+    /// The same file, with another scheme and server.
+    pub fn at(&self, origin: &str) -> Self {
+        Self { url: format!("{origin}/{}", self.url.splitn(4, '/').last().unwrap_or_default()), ..self.clone() }
+    }
+}
+
 pub struct Origin {
     pub host: Host,
     pub nginx: Nginx,
@@ -67,7 +78,29 @@ pub fn noise(seed: &str, size: u64) -> impl Read + use<> {
 }
 
 impl Lab {
+    /// As [`Self::origin`], and with TLS: HTTP/2 on port 443, and only HTTP/1.1 on 8443. Every host
+    /// has its root among the system's, and as `root.pem` in its home.
+    pub fn secure_origin(&self) -> Result<Origin> {
+        self.dc.sh("new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+            $new -subj '/CN=Lab root' -keyout root.key -out root.pem -addext keyUsage=keyCertSign
+            $new -subj /CN=origin.test -keyout server.key -out server.pem -CA root.pem -CAkey root.key \\
+                -addext basicConstraints=CA:false -addext subjectAltName=DNS:origin.test,DNS:origin6.test,DNS:other.test,IP:198.51.100.7")?;
+        let listen = "listen 443 ssl http2; listen [::]:443 ssl http2; listen 8443 ssl;";
+        self.dc.write(
+            "tls.conf",
+            format!(
+                "{listen} ssl_protocols TLSv1.2 TLSv1.3; ssl_certificate server.pem; ssl_certificate_key server.key;"
+            ),
+        )?;
+        for host in self.hosts.iter().chain([&self.dc]) {
+            host.sh("[[ -e root.pem ]] || cp ../dc/root.pem .; cp root.pem /usr/local/share/ca-certificates/lab.crt
+                cat root.pem >>/etc/ssl/certs/ca-certificates.crt")?;
+        }
+        self.origin()
+    }
+
     pub fn origin(&self) -> Result<Origin> {
+        self.dc.write("users", "alice:{PLAIN}alices-password\nbob:{PLAIN}bobs-password\n")?;
         Ok(Origin { host: self.dc.clone(), nginx: self.dc.nginx(SITE, 80)? })
     }
 }

@@ -23,6 +23,10 @@ impl Host {
         self.transfer(&Transfer::under_run(), file)
     }
 
+    pub fn fetch_with(&self, options: &str, file: &Published) -> Result<()> {
+        self.transfer(&format!("{} {options}", Transfer::under_run()), file)?.finish()
+    }
+
     /// Downloads a file with curl under `nearwire run`, and checks it.
     pub fn fetch(&self, file: &Published) -> Result<()> {
         self.begin(file)?.finish()

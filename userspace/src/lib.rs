@@ -16,5 +16,6 @@ mod store;
 mod stream;
 mod swarm;
 mod syscall;
+mod tls;
 
 pub use cli::main;

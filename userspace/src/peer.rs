@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::fleet::{Answered, Asked, Call, Channel, Fleet, Hello, Routes};
 use crate::metrics::Source;
-use crate::store::{Description, unix_millis};
+use crate::store::{Access, Description, unix_millis};
 use crate::swarm::messages::{Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want};
 use crate::swarm::{Extent, Holding, Holdings, Site};
 
@@ -58,7 +58,7 @@ impl Routes for Peer {
                 asked.answer(|call: Brief| async move { brief(call) }).await
             }
             Describe::ROUTE => asked.answer(|call| self.describe(call)).await,
-            List::ROUTE => asked.answer(|call| self.list(call)).await,
+            List::ROUTE => asked.answer(|call| self.list(call, asked.channel)).await,
             Want::ROUTE => asked.answer(|call| self.chunks(call, asked.channel)).await,
             _ => Err(StatusCode::NOT_FOUND),
         }
@@ -80,6 +80,12 @@ impl Peer {
         let mut objects: Vec<(Arc<Description>, Vec<Extent>)> = Vec::new();
         for description in descriptions {
             if objects.iter().all(|(newer, _)| newer.version != description.version) {
+                let mut description = description.clone();
+                if description.access != Access::Public {
+                    let concealed = Arc::make_mut(&mut description);
+                    (concealed.access, concealed.url, concealed.digest) =
+                        (Access::Restricted(None), String::new(), None);
+                }
                 objects.push((
                     description.clone(),
                     holdings.of(description.version, true).map(|(extent, _)| extent).collect(),
@@ -89,11 +95,18 @@ impl Peer {
         Described { now: unix_millis(), objects, unshared: self.site.is_unshared(&key), busy }
     }
 
-    async fn list(&self, call: List) -> Listed {
+    async fn list(&self, call: List, channel: Channel) -> Listed {
         let deadline = Instant::now() + LIST_WAIT;
         loop {
             let holdings = self.site.holdings(call.key).await;
             let mut held: Vec<(Extent, Holding)> = holdings.of(call.version, true).collect();
+            let is_restricted = holdings.descriptions().any(|description| description.access != Access::Public);
+            if is_restricted && held.iter().any(|(extent, _)| extent.end > extent.start) {
+                let shown = holdings.right(&self.site, call.version).await.zip(call.proof);
+                if !shown.is_some_and(|(right, proof)| channel.accepts(&right.0, &proof)) {
+                    return Listed::default();
+                }
+            }
             held.retain(|(extent, holding)| extent.end > call.position || matches!(holding, Holding::Arriving(_)));
             held.sort_by_key(|(extent, _)| extent.start);
             held.truncate(MOST_EXTENTS);
@@ -136,10 +149,7 @@ impl Peer {
         else {
             return listed;
         };
-        let body = match holding {
-            Holding::Stored(piece) => self.site.store.open_body(piece),
-            Holding::Arriving(download) => download.body.clone(),
-        };
+        let body = self.site.body(holding);
         match async { body?.list(from - extent.start).await.ok() }.await {
             Some((start, chunks)) => (listed.start, listed.chunks) = (extent.start + start, chunks),
             None => listed.extents.retain(|other| other != extent),

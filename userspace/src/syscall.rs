@@ -86,6 +86,14 @@ pub fn is_at_urgent_mark(socket: impl AsFd) -> io::Result<bool> {
     Ok(is_at != 0)
 }
 
+/// Reads from a file, unless that would wait for the disk.
+pub fn read_if_cached(file: impl AsFd, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let room = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    let offset = offset.try_into().map_err(io::Error::other)?;
+    // SAFETY: the kernel writes at most `iov_len` bytes, which is the size of `buffer`.
+    Ok(Errno::result(unsafe { libc::preadv2(file.as_fd().as_raw_fd(), &room, 1, offset, libc::RWF_NOWAIT) })? as usize)
+}
+
 /// A second descriptor for `source`, which the runtime watches for input.
 pub fn watch_readable(source: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
     let own = source.as_fd().try_clone_to_owned()?;

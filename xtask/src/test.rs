@@ -1,15 +1,19 @@
 //! Every check: format, lints, the kernel object, unit tests and scenarios.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
 
 use crate::ebpf;
-use crate::machine::{cargo, equip_lab, root_prefix, run};
+use crate::machine::{cargo, equip_lab, install, root_prefix, run, target_dir};
 
-const INSTALLED: [&str; 11] = [
+const INSTALLED: [&str; 14] = [
     "apt-utils",
+    "aria2",
+    "ca-certificates",
+    "git",
     "bsdutils",
     "crun",
     "netcat-openbsd",
@@ -21,11 +25,12 @@ const INSTALLED: [&str; 11] = [
     "shellcheck",
     "wget",
 ];
-const UNPACKED: [&str; 2] = ["busybox-static", "openssh-server"];
+const UNPACKED: [&str; 4] = ["busybox-static", "docker-registry", "openssh-server", "skopeo"];
 
 /// With `filters`, only the tests whose names contain one of them are run, and no other check.
 pub fn test(filters: &[String]) -> Result<()> {
     equip_lab(&INSTALLED, &UNPACKED)?;
+    unpack_conformance_suite()?;
     if filters.is_empty() {
         lint()?;
     }
@@ -35,6 +40,23 @@ pub fn test(filters: &[String]) -> Result<()> {
     let runner: Vec<&str> = [root_prefix(), &["unshare", "--net"]].concat();
     let runner = format!("target.'cfg(all())'.runner = {runner:?}");
     run(cargo().args(["test", "--locked", "--workspace", "--no-fail-fast", "--config", &runner, "--"]).args(filters))
+}
+
+/// Puts the npm package `http-cache-tests`, and the one package that it loads, where a lab's hosts see them.
+fn unpack_conformance_suite() -> Result<()> {
+    if !["/usr/bin/npm", "/usr/local/bin/npm"].iter().any(|npm| Path::new(npm).exists()) {
+        install(&["npm"])?;
+    }
+    let modules = target_dir().join("lab-root/usr/share/lab/node_modules");
+    for (name, version) in [("http-cache-tests", "0.4.5"), ("node-fetch", "2.6.1")] {
+        let (folder, archive) = (modules.join(name), format!("{name}-{version}.tgz"));
+        if !folder.join(&archive).exists() || !folder.join("package.json").exists() {
+            fs::create_dir_all(&folder)?;
+            run(Command::new("npm").args(["pack", "--silent", &format!("{name}@{version}")]).current_dir(&folder))?;
+            run(Command::new("tar").args(["--strip-components=1", "-xf", &archive]).current_dir(&folder))?;
+        }
+    }
+    Ok(())
 }
 
 fn lint() -> Result<()> {

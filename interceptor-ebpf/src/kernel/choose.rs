@@ -80,6 +80,7 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     note.destination.port = port;
     note.keepalive = Keepalive::default();
     note.listener = listener;
+    note.process = (bpf_get_current_pid_tgid() >> 32) as u32;
     let destination = note.destination;
     let trust = copied(TRUSTED.get_ptr(destination)).filter(|trust| known.is_some() && trust.until >= now);
     note.hold = trust.is_none().into();

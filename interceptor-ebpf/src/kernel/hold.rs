@@ -19,9 +19,9 @@ pub struct Held;
 
 #[inline(always)]
 fn event(kind: u32, note: &Note, local_port: u32, socket: u64) -> Event {
-    let Note { destination, source, keepalive, newcomer, .. } = *note;
+    let Note { destination, source, keepalive, newcomer, process, .. } = *note;
     let syn = [0; SYN_BYTES];
-    Event { kind, local_port, socket, cgroup: 0, destination, source, keepalive, newcomer, syn_len: 0, syn }
+    Event { kind, local_port, socket, cgroup: 0, destination, source, keepalive, newcomer, process, syn_len: 0, syn }
 }
 
 /// Hands the SYN of a redirected socket to the daemon. This runs for every packet that leaves the

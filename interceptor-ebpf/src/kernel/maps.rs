@@ -24,6 +24,7 @@ pub struct Note {
     pub hold: u32,
     /// As in [`Event`]. While it is set, the socket is bound to the loopback address.
     pub newcomer: u32,
+    pub process: u32,
 }
 
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Cache;
+use super::authorized::learn_right;
 use super::delivery::{Content, Delivered, Delivery};
 use super::feed::feed;
 use super::known::{Cover, Known, cover};
 use super::message::{Request, Response};
-use super::names::Resource;
+use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
 use crate::metrics::{Meter, Source};
@@ -17,10 +18,10 @@ use crate::store::{Description, Version, unix_millis};
 use crate::swarm::Survey;
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
-const WORTH_JOINING: u64 = 1 << 20;
+const WORTH_JOINING: u64 = 256 * 1024;
 
 /// A program that tries again after a timeout must not be put back on the download that timed out.
-const NOT_JOINED_AFTER: Duration = Duration::from_secs(1);
+pub const NOT_JOINED_AFTER: Duration = Duration::from_secs(1);
 
 pub enum Outcome<I> {
     Served,
@@ -30,7 +31,7 @@ pub enum Outcome<I> {
 }
 
 /// A step ends the exchange, or goes on with nothing sent to the program yet.
-type Step<S, T = ()> = ControlFlow<Outcome<<S as Server>::Incoming>, T>;
+pub type Step<S, T = ()> = ControlFlow<Outcome<<S as Server>::Incoming>, T>;
 
 pub struct Exchange<'a, S, R> {
     pub cache: &'a Cache,
@@ -42,18 +43,33 @@ pub struct Exchange<'a, S, R> {
     /// What the site had when we last looked, with our turn to ask the server.
     pub survey: Option<Survey>,
     pub status: CacheStatus,
+    /// Set once we have hung up on the server for the site's copy. If that fails, we do not again.
+    has_joined: bool,
 }
 
 /// What the server sent, after any interim responses.
-struct Answer<I> {
-    incoming: I,
-    response: Option<Response>,
-    timing: Timing,
+pub struct Answer<I> {
+    pub incoming: I,
+    pub response: Option<Response>,
+    pub timing: Timing,
 }
 
-impl<S: Server, R: Reply> Exchange<'_, S, R> {
-    pub async fn run(mut self) -> Outcome<S::Incoming> {
-        let mut step = self.answer_from_site().await;
+impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
+    pub async fn answer(
+        cache: &'a Cache,
+        endpoint: &Endpoint,
+        request: &'a Request,
+        server: &'a S,
+        reply: &'a mut R,
+        meter: &'a Meter,
+    ) -> Outcome<S::Incoming> {
+        let (resource, status) = (cache.resource(request, endpoint).await, CacheStatus::default());
+        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }.run().await
+    }
+
+    async fn run(mut self) -> Outcome<S::Incoming> {
+        let mut step =
+            if self.resource.is_restricted { self.answer_if_permitted().await } else { self.answer_from_site().await };
         loop {
             if let Break(outcome) = step {
                 return outcome;
@@ -100,7 +116,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         self.take(answer).await
     }
 
-    async fn ask(&mut self, request: &Request, clean: bool) -> Step<S, Answer<S::Incoming>> {
+    pub async fn ask(&mut self, request: &Request, clean: bool) -> Step<S, Answer<S::Incoming>> {
         let sent = unix_millis();
         let mut incoming = match self.server.send(request, clean).await {
             Ok(incoming) => incoming,
@@ -138,11 +154,11 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             self.forget(known.description.version).await;
             return Continue(());
         };
-        // A 304 that sets a cookie or forbids storing is for this program alone.
+        // A 304 that could not be stored is for this program alone.
         let is_shared = rules::is_storable(self.request, &response).is_ok()
-            && rules::variant(self.request, &response) == renewed.variant;
+            && rules::suits(self.request, &response, renewed.variant);
         let renewed = Arc::new(Description { meaning: self.resource.meaning, ..renewed });
-        let kept = if is_shared { renewed.clone() } else { known.description.clone() };
+        let kept = if is_shared { rules::kept(&renewed) } else { known.description.clone() };
         if is_shared {
             self.renew(kept.clone()).await;
         }
@@ -160,21 +176,27 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let _ = self.cache.site.store.off_thread(move |store| store.remove(key, Some(version))).await;
     }
 
+    pub async fn forget_all(&mut self) {
+        let key = self.resource.key;
+        let _ = self.cache.site.store.off_thread(move |store| store.remove(key, None)).await;
+    }
+
     /// Stores the server's answer while the program reads it, or has it passed on.
-    async fn take(&mut self, Answer { incoming, response, timing }: Answer<S::Incoming>) -> Step<S> {
+    pub async fn take(&mut self, Answer { mut incoming, response, timing }: Answer<S::Incoming>) -> Step<S> {
         let (site, key, status) = (&self.cache.site, self.resource.key, self.status);
         let Some(response) = response else { return Break(Outcome::Pass(incoming, None, status)) };
         let described = incoming.length().and_then(|length| {
-            let (mut description, start) =
-                rules::describe(self.request, &response, length, self.resource.url.clone(), timing)?;
-            description.meaning = self.resource.meaning;
-            Ok((Arc::new(description), start..length.map_or(u64::MAX, |length| start + length)))
+            let (description, start) = rules::describe(self.request, &response, length, &self.resource, timing)?;
+            if description.digest.is_some() && response.status == 206 {
+                return Err("digest");
+            }
+            Ok((rules::kept(&Arc::new(description)), start..length.map_or(u64::MAX, |length| start + length)))
         });
-        // A server's error, or its answer to a condition, says nothing about the next answer.
-        if !matches!(response.status, 304 | 416 | 500..) {
+        // A server's error, or its answer to one program's condition or credentials, says nothing about the next answer.
+        if !matches!(response.status, 304 | 401 | 403 | 416 | 500..) {
             site.set_shareable(key, described.is_ok());
         }
-        let content =
+        let mut content =
             match described.and_then(|described| if incoming.is_clean() { Ok(described) } else { Err("connection") }) {
                 Ok((description, wanted)) => Content { description, response: &response, wanted },
                 Err(why) => {
@@ -182,6 +204,10 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
                 }
             };
         if self.site_has(&content).await {
+            if self.resource.is_restricted && !learn_right(Arc::make_mut(&mut content.description), &mut incoming).await
+            {
+                return Continue(());
+            }
             drop(incoming);
             return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
         }
@@ -200,21 +226,26 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             survey.ignore_stalled(NOT_JOINED_AFTER);
             cover(survey, description.version, wanted) == Cover::All
         };
-        if !description.version.is_validated() || wanted.end - wanted.start < WORTH_JOINING {
+        let shows_right = wanted.start == 0 || !self.resource.is_restricted;
+        let is_checkable = description.version.is_named() && description.length.is_some() && shows_right;
+        if !is_checkable || wanted.end - wanted.start < WORTH_JOINING || self.has_joined {
             return false;
         }
         // Without the turn, we may be one of several that have just got this answer.
-        if self.survey.take_if(|survey| !survey.exclusive).map(drop).is_some() {
+        if self.survey.as_ref().is_none_or(|survey| !survey.exclusive) {
+            self.survey = None;
             self.survey = Some(self.cache.site.survey(self.resource.key, is_covered).await);
         }
-        self.survey.as_mut().is_some_and(is_covered)
+        self.has_joined = self.survey.as_mut().is_some_and(is_covered);
+        self.has_joined
     }
 
     /// Answers with `shown`, whose content is kept under `description`.
-    async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
+    pub async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
         let (response, wanted) = (&shown.response, shown.wanted());
         let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
-        status.ttl = Some((rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000);
+        let ttl = (rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000;
+        status.ttl = (!self.resource.is_restricted).then_some(ttl);
         let mut extra = vec![("Age", (age / 1000).to_string())];
         let (code, length) = match shown.plan {
             Plan::NotModified => (Some((304, "Not Modified")), None),

@@ -31,7 +31,7 @@ impl Known {
     pub fn choose(request: &Request, meaning: u64, survey: &Survey, written: Option<i64>) -> Option<Self> {
         let suits = |description: &Arc<Description>| {
             let response = Response::parse(&description.head).complete()?;
-            (rules::variant(request, &response) == description.variant).then(|| (description.clone(), response))
+            rules::suits(request, &response, description.variant).then(|| (description.clone(), response))
         };
         let suitable = survey.descriptions().filter_map(suits);
         let (mut description, response) =
@@ -43,9 +43,24 @@ impl Known {
         let fresh = description.meaning == meaning
             && written.is_none_or(|at| at < description.validated)
             && rules::is_fresh(request, &response, rules::age(&description, unix_millis()));
-        let mut known = Self { description, response, plan, fresh, cover: Cover::NotStart };
+        let mut known = Self { fresh, ..Self::uncovered(description, response, plan) };
         known.cover = cover(survey, known.description.version, &known.wanted());
-        (known.cover == Cover::All || known.description.has_ranges).then_some(known)
+        let is_checked = !known.needs_checked_whole() || known.has_checked_whole(survey);
+        (is_checked && (known.cover == Cover::All || known.description.has_ranges)).then_some(known)
+    }
+
+    pub fn uncovered(description: Arc<Description>, response: Response, plan: Plan) -> Self {
+        Self { description, response, plan, fresh: false, cover: Cover::NotStart }
+    }
+
+    /// Of content that must match a digest, a part is given out only once the whole has been checked.
+    pub fn needs_checked_whole(&self) -> bool {
+        matches!((&self.plan, self.description.version), (Plan::Part(_), Version::Digest(_)))
+    }
+
+    pub fn has_checked_whole(&self, survey: &Survey) -> bool {
+        let extents = survey.extents(self.description.version);
+        extents.iter().any(|extent| extent.start == 0 && Some(extent.end) == self.description.length)
     }
 
     /// The part of the content that answers the request.

@@ -2,35 +2,42 @@
 //!
 //! It invents no response. A failure of the server is the same failure for the program.
 
+mod authorized;
 mod delivery;
 mod exchange;
 mod feed;
 pub mod http1;
+pub mod http2;
 mod known;
 mod message;
 mod names;
+mod resource;
 mod rules;
 mod sides;
 
-use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
+use crate::config::Hosts;
 use crate::store::{CacheKey, unix_millis};
 use crate::swarm::Site;
 use message::{Request, Response};
-use names::{Names, Resource};
+use names::{Names, dns_name};
+pub use resource::Endpoint;
+use resource::Resource;
+pub use sides::Dial;
 
 const REMEMBERED_WRITES: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
 
 pub struct Cache {
     site: Arc<Site>,
     names: Arc<Names>,
+    share_authorized: RwLock<Hosts>,
     /// When a program here last changed a resource. A peer's copy from before then needs confirming.
     written: Mutex<LruCache<CacheKey, i64>>,
     /// How long a connection may idle, once the daemon is stopping.
@@ -42,9 +49,20 @@ impl Cache {
         Self {
             site,
             names: Names::new(),
+            share_authorized: RwLock::default(),
             written: Mutex::new(LruCache::new(REMEMBERED_WRITES)),
             idle_limit: SetOnce::new(),
         }
+    }
+
+    pub fn share_authorized(&self, hosts: &Hosts) {
+        self.share_authorized.write().clone_from(hosts);
+    }
+
+    /// Why the cache must stay out of `request`, if it must.
+    fn bypass(&self, request: &Request) -> Option<&'static str> {
+        let name = || request.fields.one("host").and_then(dns_name);
+        rules::bypass(request, || name().is_some_and(|name| self.share_authorized.read().contains(&name)))
     }
 
     pub fn wind_down(&self, idle: Duration) {
@@ -55,23 +73,25 @@ impl Cache {
         tokio::time::sleep(*self.idle_limit.wait().await).await;
     }
 
-    async fn resource(&self, request: &Request, server: SocketAddr) -> Resource {
+    async fn resource(&self, request: &Request, server: &Endpoint) -> Resource {
         let host = request.fields.one("host").unwrap_or_default();
-        Resource::new(host, request.target(), server, self.names.meaning(host, server.ip()).await)
+        let meaning =
+            if server.certified.is_some() { None } else { self.names.meaning(host, server.address.ip()).await };
+        Resource::new(host, request.target(), server, meaning, rules::has_credentials(request))
     }
 
     /// Forgets what a successful write may have changed (RFC 9111, section 4.4).
-    async fn invalidate(&self, request: &Request, response: &Response, server: SocketAddr) {
+    async fn invalidate(&self, request: &Request, response: &Response, server: &Endpoint) {
         let is_safe = [&b"GET"[..], b"HEAD", b"OPTIONS", b"TRACE"].contains(&request.method());
         let Some(host) = request.fields.one("host").filter(|_| !is_safe && (200..400).contains(&response.status))
         else {
             return;
         };
-        let origin = [b"http://", host].concat();
+        let origin = [server.scheme().as_bytes(), b"://", host].concat();
         let named = response.fields.all("location").chain(response.fields.all("content-location"));
         let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
-        let keys =
-            targets.flat_map(|target| [Some(0), None].map(|meaning| Resource::new(host, target, server, meaning).key));
+        let keys = targets
+            .flat_map(|target| [Some(0), None].map(|meaning| Resource::new(host, target, server, meaning, false).key));
         for key in keys.collect::<Vec<CacheKey>>() {
             self.written.lock().put(key, unix_millis());
             if !self.site.store.lookup(key).await.is_empty() {

@@ -1,10 +1,10 @@
-//! Cache keys, and the rule that keeps a forged `Host` from poisoning a name.
+//! The rule that keeps a forged `Host` from poisoning a name.
 //!
 //! A program chooses both the address that it connects to and the name that it sends. So a response
 //! is keyed by name only if we resolved that name to that address ourselves.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,8 +14,6 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::store::CacheKey;
-
 const MOST_NAMES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 const MOST_LOOKUPS: usize = 16;
 const MOST_ADDRESSES: usize = 64;
@@ -24,36 +22,6 @@ const ADDRESS_LASTS: Duration = Duration::from_secs(300);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
 /// A request waits this long for a lookup, and is then keyed by address.
 const WAIT_FOR_LOOKUP: Duration = Duration::from_millis(1500);
-
-/// What a request asks for, and of which server.
-pub struct Resource {
-    pub key: CacheKey,
-    pub url: String,
-    /// As in a stored description.
-    pub meaning: u64,
-}
-
-impl Resource {
-    /// With a `meaning`, the name is known to be that of the address, and only the server's port counts.
-    pub fn new(host: &[u8], target: &[u8], server: SocketAddr, meaning: Option<u64>) -> Self {
-        let host = String::from_utf8_lossy(host).to_ascii_lowercase();
-        let at = if meaning.is_some() { format!(":{}", server.port()) } else { server.to_string() };
-        // No part can contain a line feed, so no two requests give the same text.
-        let mut hash = blake3::Hasher::new();
-        hash.update(b"nearwire 1 key\nhttp\n")
-            .update(at.as_bytes())
-            .update(b"\n")
-            .update(host.as_bytes())
-            .update(b"\n")
-            .update(target);
-        let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
-        Self {
-            key: CacheKey(hash.finalize().into()),
-            url: format!("http://{host}{path}"),
-            meaning: meaning.unwrap_or(0),
-        }
-    }
-}
 
 #[derive(Default)]
 struct Known {
@@ -142,7 +110,7 @@ fn meaning(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
 }
 
 /// The name in a `Host` field, unless that is an address or no name at all.
-fn dns_name(host: &[u8]) -> Option<String> {
+pub fn dns_name(host: &[u8]) -> Option<String> {
     let host = str::from_utf8(host).ok()?;
     let (name, port) = host.split_once(':').unwrap_or((host, "80"));
     let is_name = (1..=253).contains(&name.len())
@@ -153,18 +121,6 @@ fn dns_name(host: &[u8]) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_key_has_the_address_unless_the_name_is_vouched_for() {
-        let key = |host: &str, server: &str, by_name: bool| {
-            Resource::new(host.as_bytes(), b"/a?b", server.parse().unwrap(), by_name.then_some(0)).key
-        };
-        let honest = key("files.test", "192.0.2.1:80", true);
-        assert_eq!(honest, key("Files.Test", "192.0.2.2:80", true));
-        assert_ne!(honest, key("files.test", "192.0.2.1:8080", true));
-        assert_ne!(honest, key("files.test", "192.0.2.1:80", false));
-        assert_ne!(key("files.test", "192.0.2.1:80", false), key("files.test", "192.0.2.2:80", false));
-    }
 
     #[test]
     fn only_a_name_that_may_be_local_is_known_by_its_addresses() {

@@ -1,11 +1,15 @@
 //! What an exchange needs from the two sides of a connection, whichever HTTP they speak.
 
+use std::net::IpAddr;
+use std::time::Instant;
 use std::{fmt, io};
 
 use bytes::Bytes;
 
 use super::message::{Request, Response};
+use super::resource::Endpoint;
 use crate::store::Span;
+use crate::stream::Stream;
 
 /// How one side failed, which is how the other is to see it fail.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,6 +19,16 @@ pub enum Failure {
     /// The server reset the connection or cannot be reached, or we cannot go on with a body.
     Broken,
     ProgramGone,
+}
+
+/// Connects to the server that a program asked for.
+pub trait Dial: Clone + Send + Sync + 'static {
+    fn endpoint(&self) -> Endpoint;
+
+    fn dial(&self) -> impl Future<Output = io::Result<Stream>> + Send;
+
+    /// Notes that the server speaks HTTP, and was there at `seen` on a connection from `source`.
+    fn trust(&self, seen: Instant, source: IpAddr);
 }
 
 /// The way to the server that the program connected to.

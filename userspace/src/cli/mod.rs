@@ -1,7 +1,9 @@
 //! The command line.
 
 mod report;
+mod roots;
 mod run;
+mod trust;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -12,7 +14,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{Args, Parser};
 use tracing::level_filters::LevelFilter;
 
-use crate::config::Config;
+use crate::config::{Config, PRESETS};
 use crate::daemon::control::{self, Answer, Call, ClaimError};
 use crate::daemon::{self, Life};
 use crate::fleet::FleetKey;
@@ -51,6 +53,14 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Manage this host's certificate authority for HTTPS in the system's roots
+    Trust {
+        action: trust::Action,
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Print the presets that https.presets can name
+    Presets,
     /// Write a new fleet key, to be copied to every host that is to share content
     Keygen {
         /// A file that does not exist yet
@@ -78,6 +88,17 @@ pub fn main() -> ExitCode {
             (done, if is_busy { BUSY } else { 1 })
         }
         Command::Status { config, json } => (status(config.path.as_deref(), json), 1),
+        Command::Trust { action, config } => (trust::trust(action, config.path.as_deref()), 1),
+        Command::Presets => (
+            print(
+                &PRESETS
+                    .iter()
+                    .map(|(name, text)| format!("# {name}.toml\n{text}"))
+                    .collect::<Vec<String>>()
+                    .join("\n"),
+            ),
+            1,
+        ),
         Command::Keygen { file } => (keygen(&file), 1),
     };
     done.unwrap_or_else(|error| {
@@ -119,9 +140,13 @@ fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {
         Err(error) => bail!("the daemon in {folder} does not answer: {}", describe(&error)),
     };
     let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { report::status(&status) };
+    print(&text)
+}
+
+fn print(text: &str) -> Result<ExitCode> {
     match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            bail!("cannot write the status: {error}")
+            bail!("cannot write to standard output: {error}")
         }
         _ => Ok(ExitCode::SUCCESS),
     }

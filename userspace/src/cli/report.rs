@@ -6,6 +6,7 @@ use bytesize::ByteSize;
 
 use crate::daemon::status::Status;
 use crate::metrics::Traffic;
+use crate::tls::Spliced;
 
 fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
@@ -63,6 +64,9 @@ pub fn status(status: &Status) -> String {
     lines.extend(
         status.peers.iter().map(|peer| format!("  {:<24} {}", peer.host.escape_debug().to_string(), peer.address)),
     );
+    lines.extend(status.spliced.iter().map(|Spliced { program, uid, host }| {
+        format!("Spliced      {} of user {uid}, which rejected our certificate for {host}", program.escape_debug())
+    }));
     if status.bad_chunks > 0 {
         lines
             .push(format!("Warning: peers sent wrong chunks {}; the log names them", count(status.bad_chunks, "time")));

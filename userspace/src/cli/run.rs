@@ -13,7 +13,7 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::{Pid, getpid, getsid};
 
-use super::{BUSY, describe, is_absent, report, say};
+use super::{BUSY, describe, is_absent, report, roots, say};
 use crate::config::Config;
 use crate::daemon::control::{self, Answer, Call};
 use crate::daemon::leave_cgroup;
@@ -37,10 +37,13 @@ const DAEMON_WITHIN: Duration = Duration::from_secs(10);
 pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
     let config = Config::load(file)?;
     let cgroup = enrol(file, &config.runtime_dir)?;
-    let ended = supervise(command);
+    let variables = if cgroup.is_some() { roots::environment(&config.runtime_dir) } else { Ok(Vec::new()) };
+    let ended = variables.map(|variables| supervise(command, variables));
     if let Some(cgroup) = cgroup {
         match control::call(&config.runtime_dir, &Call::Leave) {
-            Ok(Answer::Left { bytes, .. }) if ended.is_ok() && io::stderr().is_terminal() => say(report::saved(&bytes)),
+            Ok(Answer::Left { bytes, .. }) if matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal() => {
+                say(report::saved(&bytes))
+            }
             Ok(Answer::Left { .. }) => {}
             // Without root this fails, and the next daemon removes the cgroup.
             _ => {
@@ -48,7 +51,7 @@ pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
             }
         }
     }
-    Ok(match ended {
+    Ok(match ended.context("cannot give the command this host's certificate")? {
         Ok(status) => exit_like(status),
         Err(error) => {
             say(format_args!("cannot run {}: {error}", command[0].display()));
@@ -128,12 +131,12 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
 }
 
 /// Runs the command to its end, and passes on the signals that are sent to us.
-fn supervise(command: &[OsString]) -> io::Result<ExitStatus> {
+fn supervise(command: &[OsString], variables: Vec<(&str, OsString)>) -> io::Result<ExitStatus> {
     let watched: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
     let mask = watched.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let signals = SignalFd::with_flags(&watched, SfdFlags::SFD_CLOEXEC)?;
     let mut starting = Command::new(&command[0]);
-    syscall::bind_child(starting.args(&command[1..]), mask);
+    syscall::bind_child(starting.args(&command[1..]).envs(variables), mask);
     let mut child = starting.spawn()?;
     loop {
         if let Some(status) = child.try_wait()? {

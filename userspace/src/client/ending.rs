@@ -29,9 +29,9 @@ pub async fn close(stream: Stream) {
     close_when_sent(stream).await;
 }
 
-/// The kernel gives up on a slow reader once we have closed, so that waits until only our FIN is left.
+/// The kernel gives up on a slow reader once we have closed, so after a half-close that waits until only our FIN is left.
 pub async fn close_when_sent(stream: Stream) {
-    stream.half_close();
+    let _ = stream.flush().await;
     unacknowledged_down_to(1, &stream).await;
     stream.close();
 }

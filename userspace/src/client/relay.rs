@@ -56,14 +56,17 @@ async fn finish(stopped: Stopped, from: &Stream, to: &Stream, back: impl Future<
         // What it sent before its reset is still to be delivered.
         Stopped::ReceiverReset => reset(from, back.map(drop)).await,
         Stopped::Ended => {
-            to.half_close();
+            to.half_close_like(from);
             let stopped = tokio::select! {
                 biased;
                 stopped = back => stopped,
                 () = from.broken() => Stopped::ReceiverReset,
             };
             match stopped {
-                Stopped::Ended => return true,
+                Stopped::Ended => {
+                    from.half_close_like(to);
+                    return true;
+                }
                 Stopped::SenderReset => reset(from, async {}).await,
                 Stopped::ReceiverReset => reset(to, async {}).await,
             }
@@ -100,7 +103,12 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Op
         if written.is_err() {
             return Stopped::ReceiverReset;
         }
-        taken = match from.socket().async_io(Interest::READABLE, || take(pipes, from)).await {
+        let next = if from.is_tls() {
+            decrypt(from).await
+        } else {
+            from.socket().async_io(Interest::READABLE, || take(pipes, from)).await
+        };
+        taken = match next {
             Ok(taken) => taken,
             Err(_) => return Stopped::SenderReset,
         };
@@ -110,6 +118,11 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Op
             _ => {}
         }
     }
+}
+
+async fn decrypt(from: &Stream) -> io::Result<Taken<'static>> {
+    let mut bytes = BytesMut::new();
+    Ok(if from.read(&mut bytes, 16 * COPY_ROOM).await? == 0 { Taken::End } else { Taken::Copied(bytes) })
 }
 
 fn take<'a>(pipes: &'a Pipes, from: &Stream) -> io::Result<Taken<'a>> {

@@ -1,5 +1,6 @@
 //! The configuration file. Every key is optional, and a wrong one is refused with its line.
 
+mod hosts;
 mod text;
 mod values;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use hosts::{Hosts, PRESETS};
 pub use text::read_text;
 pub use values::{Cidr, HostPort, Scope, Size, Span};
 
@@ -23,6 +25,8 @@ pub enum ConfigError {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{path}, line {line}: {problem}\n    {text}")]
     Invalid { path: PathBuf, line: usize, problem: String, text: String },
+    #[error("https.presets names `{name}`, which is none of {shipped}; for one of your own, write {path}")]
+    NoPreset { name: String, shipped: String, path: PathBuf },
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -33,10 +37,10 @@ pub struct Config {
     pub intercept: Intercept,
     pub store: Store,
     pub fleet: Fleet,
+    pub https: Https,
+    pub cache: Cache,
     agent: Reserved,
     coordinator: Reserved,
-    https: Reserved,
-    cache: Reserved,
     prefetch: Reserved,
     dashboard: Reserved,
 }
@@ -73,6 +77,31 @@ pub struct Fleet {
     coordinators: Vec<String>,
 }
 
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Https {
+    /// With those of the presets.
+    pub hosts: Hosts,
+    presets: Vec<String>,
+    #[serde(deserialize_with = "values::ports")]
+    pub ports: Vec<NonZeroU16>,
+    pub extra_roots: Vec<PathBuf>,
+    pub containers: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cache {
+    pub share_authorized: Hosts,
+}
+
+impl Default for Https {
+    fn default() -> Self {
+        let ports = NonZeroU16::new(443).into_iter().collect();
+        Self { hosts: Hosts::default(), presets: Vec::new(), ports, extra_roots: Vec::new(), containers: false }
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -83,8 +112,8 @@ impl Default for Config {
             fleet: Fleet::default(),
             agent: None,
             coordinator: None,
-            https: None,
-            cache: None,
+            https: Https::default(),
+            cache: Cache::default(),
             prefetch: None,
             dashboard: None,
         }
@@ -135,21 +164,32 @@ impl Config {
 
     /// Relative paths are taken from the file's folder, so they mean the same to every command.
     fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
-        let mut config: Self = toml::from_str(text).map_err(|error| {
-            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-            let line = before.matches('\n').count();
-            ConfigError::Invalid {
-                path: path.into(),
-                line: line + 1,
-                problem: error.message().trim_end().replace("unknown field", "unknown key"),
-                text: text.lines().nth(line).unwrap_or_default().trim().to_owned(),
-            }
-        })?;
+        let mut config: Self = parse_toml(text, path)?;
         let folder = path.parent().unwrap_or(Path::new("/"));
-        for path in [&mut config.state_dir, &mut config.runtime_dir].into_iter().chain(&mut config.fleet.key_file) {
+        for path in [&mut config.state_dir, &mut config.runtime_dir]
+            .into_iter()
+            .chain(&mut config.fleet.key_file)
+            .chain(&mut config.https.extra_roots)
+        {
             *path = folder.join(&path);
         }
+        for name in &config.https.presets {
+            for preset in hosts::preset(name.trim(), path)? {
+                config.https.hosts.0.extend(preset.hosts.0.into_iter().chain(preset.share_authorized.0.clone()));
+                config.cache.share_authorized.0.extend(preset.share_authorized.0);
+            }
+        }
         Ok(config)
+    }
+
+    /// The ports on which TLS is looked for.
+    pub fn tls_ports(&self) -> &[NonZeroU16] {
+        if self.https.hosts.0.is_empty() { &[] } else { &self.https.ports }
+    }
+
+    /// The settings for interception, whose ports are all those that we look at.
+    pub fn interception(&self) -> Intercept {
+        Intercept { http_ports: [&self.intercept.http_ports, self.tls_ports()].concat(), ..self.intercept.clone() }
     }
 
     /// Takes over the settings that can change while a daemon runs, and names those that differ and cannot.
@@ -173,8 +213,6 @@ impl Config {
         let reserved = [
             ("[agent]", self.agent.is_some()),
             ("[coordinator]", self.coordinator.is_some()),
-            ("[https]", self.https.is_some()),
-            ("[cache]", self.cache.is_some()),
             ("[prefetch]", self.prefetch.is_some()),
             ("[dashboard]", self.dashboard.is_some()),
             ("fleet.coordinators", !self.fleet.coordinators.is_empty()),
@@ -187,6 +225,19 @@ impl Config {
         }
         warnings
     }
+}
+
+fn parse_toml<T: serde::de::DeserializeOwned>(text: &str, path: &Path) -> Result<T, ConfigError> {
+    toml::from_str(text).map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+        let line = before.matches('\n').count();
+        ConfigError::Invalid {
+            path: path.into(),
+            line: line + 1,
+            problem: error.message().trim_end().replace("unknown field", "unknown key"),
+            text: text.lines().nth(line).unwrap_or_default().trim().to_owned(),
+        }
+    })
 }
 
 #[cfg(test)]
@@ -237,6 +288,7 @@ mod tests {
             ("intercept.trust_recent = '5'", "\"5s\""),
             ("fleet.peers = ['http://a:1']", "host:7420"),
             ("fleet.listen = 'everywhere'", "[::]:7420"),
+            ("https.hosts = ['https://a.test/']", "no scheme"),
         ] {
             let message = parse(&format!("\n\n{line}\n")).unwrap_err().to_string();
             assert!(message.starts_with("/etc/nw/nearwire.toml, line 3: ") && message.contains(mend), "{message}");
@@ -245,6 +297,6 @@ mod tests {
 
     #[test]
     fn a_setting_without_effect_is_reported() {
-        assert_eq!(parse("[https]\nhosts = ['a']").unwrap().warnings(), ["[https] has no effect in this version"]);
+        assert_eq!(parse("[agent]\nserves = []").unwrap().warnings(), ["[agent] has no effect in this version"]);
     }
 }

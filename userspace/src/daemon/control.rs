@@ -39,6 +39,8 @@ pub enum Call {
     /// Puts the caller under interception, for the command that it is about to start.
     Enrol,
     Leave,
+    /// For root only: gives the programs that rejected our certificate another try.
+    ForgetRejections,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,6 +55,7 @@ pub enum Answer {
         bytes: Traffic,
         last: bool,
     },
+    Done,
     Stopping,
     Failed(String),
 }
@@ -133,8 +136,13 @@ async fn answer(mut stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> 
     let mut line = String::new();
     timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line)).await??;
     let answered = match serde_json::from_str(&line) {
-        Ok(Call::Status) => Ok(Answer::Status(daemon.status().into())),
+        Ok(Call::Status) => Ok(Answer::Status(daemon.status(caller.uid).into())),
         Ok(Call::Enrol) => enrol(&daemon, caller),
+        Ok(Call::ForgetRejections) if caller.uid != 0 => Err(io::Error::other("this needs root")),
+        Ok(Call::ForgetRejections) => {
+            daemon.client.tls().inspect(|tls| tls.programs.forget());
+            Ok(Answer::Done)
+        }
         Ok(Call::Leave) => leave(&daemon, caller).await,
         Err(_) => Err(io::Error::other("the daemon does not know this call; restart it if it has been upgraded")),
     };

@@ -26,6 +26,7 @@ use crate::metrics::Metrics;
 use crate::peer::Peer;
 use crate::store::Store;
 use crate::swarm::{Site, brief_owners};
+use crate::tls::Tls;
 pub use runs::leave_cgroup;
 use runs::{Meters, Runs};
 use scope::Scope;
@@ -50,6 +51,7 @@ struct Daemon {
     life: Life,
     started: Instant,
     config: Mutex<Config>,
+    client: Arc<Client>,
     site: Arc<Site>,
     fleet: Option<Arc<Fleet>>,
     interceptor: Interceptor,
@@ -89,12 +91,13 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
     let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
     let client = Client::new(site.clone());
+    client.configure(&config, Tls::open(&config)?);
     let meters = Meters::new(site.metrics.traffic.clone());
-    let interceptor = Interceptor::start(&config.intercept, {
+    let interceptor = Interceptor::start(&config.interception(), {
         let (client, meters) = (client.clone(), meters.clone());
         move |flow| {
-            let meter = meters.of(flow.cgroup);
-            client.accept(flow, meter);
+            let own = meters.of_run(flow.cgroup);
+            client.accept(flow, own.clone().unwrap_or_else(|| meters.whole.clone()), own.is_some());
         }
     })?;
     let mut presence = joining.map(|joining| {
@@ -109,6 +112,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         started: Instant::now(),
         runs: Runs::new(config.runtime_dir.join("runs"), meters),
         config: Mutex::new(config),
+        client: client.clone(),
         site,
         fleet,
         interceptor,
@@ -165,10 +169,15 @@ impl Daemon {
 
     fn reload(&self, file: Option<&Path>, presence: Option<&mut Presence>) {
         let applied = Config::load(file).map_err(anyhow::Error::from).and_then(|new| {
-            self.interceptor.reconfigure(&new.intercept)?;
-            self.site.store.set_max_size(new.store.max_size.0);
-            presence.into_iter().for_each(|presence| presence.set_peers(new.fleet.peers.clone()));
-            Ok(self.config.lock().update(new))
+            let mut config = self.config.lock().clone();
+            let waiting = config.update(new);
+            let tls = Tls::open(&config)?;
+            self.interceptor.reconfigure(&config.interception())?;
+            self.client.configure(&config, tls);
+            self.site.store.set_max_size(config.store.max_size.0);
+            presence.into_iter().for_each(|presence| presence.set_peers(config.fleet.peers.clone()));
+            *self.config.lock() = config;
+            Ok(waiting)
         });
         let warning = match applied {
             Ok(waiting) if waiting.is_empty() => None,

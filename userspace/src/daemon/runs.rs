@@ -23,7 +23,7 @@ const MOST_FOR_A_USER: usize = 256;
 /// The meter for each run's cgroup, by id.
 #[derive(Clone)]
 pub struct Meters {
-    whole: Arc<Meter>,
+    pub whole: Arc<Meter>,
     parts: Arc<RwLock<HashMap<u64, Arc<Meter>>>>,
 }
 
@@ -32,8 +32,8 @@ impl Meters {
         Self { whole, parts: Arc::default() }
     }
 
-    pub fn of(&self, cgroup: u64) -> Arc<Meter> {
-        self.parts.read().get(&cgroup).unwrap_or(&self.whole).clone()
+    pub fn of_run(&self, cgroup: u64) -> Option<Arc<Meter>> {
+        self.parts.read().get(&cgroup).cloned()
     }
 }
 
@@ -130,7 +130,7 @@ impl Runs {
     pub fn leave(&self, caller: Caller, with_the_rest: bool, cgroups: &Hierarchy) -> io::Result<Traffic> {
         let (cgroup, mut state) = (caller.cgroup()?, self.state.lock());
         let run = state.by_cgroup.get(&cgroup).ok_or_else(|| io::Error::other("the process is not under `run`"))?;
-        let traffic = self.meters.of(run.id).read();
+        let traffic = self.meters.of_run(run.id).unwrap_or_default().read();
         leave_cgroup(&cgroups.folder(&cgroup), (!with_the_rest).then_some(caller.pid))?;
         self.remove_if_empty(&mut state, &cgroup, cgroups);
         Ok(traffic)

@@ -8,6 +8,7 @@ use super::{Daemon, Life};
 use crate::intercept::WentDirect;
 use crate::metrics::Traffic;
 use crate::store::Usage;
+use crate::tls::Spliced;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -29,6 +30,8 @@ pub struct Status {
     pub connections: Connections,
     pub runs: usize,
     pub containers: usize,
+    /// The programs that rejected our certificate. A user sees only their own.
+    pub spliced: Vec<Spliced>,
     pub warnings: Vec<String>,
 }
 
@@ -48,7 +51,7 @@ pub struct Connections {
 }
 
 impl Daemon {
-    pub(super) fn status(&self) -> Status {
+    pub(super) fn status(&self, asker: u32) -> Status {
         let (config, metrics, store) = (self.config.lock().clone(), &self.site.metrics, self.site.store.usage());
         let members = self.fleet.as_ref().map(|fleet| fleet.members()).unwrap_or_default();
         let mut peers: Vec<Member> = (members.values())
@@ -82,6 +85,7 @@ impl Daemon {
             },
             runs: self.runs.len(),
             containers: self.interceptor.containers(),
+            spliced: self.client.tls().map(|tls| tls.programs.spliced(asker)).unwrap_or_default(),
             warnings,
         }
     }

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Fleet;
-use super::identity::{Identity, NodeId};
+use super::identity::{Channel, Identity, NodeId};
 use super::transport::{Call, CallError, Link};
 
 const MOST_CANDIDATES: usize = 4096;
@@ -57,6 +57,11 @@ impl Member {
             self.control.close();
         }
         answer
+    }
+
+    /// That of the link which [`Self::call`] uses.
+    pub fn channel(&self) -> &Channel {
+        &self.control.channel
     }
 
     /// A second link, for what may take long, so that nothing urgent queues behind it.

@@ -10,10 +10,10 @@ use nix::unistd::{setfsgid, setfsuid};
 use socket2::SockRef;
 use tokio::net::TcpSocket;
 
-use super::Shared;
 use super::keepalive::Mirror;
 use super::kernel::from_kernel;
 use super::namespace::Namespace;
+use super::{Shared, containers};
 use crate::stream::Stream;
 use crate::syscall;
 
@@ -22,6 +22,7 @@ pub struct Dialer {
     shared: Weak<Shared>,
     pub(super) namespace: Arc<Namespace>,
     destination: Destination,
+    process: u32,
     local_port: u16,
     class: u8,
     mirror: Arc<Mirror>,
@@ -35,12 +36,29 @@ impl Dialer {
             destination.owner = destination.uid;
         }
         let (local_port, mirror) = (event.local_port as u16, shared.mirrors.open(event.socket));
-        Self { shared: Arc::downgrade(shared), namespace, destination, local_port, class, mirror }
+        Self {
+            shared: Arc::downgrade(shared),
+            namespace,
+            destination,
+            process: event.process,
+            local_port,
+            class,
+            mirror,
+        }
     }
 
     /// The server that the program asked for.
     pub fn address(&self) -> SocketAddr {
         SocketAddr::new(from_kernel(self.destination.address), self.destination.port as u16)
+    }
+
+    /// The process that connected, if its number means anything in our PID namespace, and its user.
+    pub fn program(&self) -> (Option<u32>, u32) {
+        (containers::are_visible().then_some(self.process), self.destination.owner)
+    }
+
+    pub fn is_in_container(&self) -> bool {
+        self.namespace.is_container()
     }
 
     /// Closing the result resets it, so that our death never looks like the end of an upload.

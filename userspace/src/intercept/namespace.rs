@@ -51,6 +51,10 @@ impl Namespace {
         Ok(Self { cookie: syscall::namespace_cookie(&raw4)?, is_trusted, doors, raw4, raw6, choices: Mutex::default() })
     }
 
+    pub fn is_container(&self) -> bool {
+        self.doors.is_some()
+    }
+
     /// Makes sockets in this namespace.
     pub fn inside<T>(&self, make: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         through(self.doors.as_ref(), make)

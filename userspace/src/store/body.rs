@@ -64,9 +64,13 @@ impl FileSpan {
         &self.pack.file
     }
 
-    /// The span's first bytes, for a receiver that cannot be handed a file.
-    pub async fn read_some(&self) -> std::io::Result<Bytes> {
-        let (pack, offset, mut bytes) = (self.pack.clone(), self.offset, vec![0; self.len.min(512 * 1024) as usize]);
+    async fn read_some(&self) -> std::io::Result<Bytes> {
+        let (pack, offset, mut bytes) = (self.pack.clone(), self.offset, vec![0; self.len.min(256 * 1024) as usize]);
+        // What is in the page cache is not worth a change of threads.
+        if let Ok(read @ 1..) = crate::syscall::read_if_cached(&pack.file, &mut bytes, offset) {
+            bytes.truncate(read);
+            return Ok(bytes.into());
+        }
         tokio::task::spawn_blocking(move || pack.file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())).await?
     }
 }
@@ -76,6 +80,14 @@ impl Span {
         match self {
             Self::Memory(bytes) => bytes.len() as u64,
             Self::File(span) => span.len,
+        }
+    }
+
+    /// The span's first bytes, for a receiver that cannot be handed a file.
+    pub async fn load(&self) -> std::io::Result<Bytes> {
+        match self {
+            Self::Memory(bytes) => Ok(bytes.clone()),
+            Self::File(span) => span.read_some().await,
         }
     }
 
@@ -168,6 +180,17 @@ impl Body {
         }
         let body = self.clone();
         self.0.store.off_thread(move |_| body.spans(offset)).await
+    }
+
+    /// The first `len` bytes, if it has them.
+    pub async fn opening(&self, len: u64) -> Option<Vec<u8>> {
+        let mut opening: Vec<u8> = Vec::new();
+        while let left @ 1.. = len - opening.len() as u64 {
+            let mut span = self.read(Some(len - left).filter(|at| *at < self.len())?).await.ok()?.into_iter().next()?;
+            span.truncate(left);
+            opening.extend(span.load().await.ok()?);
+        }
+        Some(opening)
     }
 
     /// The next part of the chunk list, from the chunk that holds `offset`, and where that chunk starts.

@@ -5,6 +5,7 @@
 //! hash since the start. Methods that are not `async` and return a `Result` may wait for the disk.
 
 mod body;
+mod digest;
 mod eviction;
 mod index;
 mod keeper;
@@ -28,9 +29,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::chunk::{ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
+pub use digest::{Algorithm, Digest};
 use index::Index;
 pub use keeper::Keeper;
-pub use object::{CacheKey, Description, Piece, Variant, Variants, Version, unix_millis};
+pub use object::{Access, CacheKey, Description, OPENING, Piece, Right, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
 

@@ -6,6 +6,9 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::digest::Digest;
+use crate::chunk::ChunkId;
+
 /// Past this many pieces, an object loses its oldest.
 const MOST_PIECES: usize = 1024;
 
@@ -24,6 +27,8 @@ pub enum Version {
     Validated([u8; 16]),
     /// Drawn by the host that fetched it. Only copies of that one response have it.
     Drawn([u8; 16]),
+    /// A hash of the digest that the URL names. It is fetched only whole, since no part can be checked.
+    Digest([u8; 16]),
 }
 
 impl Version {
@@ -33,8 +38,33 @@ impl Version {
         Self::Drawn(bytes)
     }
 
+    /// Whether another response can be told to have the same content.
+    pub fn is_named(&self) -> bool {
+        !matches!(self, Self::Drawn(_))
+    }
+
     pub fn is_validated(&self) -> bool {
         matches!(self, Self::Validated(_))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Access {
+    Public,
+    /// Fetched with credentials. The right to it is noted where it is known, and is never sent to a peer.
+    Restricted(Option<Right>),
+}
+
+/// How many of the first bytes of restricted content make up the right to it.
+pub const OPENING: u64 = 4096;
+
+/// A hash of the opening of restricted content. A peer lists its chunks only for a proof of this.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Right(pub ChunkId);
+
+impl Right {
+    pub fn of(opening: &[u8]) -> Self {
+        Self(ChunkId::of(&[b"nearwire 1 right", opening].concat()))
     }
 }
 
@@ -57,6 +87,9 @@ pub struct Description {
     pub has_ranges: bool,
     /// Where the server's name was one that hosts may resolve differently, a digest of its addresses. Else 0.
     pub meaning: u64,
+    pub access: Access,
+    /// What the content must match before it is kept or shared.
+    pub digest: Option<Digest>,
     /// When this version was first fetched.
     pub changed: i64,
     /// When the server last sent or confirmed it.
@@ -97,6 +130,7 @@ impl Object {
         let newer = if description.validated < self.description.validated { &self.description } else { description };
         let length = description.length.or(self.description.length);
         let changed = description.changed.min(self.description.changed);
+        let access = if newer.access == Access::Restricted(None) { self.description.access } else { newer.access };
         let mut pieces = self.pieces.clone();
         if let Some(piece) = piece {
             pieces.retain(|old| !piece.contains(old));
@@ -105,7 +139,7 @@ impl Object {
             }
             pieces.drain(..pieces.len().saturating_sub(MOST_PIECES));
         }
-        Self { description: Arc::new(Description { length, changed, ..Description::clone(newer) }), pieces }
+        Self { description: Arc::new(Description { length, changed, access, ..Description::clone(newer) }), pieces }
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {

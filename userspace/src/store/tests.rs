@@ -59,6 +59,8 @@ pub fn description(variant: u8) -> Arc<Description> {
         length: None,
         has_ranges: true,
         meaning: 0,
+        access: Access::Public,
+        digest: None,
         changed: 1,
         validated: 2,
         initial_age: 3,

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::extent::{Extent, Fetching};
 use crate::chunk::{Chunk, Chunker};
 use crate::metrics::Source;
-use crate::store::{Body, BodyWriter, CacheKey, Description, Span, Store};
+use crate::store::{Body, BodyWriter, CacheKey, Description, Digest, Span, Store, StoreError};
 
 const LOOKAHEAD: u64 = 2 << 20;
 const WINDOW: u64 = 4 << 20;
@@ -67,6 +67,8 @@ struct State {
     ending: Option<Ending>,
     /// The store has all that it will get.
     settled: bool,
+    /// Its digest has not been found right. Only the program that asked for it gets more than is stored.
+    unchecked: bool,
     readers: HashMap<u64, u64>,
     next_reader: u64,
     peer_demand: Option<(u64, Instant)>,
@@ -138,6 +140,7 @@ impl Download {
             storing: body.is_some(),
             ending: None,
             settled: body.is_none(),
+            unchecked: description.digest.is_some() && source == Source::Wan,
             readers: HashMap::new(),
             next_reader: 0,
             peer_demand: None,
@@ -219,8 +222,9 @@ impl Download {
     /// Stores the bytes as they arrive. Returns the body when it is one to keep.
     pub(super) async fn store(&self, store: &Arc<Store>, writer: BodyWriter) -> Option<Body> {
         let body = writer.body().clone();
-        let mut tools = Some((writer, Chunker::default()));
-        while let Some((mut writer, mut chunker)) = tools.take() {
+        let check = self.description.digest.as_ref().filter(|_| self.state.borrow().unchecked).map(Digest::check);
+        let mut tools = Some((writer, Chunker::default(), check));
+        while let Some((mut writer, mut chunker, mut check)) = tools.take() {
             self.until(|state| state.handed < state.received || state.ending.is_some()).await;
             let enough = self.until(|state| state.received - state.handed >= STORE_BATCH || state.ending.is_some());
             let _ = timeout(STORE_AFTER, enough).await;
@@ -230,31 +234,46 @@ impl Download {
                 (fresh.map(|(_, arrived)| arrived.clone()).collect::<Vec<Arrived>>(), state.ending.clone())
             });
             let complete = matches!(ending, Some(Ending::Complete(_)));
+            // A part that is kept has all that its program was sent, or a gap would be left at every seam.
+            let (description, is_last) =
+                (self.description.clone(), complete || ending.is_some() && self.description.has_ranges);
             let written = store.off_thread(move |_| {
                 let mut chunks: Vec<Chunk> = Vec::new();
                 for arrived in batch {
+                    check.iter_mut().for_each(|check| check.add(arrived.bytes()));
                     match arrived {
                         Arrived::Bytes(bytes) => chunker.push(bytes, &mut chunks),
                         Arrived::Chunk(chunk) => chunks.push(chunk),
                     }
                 }
                 if complete {
+                    // The last chunks of content that is wrong are not stored, so no copy of it is ever whole.
+                    if check.take().is_some_and(|check| !check.passes()) {
+                        tracing::warn!(
+                            "{} does not match the digest in its URL, and is not kept",
+                            description.url.escape_debug()
+                        );
+                        return Err(StoreError::Damaged);
+                    }
+                }
+                if is_last {
                     chunker.finish(&mut chunks);
                 }
-                writer.append(&chunks).map(|()| (writer, chunker))
+                writer.append(&chunks).map(|()| (writer, chunker, check))
             });
             tools = written.await.ok();
             self.state.send_modify(|state| {
                 (state.stored, state.storing) = (self.range.start + body.len(), tools.is_some());
+                state.unchecked &= !(complete && tools.is_some());
                 state.trim(WINDOW * 3 / 4);
             });
             match ending {
                 // Trailers belong to one response, and a copy without them would not be that response.
                 Some(Ending::Complete(trailers)) => {
-                    return tools.filter(|_| trailers.is_none()).map(|(writer, _)| writer.finish());
+                    return tools.filter(|_| trailers.is_none()).map(|(writer, ..)| writer.finish());
                 }
                 Some(_) => {
-                    return tools.filter(|_| body.len() > 0).map(|(writer, _)| writer.finish());
+                    return tools.filter(|_| body.len() > 0).map(|(writer, ..)| writer.finish());
                 }
                 None => {}
             }
@@ -264,7 +283,8 @@ impl Download {
 
     /// Whether it has all of its range, and can be shared as it is.
     pub(super) fn is_complete(&self) -> bool {
-        self.state.borrow().ending == Some(Ending::Complete(None))
+        let state = self.state.borrow();
+        state.ending == Some(Ending::Complete(None)) && !state.unchecked
     }
 
     /// The length of the whole content, if that was unknown and this download has come to its end.
@@ -369,17 +389,23 @@ impl Reader {
             state.trim(WINDOW * 3 / 4);
             state.has_room() != had_room
         });
-        let is_let_go = |state: &State| !state.readers.contains_key(&self.id);
-        download.until(|state| position < state.received || state.ending.is_some() || is_let_go(state)).await;
+        let is_held_back = |state: &State| state.unchecked && self.id != FIRST_READER;
+        let is_lost = |state: &State| {
+            !state.readers.contains_key(&self.id) || is_held_back(state) && (!state.storing || state.settled)
+        };
+        let end = |state: &State| if is_held_back(state) { state.stored } else { state.received };
+        download
+            .until(|state| position < end(state) || state.ending.is_some() && !is_held_back(state) || is_lost(state))
+            .await;
         {
             let state = download.state.borrow();
-            if is_let_go(&state) {
+            if is_lost(&state) {
                 return Read::Lost;
             }
             if position >= state.received {
                 return Read::Ended(state.ending.clone().unwrap_or(Ending::Broken));
             }
-            if position >= state.window_start() {
+            if position >= state.window_start() && !is_held_back(&state) {
                 let first = state.window.partition_point(|(offset, _)| *offset <= position) - 1;
                 let near =
                     state.window.range(first..).take(64).take_while(|(offset, _)| *offset < position + STORE_BATCH);

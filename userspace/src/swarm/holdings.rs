@@ -8,11 +8,11 @@ use super::Site;
 use super::download::{Download, Feeder, Reader};
 use super::extent::Extent;
 use super::messages::{List, Listed};
-use super::pull::{LIST_WITHIN, Pull};
+use super::pull::{LIST_WITHIN, Pull, proof};
 use super::survey::Offer;
 use crate::fleet::NodeId;
 use crate::metrics::Source;
-use crate::store::{Body, BodyWriter, CacheKey, Description, Piece, Variants, Version};
+use crate::store::{Access, Body, BodyWriter, CacheKey, Description, OPENING, Piece, Right, Variants, Version};
 
 /// The most holders that one download uses.
 const MOST_HOLDERS: usize = 6;
@@ -60,6 +60,21 @@ impl Holdings {
         &self.arriving
     }
 
+    /// The right to a restricted version, from its description or from its opening.
+    pub async fn right(&self, site: &Site, version: Version) -> Option<Right> {
+        let noted = self.descriptions().filter(|known| known.version == version).find_map(|known| match known.access {
+            Access::Restricted(right) => right,
+            Access::Public => None,
+        });
+        if noted.is_some() {
+            return noted;
+        }
+        let (_, holding) =
+            self.of(version, true).filter(|(extent, _)| extent.start == 0).max_by_key(|(extent, _)| extent.end)?;
+        let opening = site.body(&holding)?.opening(self.length(version).unwrap_or(OPENING).min(OPENING)).await?;
+        Some(Right::of(&opening))
+    }
+
     /// Leaves out what is stored, unless `stored`, and the downloads that are not `usable`.
     pub fn retain(&mut self, stored: bool, usable: impl Fn(&Arc<Download>) -> bool) {
         self.arriving.retain(usable);
@@ -88,6 +103,13 @@ impl Site {
         // In this order, a download that ends meanwhile is seen twice and not missed.
         let arriving = self.downloads.lock().get(&key).cloned().unwrap_or_default();
         Holdings { stored: self.store.lookup(key).await, arriving }
+    }
+
+    pub fn body(&self, holding: &Holding) -> Option<Body> {
+        match holding {
+            Holding::Stored(piece) => self.store.open_body(piece),
+            Holding::Arriving(download) => download.body.clone(),
+        }
     }
 
     pub fn open(&self, holding: &Holding, position: u64) -> Option<Supply> {
@@ -121,7 +143,10 @@ impl Site {
     async fn keep(self: Arc<Self>, download: Arc<Download>, writer: BodyWriter) {
         let (key, start, mut description) = (download.key, download.range.start, download.description.clone());
         let body = download.store(&self.store, writer).await;
-        if let Some(body) = body.filter(|_| download.is_complete() || description.has_ranges) {
+        // A part that came from a peer may be of content whose digest had not been checked yet.
+        let is_whole = start == 0 && description.length.is_none_or(|length| download.range.end >= length);
+        let is_sound = download.is_complete() && (is_whole || description.digest.is_none());
+        if let Some(body) = body.filter(|_| is_sound || description.has_ranges) {
             if description.length.is_none() {
                 Arc::make_mut(&mut description).length = download.found_length();
             }
@@ -154,8 +179,14 @@ impl Site {
         offers.sort_by_key(|offer| std::cmp::Reverse(reach(offer)));
         let lister = &offers.first().filter(|offer| reach(offer).is_some()).ok_or(None)?.member;
 
-        let mut call =
-            List { key, version: description.version, position: wanted.start, from: Some(wanted.start), seen: None };
+        let mut call = List {
+            key,
+            version: description.version,
+            position: wanted.start,
+            from: Some(wanted.start),
+            seen: None,
+            proof: proof(description, lister),
+        };
         let began = std::time::Instant::now();
         let first = loop {
             let listed = lister.call(&call, LIST_WITHIN).await.map_err(|_| lister.node)?;

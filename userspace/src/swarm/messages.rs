@@ -118,6 +118,8 @@ pub struct List {
     pub from: Option<u64>,
     /// The extents of the last answer.
     pub seen: Option<Vec<Extent>>,
+    /// For restricted content, a proof of the right to it.
+    pub proof: Option<Proof>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -12,7 +12,8 @@ use super::extent::Extent;
 use super::messages::{List, Listed, Want};
 use super::scheduler::{Assignment, Scheduler};
 use crate::chunk::Chunk;
-use crate::fleet::{CallError, Member};
+use crate::fleet::{CallError, Member, Proof};
+use crate::store::{Access, Description};
 
 /// A holder answers a list call within a second, news or no news.
 pub const LIST_WITHIN: Duration = Duration::from_secs(3);
@@ -118,6 +119,7 @@ impl Pull {
                 position,
                 from,
                 seen: Some(seen.to_vec()),
+                proof: proof(&download.description, &holder.member),
             };
             let member = holder.member.clone();
             self.calls.spawn(async move {
@@ -149,6 +151,11 @@ impl Pull {
             }
         }
     }
+}
+
+pub fn proof(description: &Description, to: &Member) -> Option<Proof> {
+    let Access::Restricted(right) = description.access else { return None };
+    Some(to.channel().prove(&right?.0))
 }
 
 /// Gets a batch: from our own store where it has the chunks, and the rest from `member`.

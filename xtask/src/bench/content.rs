@@ -90,6 +90,46 @@ pub fn hit(binaries: &Path) -> Result<Vec<Figure>> {
     }])
 }
 
+/// nginx has the same kind of key as the daemon, and each picks its own cipher.
+pub fn https(binaries: &Path) -> Result<Vec<Figure>> {
+    const SMALL_HITS: u64 = 2000;
+    let lab = Lab::with_binaries(UNSHAPED, binaries)?;
+    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let daemon = host.daemon("https.hosts = ['origin.test']")?;
+    let _proxy = host.nginx(
+        "proxy_cache_path cache keys_zone=all:1m use_temp_path=off; keepalive_requests 100000; ssl_protocols TLSv1.3;
+         server { listen 3128 ssl http2; ssl_certificate ../dc/server.pem; ssl_certificate_key ../dc/server.key; access_log off;
+                  location / { proxy_pass http://198.51.100.7; proxy_cache all; } }",
+        3128,
+    )?;
+    let (large, small) = (origin.publish("large", 256 * MIB)?, origin.publish("small", 16 * 1024)?);
+    let to_nginx = "--connect-to origin.test:443:127.0.0.1:3128";
+    let mut figures: Vec<Figure> = Vec::new();
+    for (what, version, file, times) in [
+        ("a hit on 256 MiB over HTTP/1.1, against nginx with TLS", "--http1.1", &large, 1),
+        ("a hit on 256 MiB over HTTP/2, against nginx with TLS", "--http2", &large, 1),
+        ("hits on 16 KiB over HTTP/1.1, against nginx with TLS", "--http1.1", &small, SMALL_HITS),
+        ("hits on 16 KiB over HTTP/2, against nginx with TLS", "--http2", &small, SMALL_HITS),
+    ] {
+        let file = file.at("https://origin.test");
+        [version, to_nginx, version].iter().try_for_each(|options| host.fetch_with(options, &file))?;
+        // A fragment is not sent, so curl asks for one URL that many times, on one connection.
+        let rate = |options: &str| {
+            let curl = format!("curl -sSf {version} {options} -o /dev/null -w '%{{size_download}} %{{time_total}}\n'");
+            let report = host.sh(&format!("nearwire run -- {curl} '{}#[1-{times}]'", file.url))?;
+            let whole = report.lines().filter_map(|line| line.strip_prefix(&format!("{} ", file.size))?.parse().ok());
+            let whole: Vec<f64> = whole.collect();
+            ensure!(whole.len() as u64 == times, "{} came short", file.url);
+            Ok((file.size * times) as f64 / whole.iter().sum::<f64>())
+        };
+        let [ours, nginx] = medians(9, |_| Ok([rate("")?, rate(to_nginx)?]))?;
+        let basis = format!("{:.0} MB/s, and nginx {:.0} MB/s", ours / 1e6, nginx / 1e6);
+        figures.push(Figure { what, value: ours / nginx, unit: "x", target: AtLeast(0.9), basis });
+    }
+    ensure!(daemon.count("/bytes/wan")? == large.size + small.size, "not all were hits");
+    Ok(figures)
+}
+
 pub fn memory(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
     let (origin, daemons) = (lab.origin()?, lab.site()?);

@@ -13,10 +13,11 @@ const UNSHAPED: Shape = Shape { hosts: 1, rate: "none", round_trip_ms: 0 };
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 8] = [
+const CASES: [(&str, Case); 9] = [
     ("together", content::together),
     ("swarm", content::swarm),
     ("hit", content::hit),
+    ("https", content::https),
     ("memory", content::memory),
     ("opaque", flows::opaque),
     ("held", flows::held),

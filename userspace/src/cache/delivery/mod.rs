@@ -218,7 +218,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             spans = self.sent.add(spans).await.ok_or(Stop::Drained)?;
         }
         if let (Some((_, status)), Origin::Peer(_)) = (&mut self.head, tap.origin) {
-            status.detail = Some("peer");
+            status.detail = status.detail.or(Some("peer"));
         }
         self.open();
 

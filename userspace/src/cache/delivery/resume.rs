@@ -1,4 +1,4 @@
-//! Goes on with a body that has no strong validator, and so no ranges that could be trusted.
+//! Goes on with a body that has no ranges that could be trusted: it has no strong validator, or must match a digest.
 //!
 //! The server is asked for all of it again. The rest is used only if the start is, byte for byte,
 //! what the program has been sent.
@@ -24,7 +24,7 @@ impl Sent {
     /// Adds the first of `spans`, and returns those, in memory. All of them must then be sent.
     pub async fn add(&mut self, spans: Vec<Span>) -> Option<Vec<Span>> {
         let runs: Vec<Bytes> = match spans.first()? {
-            Span::File(span) => vec![span.read_some().await.ok()?],
+            span @ Span::File(_) => vec![span.load().await.ok()?],
             Span::Memory(_) => spans.iter().map_while(Span::in_memory).cloned().collect(),
         };
         for run in &runs {

@@ -16,15 +16,15 @@ use bytes::{Buf, Bytes, BytesMut};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::Cache;
 use super::exchange::{Exchange, Outcome};
 use super::message::{LONGEST_HEAD, Parsed, Request, is_any};
-use super::sides::{CacheStatus, Failure};
-use super::{Cache, rules};
+use super::sides::{Dial, Failure};
 use crate::metrics::{Meter, Source};
 use crate::stream::Stream;
 use framing::Framing;
 use link::{HEAD_ROOM, Link, Step};
-pub use upstream::Dial;
+
 use upstream::Upstream;
 use writer::Writer;
 
@@ -146,7 +146,7 @@ impl<D: Dial> Connection<'_, D> {
             return Break(self.relay().await);
         };
         self.has_answered = true;
-        let next = match rules::bypass(&request).or((!framing.is_done()).then_some("body")) {
+        let next = match self.cache.bypass(&request).or((!framing.is_done()).then_some("body")) {
             Some(why) => self.pass(&request, framing, why).await,
             None => self.exchange(&request).await,
         };
@@ -159,13 +159,8 @@ impl<D: Dial> Connection<'_, D> {
         let (cache, upstream, meter, began) = (self.cache, &self.upstream, self.meter, Instant::now());
         upstream.has_asked.store(false, Relaxed);
         let mut writer = Writer::new(self.program, request);
-        let exchanging = async {
-            let resource = cache.resource(request, upstream.dial.address()).await;
-            let (survey, status) = (None, CacheStatus::default());
-            Exchange { cache, resource, request, server: upstream, reply: &mut writer, meter, survey, status }
-                .run()
-                .await
-        };
+        let endpoint = upstream.dial.endpoint();
+        let exchanging = Exchange::answer(cache, &endpoint, request, upstream, &mut writer, meter);
         let outcome = tokio::select! {
             biased;
             outcome = exchanging => outcome,

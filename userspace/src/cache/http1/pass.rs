@@ -8,11 +8,11 @@ use bytes::{Buf, BytesMut};
 
 use super::framing::Framing;
 use super::link::{BODY_ROOM, Link};
-use super::upstream::Dial;
+
 use super::writer::relayed_head;
 use super::{Connection, Ending, Next, read_ahead};
 use crate::cache::message::{Request, Response};
-use crate::cache::sides::CacheStatus;
+use crate::cache::sides::{CacheStatus, Dial};
 use crate::metrics::{Meter, Source};
 use crate::stream::Stream;
 
@@ -49,7 +49,7 @@ impl<D: Dial> Connection<'_, D> {
             loop {
                 let Some(response) = link.head().await else { return Passed::Partly };
                 if !response.is_interim() {
-                    self.cache.invalidate(request, &response, upstream.dial.address()).await;
+                    self.cache.invalidate(request, &response, &upstream.dial.endpoint()).await;
                     let status = CacheStatus::bypassed(why);
                     return send_response(program, Some(&mut link), request, &response, &status, self.meter).await;
                 }
@@ -121,6 +121,9 @@ async fn send_request(
             };
             buffer.advance(written);
             ready -= written;
+        }
+        if server.flush().await.is_err() {
+            return Passed::Refused;
         }
         if framing.is_done() {
             return Passed::Whole;

@@ -1,10 +1,8 @@
 //! A program connection's way to its server: the link that it owns, dialled again when need be.
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -12,21 +10,11 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::link::{Arriving, Berth, HEAD_ROOM, Link, Step};
 use crate::cache::message::Request;
-use crate::cache::sides::{Failure, Server};
+use crate::cache::sides::{Dial, Failure, Server};
 use crate::stream::{Pending, Stream};
 
 /// A link that is behind, and has been idle for longer, may be closed under a request that cannot be repeated.
 const SAFELY_IDLE: Duration = Duration::from_secs(1);
-
-/// Connects to the server that a program asked for.
-pub trait Dial: Clone + Send + Sync + 'static {
-    fn address(&self) -> SocketAddr;
-
-    fn dial(&self) -> impl Future<Output = io::Result<Stream>> + Send;
-
-    /// Notes that the server speaks HTTP, and was there at `seen` on a connection from `source`.
-    fn trust(&self, seen: Instant, source: IpAddr);
-}
 
 pub struct Upstream<D> {
     pub dial: D,

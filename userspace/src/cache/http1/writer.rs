@@ -5,7 +5,8 @@ use std::io::{self, IoSlice, Write};
 use bytes::Bytes;
 
 use super::framing::Framing;
-use crate::cache::message::{Request, Response, is, status_line, write_fields};
+use crate::cache::message::{Request, Response, status_line, write_fields};
+use crate::cache::rules::fields_for;
 use crate::cache::sides::{CacheStatus, Opening, Reply};
 use crate::store::Span;
 use crate::stream::Stream;
@@ -93,9 +94,7 @@ impl Reply for Writer<'_> {
         }
         own.push(("Cache-Status", cache_status.to_string()));
 
-        let describes_body =
-            |name: &[u8]| name.get(..8).is_some_and(|start| is(start, "content-")) && !is(name, "content-location");
-        let stored = response.fields.iter().filter(|(name, _)| code != 304 || !describes_body(name));
+        let stored = fields_for(response, code);
         let added = extra.iter().chain(&own).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
         self.waiting = write_fields(status_line(code, reason), stored.chain(added));
     }
@@ -103,7 +102,9 @@ impl Reply for Writer<'_> {
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
         match spans.first() {
             // A chunk's size is a promise, which a file that cannot be read would break.
-            Some(Span::File(span)) if self.chunked => self.write(&[&span.read_some().await.unwrap_or_default()]).await,
+            Some(span @ Span::File(_)) if self.chunked || self.program.is_tls() => {
+                self.write(&[&span.load().await.unwrap_or_default()]).await
+            }
             Some(Span::File(span)) => {
                 self.write(&[]).await?;
                 self.program.send_file(span.file(), span.offset, span.len).await

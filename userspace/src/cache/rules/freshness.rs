@@ -19,7 +19,9 @@ pub struct Timing {
 /// The age of a response on arrival, in milliseconds.
 pub fn initial_age(response: &Response, timing: Timing) -> u64 {
     let since = |time: i64| timing.received.saturating_sub(time).max(0) as u64;
-    let stated = response.fields.list("age").next().and_then(seconds).unwrap_or(0);
+    // With an age that is garbled or repeated, nobody knows how old it is.
+    let stated =
+        if response.fields.has("age") { response.fields.one("age").and_then(seconds).unwrap_or(FOREVER) } else { 0 };
     // A date has whole seconds, so the response may be up to one younger than it looks.
     let apparent = date(&response.fields, "date").map_or(0, |date| since(date).saturating_sub(999));
     apparent.max(stated * 1000 + since(timing.sent))
@@ -117,7 +119,7 @@ mod tests {
         };
         assert_eq!(
             [age("Age: 30", 500), age("Age: old", 500), age(DATE, 500), age(DATE, 10_999), age(DATE, -9000)],
-            [30_200, 200, 200, 10_000, 200]
+            [30_200, FOREVER * 1000 + 200, 200, 10_000, 200]
         );
     }
 }

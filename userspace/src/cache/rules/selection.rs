@@ -4,11 +4,23 @@ use std::ops::Range;
 
 use super::directives::{Directives, date};
 use super::validation::{same_tag, strong_validator};
-use crate::cache::message::{Request, Response, is, number};
+use crate::cache::message::{Request, Response, is, is_any, number};
 use crate::store::Variant;
+
+/// These describe the bytes of one response, and are wrong for another part of the content.
+pub const OF_ONE_BODY: [&str; 3] = ["content-range", "content-md5", "content-digest"];
 
 /// A hash of the request's values for the fields that `response` varies by.
 pub fn variant(request: &Request, response: &Response) -> Variant {
+    hash_of(request, response, request.fields.has("cookie"))
+}
+
+/// Whether a `response` that was stored as `stored` may answer `request`.
+pub fn suits(request: &Request, response: &Response, stored: Variant) -> bool {
+    variant(request, response) == stored || request.fields.has("cookie") && hash_of(request, response, false) == stored
+}
+
+fn hash_of(request: &Request, response: &Response, with_cookie: bool) -> Variant {
     let lower = |name: &[u8]| String::from_utf8_lossy(name).to_ascii_lowercase();
     let mut names: Vec<String> = response.fields.list("vary").map(lower).collect();
     // Servers often negotiate these two and leave them out of `Vary`.
@@ -19,14 +31,18 @@ pub fn variant(request: &Request, response: &Response) -> Variant {
     if kind.windows(4).any(|word| is(word, "json") || is(word, "html")) {
         names.push("accept".into());
     }
-    // And a page that depends on a cookie seldom says so.
-    if !["public", "s-maxage"].iter().any(|directive| Directives(&response.fields).has(directive)) {
+    // A page that was made for a cookie seldom says so.
+    if with_cookie && !["public", "s-maxage"].iter().any(|directive| Directives(&response.fields).has(directive)) {
         names.push("cookie".into());
     }
     names.sort();
     names.dedup();
 
     let mut hash = blake3::Hasher::new();
+    // One odd field can get a request refused, which must not then happen to everyone's.
+    if response.status == 400 {
+        request.fields.iter().fold(&mut hash, |hash, (name, _)| hash.update(lower(name).as_bytes()).update(b"\0"));
+    }
     for name in &names {
         // Each of these asks for what a request without the field gets.
         let is_default =
@@ -34,9 +50,14 @@ pub fn variant(request: &Request, response: &Response) -> Variant {
         let is_absent = !request.fields.has(name) || request.fields.one(name).is_some_and(is_default);
         hash.update(name.as_bytes()).update(if is_absent { b"\0" } else { b":" });
         let has_case = !matches!(name.as_str(), "accept-encoding" | "accept-language");
-        for member in request.fields.list(name).filter(|_| !is_absent) {
-            hash.update(&if has_case { member.to_vec() } else { member.to_ascii_lowercase() }).update(b"\r");
+        let members = request.fields.list(name).filter(|_| !is_absent);
+        let mut members: Vec<Vec<u8>> =
+            members.map(|member| if has_case { member.to_vec() } else { member.to_ascii_lowercase() }).collect();
+        // In these, weights state a preference, and order does not.
+        if !has_case {
+            members.sort();
         }
+        members.iter().fold(&mut hash, |hash, member| hash.update(member).update(b"\r"));
         hash.update(b"\n");
     }
     Variant(hash.finalize().into())
@@ -62,14 +83,10 @@ pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Opti
         {
             return Some(Plan::NotModified);
         }
-    } else if asked.has("if-modified-since") {
-        // For a later date, some servers say "not modified" and some send the file, which may be
-        // an older one that was put back.
-        match date(asked, "if-modified-since")?.cmp(&date(told, "last-modified")?) {
-            std::cmp::Ordering::Equal => return Some(Plan::NotModified),
-            std::cmp::Ordering::Greater => return None,
-            std::cmp::Ordering::Less => {}
-        }
+    } else if asked.has("if-modified-since")
+        && date(asked, "if-modified-since")? >= date(told, "last-modified").or_else(|| date(told, "date"))?
+    {
+        return Some(Plan::NotModified);
     }
     if !asked.has("range") || response.status != 200 {
         return Some(Plan::Whole);
@@ -80,6 +97,15 @@ pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Opti
         strong_validator(response).filter(|validator| *validator == condition || is_same_date)?;
     }
     single_range(asked.one("range")?, length?).map(Plan::Part)
+}
+
+/// The fields of a stored `response` that go into an answer with `status`.
+pub fn fields_for(response: &Response, status: u16) -> impl Iterator<Item = (&[u8], &[u8])> {
+    response.fields.iter().filter(move |(name, _)| match status {
+        304 => name.get(..8).is_none_or(|start| !is(start, "content-")) || is(name, "content-location"),
+        206 => !is_any(name, &OF_ONE_BODY),
+        _ => true,
+    })
 }
 
 /// The one satisfiable range that a `Range` field asks for.
@@ -120,6 +146,8 @@ mod tests {
             ("Cache-Control: max-age=9", "Cookie: a=b", "", false),
             ("Cache-Control: max-age=9", "Cookie: a=b", "Cookie: a=c", false),
             ("Cache-Control: public", "Cookie: a=b", "", true),
+            ("Cache-Control: max-age=9", "", "Cookie: a=b", true),
+            ("Vary: Cookie", "", "Cookie: a=b", false),
             ("Vary: a, b", "A: 1", "B: 1", false),
             ("Vary: accept-encoding", "Accept-Encoding: identity", "", true),
             ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
@@ -127,7 +155,7 @@ mod tests {
         ] {
             let response = response(200, told);
             assert_eq!(
-                variant(&request(one), &response) == variant(&request(other), &response),
+                suits(&request(other), &response, variant(&request(one), &response)),
                 same,
                 "{told}: {one} / {other}"
             );
@@ -142,7 +170,7 @@ mod tests {
             ("If-None-Match: \"b\"|If-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT", Some(Plan::Whole)),
             ("If-Modified-Since: Thursday, 01-Jan-26 00:00:00 GMT", Some(Plan::NotModified)),
             ("If-Modified-Since: Wed, 31 Dec 2025 00:00:00 GMT", Some(Plan::Whole)),
-            ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", None),
+            ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", Some(Plan::NotModified)),
             ("Range: bytes=10-19", Some(Plan::Part(10..20))),
             ("Range: bytes=90-|If-Range: \"a\"", Some(Plan::Part(90..100))),
             ("Range: bytes=-500", Some(Plan::Part(0..100))),

@@ -1,20 +1,22 @@
 //! Which requests the cache may answer, which responses it may keep, and what it keeps of them.
 
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use super::credentials::{anonymous, has_credentials};
 use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age, may_guess, stated_lifetime};
-use super::selection::{content_range, variant};
+use super::selection::{OF_ONE_BODY, content_range, variant};
 use super::validation::strong_validator;
 use crate::cache::message::{Fields, Request, Response, is, is_any};
-use crate::store::{Description, Version};
+use crate::cache::resource::Resource;
+use crate::store::{Access, Description, Version};
 
 /// These belong to one connection or one transfer, and are written anew each time.
-const NOT_STORED: [&str; 13] = [
+const NOT_STORED: [&str; 12] = [
     "age",
     "connection",
     "content-length",
-    "content-range",
     "keep-alive",
     "proxy-authenticate",
     "proxy-authentication-info",
@@ -25,24 +27,22 @@ const NOT_STORED: [&str; 13] = [
     "transfer-encoding",
     "upgrade",
 ];
-/// A request field whose name contains one of these may carry a credential.
-const CREDENTIAL_WORDS: [&str; 8] = ["auth", "token", "secret", "session", "password", "credential", "-key", "apikey"];
+const COOKIES: [&str; 2] = ["set-cookie", "set-cookie2"];
 /// Servers act on these, and seldom say so in `Vary`. One program could choose what all others get.
 const STEERING_PREFIXES: [&str; 7] =
     ["x-forwarded-", "forwarded", "x-original-", "x-rewrite-", "x-http-method", "x-method-", "x-host"];
 /// These judge the request or its sender, and say nothing of the resource.
-const ABOUT_THE_REQUEST: [u16; 15] = [304, 400, 401, 403, 406, 407, 408, 411, 412, 413, 416, 417, 421, 429, 431];
+const ABOUT_THE_REQUEST: [u16; 14] = [304, 401, 403, 406, 407, 408, 411, 412, 413, 416, 417, 421, 429, 431];
 
-/// Why the cache must stay out of `request`, if it must.
-pub fn bypass(request: &Request) -> Option<&'static str> {
-    let contains = |name: &[u8], word: &str| name.windows(word.len()).any(|part| is(part, word));
+/// Why the cache must stay out of `request`, if it must. `shares_authorized` is about its host.
+pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Option<&'static str> {
     let starts = |name: &[u8], prefix: &str| name.get(..prefix.len()).is_some_and(|start| is(start, prefix));
     let names = || request.fields.iter().map(|(name, _)| name);
     if request.method() != b"GET" {
         Some("method")
     } else if !request.target().starts_with(b"/") || request.fields.one("host").is_none() {
         Some("target")
-    } else if names().any(|name| CREDENTIAL_WORDS.iter().any(|word| contains(name, word))) {
+    } else if has_credentials(request) && !shares_authorized() {
         Some("credentials")
     } else if names().any(|name| STEERING_PREFIXES.iter().any(|prefix| starts(name, prefix))) {
         Some("forwarded")
@@ -63,12 +63,17 @@ pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'stati
     let is_public = stated_lifetime(response).is_some() || directives.has("public");
     // A lifetime of nothing is how many servers say that a page is personal.
     let is_reusable = stated_lifetime(response).is_some_and(|time| time > 0) && !directives.has("no-cache");
+    // A CDN puts its own cookie on files too. Such a file is kept without it.
+    let is_file = directives.has("public") && (directives.has("immutable") || fields.has("etag"));
+    let is_unknown =
+        http::StatusCode::from_u16(response.status).ok().and_then(|status| status.canonical_reason()).is_none();
     let refusals = [
         (directives.has("no-store"), "no-store"),
         (directives.has("private"), "private"),
-        (fields.has("set-cookie") || fields.has("set-cookie2"), "set-cookie"),
+        (COOKIES.iter().any(|name| fields.has(name)) && !is_file, "set-cookie"),
         (request.fields.has("cookie") && !is_reusable && !directives.has("public"), "cookie"),
         (response.status < 200 || ABOUT_THE_REQUEST.contains(&response.status), "status"),
+        (is_unknown && directives.has("must-understand"), "status"),
         (fields.lists("vary", "*"), "vary"),
         (is_stream || fields.has("trailer"), "stream"),
         // The query may be a signature that runs out long before the redirect does.
@@ -94,56 +99,67 @@ pub fn stored_fields(fields: &Fields, received: i64) -> Vec<(&[u8], Vec<u8>)> {
     kept.chain((!has_date).then(|| (&b"Date"[..], now().into_bytes()))).collect()
 }
 
-/// Describes a response with a body of `length` bytes for the store, and gives the offset of that
-/// body in the whole content. Fails with the reason why it cannot be kept.
+/// Describes a response with a body of `length` bytes, and gives the offset of that body in the whole
+/// content. Fails with the reason why it cannot be kept. Only what [`kept`] leaves may be stored.
 pub fn describe(
     request: &Request,
     response: &Response,
     length: Option<u64>,
-    url: String,
+    resource: &Resource,
     timing: Timing,
 ) -> Result<(Description, u64), &'static str> {
-    let fields = stored_fields(&response.fields, timing.received);
-    let (status, reason) =
-        if response.status == 206 { (200, &b"OK"[..]) } else { (response.status, response.reason()) };
+    let anonymous = resource.is_restricted.then(|| anonymous(request).ok_or("head")).transpose()?;
+    let (request, is_part) = (anonymous.as_ref().unwrap_or(request), response.status == 206);
+    let mut fields = stored_fields(&response.fields, timing.received);
+    fields.retain(|(name, _)| !is_part || !is_any(name, &OF_ONE_BODY));
+    let (status, reason) = if is_part { (200, &b"OK"[..]) } else { (response.status, response.reason()) };
     let stored =
         Response::build(status, reason, fields.iter().map(|(name, value)| (*name, &value[..]))).ok_or("head")?;
-    // Both, because a field can be for this hop alone and still forbid storing.
-    is_storable(request, response).or_else(|why| if why == "no-lifetime" { Ok(()) } else { Err(why) })?;
-    is_storable(request, &stored)?;
+    // Both, because a field can be for this hop alone and still forbid storing. Restricted content
+    // needs no lifetime, since the server is asked each time.
+    let but_for_lifetime =
+        |verdict: Result<(), &'static str>| verdict.or_else(|why| if why == "no-lifetime" { Ok(()) } else { Err(why) });
+    but_for_lifetime(is_storable(request, response))?;
+    if !resource.is_restricted {
+        is_storable(request, &stored)?;
+    }
 
-    let (start, whole) = match (response.status, content_range(response)) {
+    let (start, whole) = match content_range(response) {
+        _ if !is_part => (0, length),
         // With `If-Range`, a server may leave out the fields that describe the content.
-        (206, Some((range, whole)))
-            if length == Some(range.end - range.start) && response.fields.has("content-type") =>
-        {
+        Some((range, whole)) if length == Some(range.end - range.start) && response.fields.has("content-type") => {
             (range.start, Some(whole))
         }
-        (206, _) => return Err("range"),
-        _ => (0, length),
+        _ => return Err("range"),
     };
-    let variant = variant(request, &stored);
-    let version = match strong_validator(&stored).zip(whole).filter(|_| status == 200) {
-        Some((validator, whole)) => {
-            let mut hash = blake3::Hasher::new_derive_key("nearwire 1 version");
-            let mut version = [0; 16];
-            hash.update(&variant.0).update(&whole.to_le_bytes()).update(validator).update(b"\n");
-            stored.fields.all("content-encoding").fold(&mut hash, |hash, coding| hash.update(coding));
-            hash.finalize_xof().fill(&mut version);
-            Version::Validated(version)
-        }
-        None if response.status == 206 => return Err("range"),
-        None => Version::draw(),
+    let (variant, digest) = (variant(request, &stored), resource.digest.clone().filter(|_| status == 200));
+    let name = |by: &[u8]| {
+        let (mut hash, mut version) = (blake3::Hasher::new_derive_key("nearwire 1 version"), [0; 16]);
+        hash.update(&variant.0).update(&whole.unwrap_or(u64::MAX).to_le_bytes()).update(by).update(b"\n");
+        stored.fields.all("content-encoding").fold(&mut hash, |hash, coding| hash.update(coding));
+        hash.finalize_xof().fill(&mut version);
+        version
+    };
+    // Two users can be sent different content with one date.
+    let may_name = status == 200 && whole.is_some() && (stored.fields.has("etag") || !resource.is_restricted);
+    let version = match (&digest, strong_validator(&stored).filter(|_| may_name)) {
+        (Some(_), _) if stored.fields.has("content-encoding") => return Err("digest"),
+        (Some(digest), _) => Version::Digest(name(&digest.value)),
+        (None, Some(validator)) => Version::Validated(name(validator)),
+        (None, None) if resource.is_restricted => return Err("no-validator"),
+        (None, None) if is_part => return Err("range"),
+        (None, None) => Version::draw(),
     };
     let description = Description {
         version,
         variant,
-        url,
+        url: resource.url.clone(),
         head: stored.fields.raw().clone(),
         length: whole,
-        has_ranges: version.is_validated()
-            && (response.status == 206 || response.fields.lists("accept-ranges", "bytes")),
-        meaning: 0,
+        has_ranges: version.is_validated() && (is_part || response.fields.lists("accept-ranges", "bytes")),
+        meaning: resource.meaning,
+        access: if resource.is_restricted { Access::Restricted(None) } else { Access::Public },
+        digest,
         changed: timing.received,
         validated: timing.received,
         initial_age: initial_age(response, timing),
@@ -151,13 +167,31 @@ pub fn describe(
     Ok((description, start))
 }
 
+/// What others may get of a description: no cookie, and of restricted content no head at all.
+pub fn kept(shown: &Arc<Description>) -> Arc<Description> {
+    let head = Response::parse(&shown.head).complete().filter(|_| shown.access == Access::Public).and_then(|head| {
+        Response::build(head.status, head.reason(), head.fields.iter().filter(|(name, _)| !is_any(name, &COOKIES)))
+    });
+    Arc::new(Description {
+        head: head.map(|head| head.fields.raw().clone()).unwrap_or_default(),
+        ..Description::clone(shown)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::cache::message::tests::{request, response};
+    use crate::cache::resource::tests::resource;
 
     fn described(asked: &str, status: u16, told: &str) -> Result<(Description, u64), &'static str> {
-        describe(&request(asked), &response(status, told), Some(10), String::new(), Timing { sent: 0, received: 0 })
+        describe(
+            &request(asked),
+            &response(status, told),
+            Some(10),
+            &resource("/", false),
+            Timing { sent: 0, received: 0 },
+        )
     }
 
     #[test]
@@ -172,7 +206,7 @@ mod tests {
             ("If-Match: \"a\"", Some("precondition")),
             ("Cache-Control: No-Store", Some("no-store")),
         ] {
-            assert_eq!(bypass(&request(fields)), why, "{fields}");
+            assert_eq!(bypass(&request(fields), || false), why, "{fields}");
         }
     }
 
@@ -202,6 +236,34 @@ mod tests {
     }
 
     #[test]
+    fn what_is_kept_has_no_cookie_and_of_restricted_content_no_field_or_trace_of_a_credential() {
+        let timing = Timing { sent: 0, received: 0 };
+        let keep = |asked, told, is_restricted| {
+            describe(&request(asked), &response(200, told), Some(10), &resource("/", is_restricted), timing)
+                .map(|(shown, _)| kept(&Arc::new(shown)))
+        };
+        let public = keep(
+            "",
+            "Cache-Control: public, immutable, max-age=9|SET-cookie: a=b|Date: Thu, 01 Jan 1970 00:00:00 GMT",
+            false,
+        );
+        assert_eq!(
+            public.unwrap().head,
+            "HTTP/1.1 200 Reason\r\nCache-Control: public, immutable, max-age=9\r\nDate: Thu, 01 Jan 1970 00:00:00 GMT\r\n\r\n"
+        );
+
+        let told = "ETag: \"a\"|Vary: Authorization, Cookie|X-User: a";
+        let [one, other] =
+            ["Authorization: a|Cookie: a", "Authorization: b"].map(|asked| keep(asked, told, true).unwrap());
+        assert!(one == other && one.head.is_empty());
+        for told in
+            ["ETag: W/\"a\"", "Last-Modified: Thu, 01 Jan 1960 00:00:00 GMT", "ETag: \"a\"|Cache-Control: Private"]
+        {
+            assert!(keep("Authorization: a", told, true).is_err(), "{told}");
+        }
+    }
+
+    #[test]
     fn a_part_has_the_version_of_the_whole_and_no_field_of_the_connection_is_kept() {
         let (part, start) =
             described("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20|Connection: x|X: 1|Age: 3")
@@ -210,7 +272,7 @@ mod tests {
             &request(""),
             &response(200, "ETag: \"a\"|Content-Type: a/b"),
             Some(20),
-            String::new(),
+            &resource("/", false),
             Timing { sent: 0, received: 0 },
         );
         assert_eq!((start, part.version), (5, whole.unwrap().0.version));

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age};
-use super::selection::content_range;
+use super::selection::{OF_ONE_BODY, content_range};
 use super::storing::stored_fields;
 use crate::cache::message::{Request, Response, is_any};
-use crate::store::Description;
+use crate::store::{Description, OPENING};
 
 /// The fields by which a program asks for less than the whole response.
 pub const CONDITIONS: [&str; 4] = ["if-none-match", "if-modified-since", "if-range", "range"];
@@ -59,9 +59,9 @@ pub fn confirmed(
     timing: Timing,
 ) -> Option<(Description, Response)> {
     // These describe the stored bytes, which a 304 does not change.
-    const FIXED: [&str; 4] = ["content-encoding", "etag", "content-md5", "content-digest"];
+    const FIXED: [&str; 2] = ["content-encoding", "etag"];
     let mut news = stored_fields(&answer.fields, timing.received);
-    news.retain(|(name, _)| !is_any(name, &FIXED));
+    news.retain(|(name, _)| !is_any(name, &FIXED) && !is_any(name, &OF_ONE_BODY));
     let kept = stored.fields.iter().filter(|(name, _)| !news.iter().any(|(new, _)| new.eq_ignore_ascii_case(name)));
     let updated = Response::build(
         stored.status,
@@ -77,6 +77,12 @@ pub fn confirmed(
 pub fn range_request(request: &Request, stored: &Response, range: &Range<u64>) -> Option<Request> {
     let bytes = format!("bytes={}-{}", range.start, range.end - 1);
     request.changed(&CONDITIONS, &[("Range", bytes.as_bytes()), ("If-Range", strong_validator(stored)?)])
+}
+
+/// `request`, asking for the opening of its content. One with a condition is cheap as it is.
+pub fn probe(request: &Request) -> Option<Request> {
+    let has_condition = CONDITIONS[..2].iter().any(|name| request.fields.has(name));
+    request.changed(&CONDITIONS, &[("Range", format!("bytes=0-{}", OPENING - 1).as_bytes())]).filter(|_| !has_condition)
 }
 
 /// If `answer`, with a body of `length`, is more of the same content as `stored`: the offset at which it starts.
@@ -106,6 +112,7 @@ pub fn same_validators(stored: &Response, answer: &Response) -> bool {
 mod tests {
     use super::*;
     use crate::cache::message::tests::{request, response};
+    use crate::cache::resource::tests::resource;
     use crate::cache::rules::describe;
 
     #[test]
@@ -141,7 +148,7 @@ mod tests {
     fn a_304_updates_the_fields_that_it_names_if_it_is_about_our_version() {
         let stored = response(200, "ETag: \"a\"|X: old|Y: old|Date: Thu, 01 Jan 1970 00:00:00 GMT");
         let (description, _) =
-            describe(&request(""), &stored, Some(1), String::new(), Timing { sent: 0, received: 0 }).unwrap();
+            describe(&request(""), &stored, Some(1), &resource("/", false), Timing { sent: 0, received: 0 }).unwrap();
         let after =
             |fields| confirmed(&description, &stored, &response(304, fields), Timing { sent: 4900, received: 5000 });
         let (renewed, _) = after("x: new|Content-Length: 0|Content-Encoding: br").unwrap();

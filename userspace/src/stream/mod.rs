@@ -1,7 +1,10 @@
-//! A TCP connection that several futures can use at once, and that ends the way it is told to.
+//! A TCP connection, with or without TLS, that several futures can use at once, and that ends the way it is told to.
 //!
 //! Sockets come to us set to reset when closed. So only [`Stream::close`] ends one in good order,
 //! and neither a crash nor a cancelled task can pass for the end of the data.
+
+mod secure;
+mod session;
 
 use std::fs::File;
 use std::io::{self, IoSlice};
@@ -10,9 +13,12 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::BytesMut;
+use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
+
+use session::Session;
 
 /// A buffer up to this size is given back while its connection is idle.
 const SMALL_ROOM: usize = 16 * 1024;
@@ -26,36 +32,42 @@ pub enum Pending {
 }
 
 #[derive(Clone)]
-pub struct Stream(Arc<TcpStream>);
+pub struct Stream {
+    socket: Arc<TcpStream>,
+    tls: Option<Arc<Mutex<Session>>>,
+}
 
 impl From<TcpStream> for Stream {
     fn from(socket: TcpStream) -> Self {
-        Self(Arc::new(socket))
+        Self { socket: Arc::new(socket), tls: None }
     }
 }
 
 impl Stream {
     pub fn socket(&self) -> &TcpStream {
-        &self.0
+        &self.socket
     }
 
     pub fn downgrade(&self) -> Weak<TcpStream> {
-        Arc::downgrade(&self.0)
+        Arc::downgrade(&self.socket)
     }
 
     pub fn source(&self) -> Option<IpAddr> {
-        self.0.local_addr().ok().map(|address| address.ip())
+        self.socket.local_addr().ok().map(|address| address.ip())
     }
 
     /// Appends what has arrived to `buffer`, which gets `room` bytes when it is full. Returns 0 at
     /// the end of the stream.
     pub async fn read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
+        if self.is_tls() {
+            return self.when(Interest::READABLE, |session, socket| session.read(socket, buffer, room)).await;
+        }
         loop {
-            self.0.readable().await?;
+            self.socket.readable().await?;
             if buffer.capacity() - buffer.len() < room / 4 {
                 buffer.reserve(room);
             }
-            match self.0.try_read_buf(buffer) {
+            match self.socket.try_read_buf(buffer) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock && buffer.is_empty() && room <= SMALL_ROOM => {
                     *buffer = BytesMut::new();
                 }
@@ -65,17 +77,26 @@ impl Stream {
         }
     }
 
+    /// Returns when the other end has sent something or has closed. Nothing is taken, not even an error.
+    pub async fn stirred(&self) {
+        let _ = self.socket.readable().await;
+    }
+
     pub fn pending(&self) -> Pending {
-        match SockRef::from(self.socket()).peek(&mut [std::mem::MaybeUninit::uninit()]) {
+        let inside = self.session(|session| session.peek(&self.socket).map(<[u8]>::len));
+        match inside.unwrap_or_else(|| SockRef::from(self.socket()).peek(&mut [std::mem::MaybeUninit::uninit()])) {
             Ok(1..) => Pending::Bytes,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Pending::Nothing,
             _ => Pending::End,
         }
     }
 
-    /// Writes some of `parts`, and returns how much.
+    /// Takes some of `parts`, and returns how much. With TLS, not all is sent before [`Self::flush`].
     pub async fn write(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        self.0.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await
+        if self.is_tls() {
+            return self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts)).await;
+        }
+        self.socket.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await
     }
 
     pub async fn write_all(&self, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -84,7 +105,11 @@ impl Stream {
             let written = self.write(parts).await?;
             IoSlice::advance_slices(&mut parts, written);
         }
-        Ok(())
+        self.flush().await
+    }
+
+    pub async fn flush(&self) -> io::Result<()> {
+        if self.is_tls() { self.when(Interest::WRITABLE, Session::flush).await } else { Ok(()) }
     }
 
     pub async fn send(&self, bytes: &[u8]) -> io::Result<()> {
@@ -98,11 +123,30 @@ impl Stream {
                 Err(nix::errno::Errno::EIO) => Ok(0),
                 sent => Ok(sent? as u64),
             };
-        self.0.async_io(Interest::WRITABLE, send).await
+        self.socket.async_io(Interest::WRITABLE, send).await
     }
 
     /// Tells the other end that we will send no more.
     pub fn half_close(&self) {
+        let notified = self.session(|session| {
+            session.connection.send_close_notify();
+            session.flush(&self.socket)
+        });
+        match notified {
+            Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
+                let stream = self.clone();
+                tokio::spawn(async move { stream.flush().await.map(|()| stream.cut()) });
+            }
+            _ => self.cut(),
+        }
+    }
+
+    /// Half-closes as `source` was: with TLS's own notice only if that had one.
+    pub fn half_close_like(&self, source: &Self) {
+        if source.session(|session| session.was_cut) == Some(true) { self.cut() } else { self.half_close() }
+    }
+
+    fn cut(&self) {
         // It fails only on a connection that has already ended.
         let _ = SockRef::from(self.socket()).shutdown(Shutdown::Write);
     }
@@ -113,7 +157,7 @@ impl Stream {
     }
 
     pub fn is_connected(&self) -> bool {
-        self.0.peer_addr().is_ok()
+        self.socket.peer_addr().is_ok()
     }
 
     /// For an end that has sent its last byte. One that has closed looks like one that has only
@@ -126,7 +170,7 @@ impl Stream {
     pub async fn broken(&self) {
         // An error that someone else has collected leaves the socket closed without one.
         while self.is_connected() {
-            match tokio::time::timeout(Duration::from_secs(5), self.0.ready(Interest::ERROR)).await {
+            match tokio::time::timeout(Duration::from_secs(5), self.socket.ready(Interest::ERROR)).await {
                 Ok(Ok(ready)) if !ready.is_error() => tokio::time::sleep(Duration::from_millis(100)).await,
                 Ok(_) => return,
                 Err(_) => {}

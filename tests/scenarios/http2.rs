@@ -1,0 +1,26 @@
+//! HTTP/2 on both sides, between Node's client and Node's server.
+
+use anyhow::Result;
+use nearwire_lab::Lab;
+
+use crate::https::LISTED;
+
+#[test]
+fn streams_trailers_resets_and_goaway_are_observed_as_they_are_direct() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    [&lab.dc, &daemon.host].iter().try_for_each(|host| host.write("http2.js", include_str!("http2.js")))?;
+    let _server = lab.dc.spawn("node http2.js serve")?;
+    lab.dc.wait_for_port(9443)?;
+    let observe =
+        |under: &str| daemon.host.sh(&format!("NODE_EXTRA_CA_CERTS=root.pem timeout 60 {under} node http2.js"));
+    let direct = observe("")?;
+    for sign in
+        [r#""sum":"7""#, r#""status":413"#, r#""interim":103"#, r#""reset":13"#, r#""/cut","reset":2"#, "/leave"]
+    {
+        assert!(direct.contains(sign), "{direct}");
+    }
+    assert_eq!(observe("nearwire run --")?, direct);
+    assert_eq!(daemon.count("/bytes/local")?, 7 * (20 << 20), "the eight streams did not share one download");
+    Ok(())
+}

@@ -1,0 +1,79 @@
+//! Content that needs permission. The server decides on every request, with that program's credentials.
+//!
+//! When the site has something for the URL, the server is asked for the first bytes only. Its answer
+//! is the yes, the head that the program gets, and the name of the version. And those bytes, which
+//! only someone with permission has seen, are what makes a peer give its chunk list.
+
+use std::ops::ControlFlow::Continue;
+use std::sync::Arc;
+
+use super::exchange::{Exchange, NOT_JOINED_AFTER, Step};
+use super::known::Known;
+use super::message::Response;
+use super::rules;
+use super::sides::{CacheStatus, Data, Incoming, Reply, Server};
+use crate::store::{Access, Description, OPENING, Right};
+
+impl<S: Server, R: Reply> Exchange<'_, S, R> {
+    pub(super) async fn answer_if_permitted(&mut self) -> Step<S> {
+        let survey = self.cache.site.survey(self.resource.key, |survey| {
+            survey.ignore_stalled(NOT_JOINED_AFTER);
+            survey.descriptions().next().is_some()
+        });
+        let has_any = self.survey.insert(survey.await).descriptions().next().is_some();
+        self.status.forwarded = Some(if has_any { "request" } else { "uri-miss" });
+        let Some(probe) = rules::probe(self.request).filter(|_| has_any) else { return Continue(()) };
+        // Nobody need wait for this answer.
+        self.survey = None;
+
+        let mut answer = self.ask(&probe, true).await?;
+        let Some(response) = &answer.response else { return Continue(()) };
+        if response.status != 206 {
+            // Any other answer may be about our range, or not about the program's.
+            let is_its_own = matches!(response.status, 200 | 300..=308 | 401) && !self.request.fields.has("range");
+            return if is_its_own { self.take(answer).await } else { Continue(()) };
+        }
+        let length = answer.incoming.length().unwrap_or_default();
+        let described = rules::describe(self.request, response, length, &self.resource, answer.timing);
+        let (Ok((mut description, 0)), Some(length)) = (described, length) else {
+            self.forget_all().await;
+            return Continue(());
+        };
+        if !learn_right(&mut description, &mut answer.incoming).await {
+            return Continue(());
+        }
+        // The link is free again once the body has been read to its end.
+        if length <= OPENING {
+            let _ = answer.incoming.data().await;
+        }
+        drop(answer.incoming);
+
+        let Some(response) = Response::parse(&description.head).complete() else { return Continue(()) };
+        let Some(plan) = rules::plan(self.request, &response, description.length) else { return Continue(()) };
+        let shown = Known::uncovered(Arc::new(description), response, plan);
+        if !self.may_serve_part(&shown).await {
+            return Continue(());
+        }
+        let status = CacheStatus { detail: Some("permitted"), ..self.status };
+        self.serve(&shown, rules::kept(&shown.description), status).await
+    }
+
+    async fn may_serve_part(&mut self, shown: &Known) -> bool {
+        if !shown.needs_checked_whole() {
+            return true;
+        }
+        let survey = self.cache.site.survey(self.resource.key, |survey| shown.has_checked_whole(survey)).await;
+        shown.has_checked_whole(self.survey.insert(survey))
+    }
+}
+
+/// Reads the opening of the content from a body that starts with it, and notes the right that it gives.
+pub(super) async fn learn_right(description: &mut Description, incoming: &mut impl Incoming) -> bool {
+    let (wanted, mut opening) = (description.length.unwrap_or(OPENING).min(OPENING) as usize, Vec::new());
+    while opening.len() < wanted {
+        let Ok(Data::More(bytes)) = incoming.data().await else { return false };
+        opening.extend_from_slice(&bytes[..bytes.len().min(wanted - opening.len())]);
+    }
+    description.access = Access::Restricted(Some(Right::of(&opening)));
+    true
+}

@@ -1,0 +1,174 @@
+//! A program's HTTP/2 connection. Each stream is an exchange of its own, or is passed on to the server.
+
+mod convert;
+mod upstream;
+mod writer;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+
+use super::Cache;
+use super::exchange::{Exchange, Outcome};
+use super::http1::Ending;
+use super::message::Request;
+use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
+use crate::metrics::{Meter, Source};
+use crate::store::Span;
+use crate::stream::Stream;
+use upstream::{Arriving, Asking, Upstream, reason, receive};
+use writer::{Writer, finish, poll_send};
+
+/// Larger than servers take, so that theirs is the limit that a program meets.
+const LONGEST_HEAD: u32 = 1 << 20;
+const MOST_STREAMS: u32 = 128;
+const STREAM_WINDOW: u32 = 1 << 20;
+
+/// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
+pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
+    let upstream = Upstream::new(dial, server).await;
+    let handshake = h2::server::Builder::new()
+        .max_concurrent_streams(MOST_STREAMS)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
+        .max_header_list_size(LONGEST_HEAD)
+        .handshake::<_, Bytes>(program.clone());
+    let Ok(mut connection) = handshake.await else { return Ending::Close };
+    let (mut streams, mut is_closing) = (FuturesUnordered::new(), false);
+    let closing = async {
+        tokio::select! { () = upstream.ended.cancelled() => {}, () = cache.idle_too_long() => {} }
+    };
+    let mut closing = std::pin::pin!(closing);
+    loop {
+        tokio::select! {
+            accepted = connection.accept() => match accepted {
+                Some(Ok((request, respond))) => streams.push(Box::pin(answer(cache, &upstream, request, respond, meter))),
+                _ => return Ending::Close,
+            },
+            Some(()) = streams.next() => {}
+            // Streams that are open go on, and the program takes later ones to a new connection.
+            () = &mut closing, if !is_closing => {
+                connection.graceful_shutdown();
+                is_closing = true;
+            }
+        }
+    }
+}
+
+async fn answer(
+    cache: &Cache,
+    upstream: &Upstream<impl Dial>,
+    request: http::Request<RecvStream>,
+    respond: SendResponse<Bytes>,
+    meter: &Meter,
+) {
+    let (writer, asking) = (Writer::new(respond), Asking { upstream, failed: Arc::default() });
+    let (parts, body) = request.into_parts();
+    let request = convert::read_request(&parts);
+    let why_not = request
+        .as_ref()
+        .map_or(Some("target"), |request| cache.bypass(request))
+        .or((!body.is_end_stream()).then_some("body"));
+    let answering = async {
+        let (Some(request), None) = (&request, why_not) else {
+            let status = CacheStatus::bypassed(why_not.unwrap_or_default());
+            return pass(
+                cache,
+                &asking,
+                (http::Request::from_parts(parts, body), request.as_ref()),
+                &writer,
+                &status,
+                meter,
+            )
+            .await;
+        };
+        match Exchange::answer(cache, &upstream.dial.endpoint(), request, &asking, &mut &writer, meter).await {
+            Outcome::Served => Ok(()),
+            Outcome::Failed(failure) => Err(failure),
+            Outcome::Pass(arriving, _, status) => pass_response(arriving, &writer, &status, meter).await,
+        }
+    };
+    tokio::select! {
+        biased;
+        answered = answering => if answered.is_err() {
+            writer.reset(asking.failed.lock().unwrap_or(Reason::INTERNAL_ERROR));
+        },
+        () = writer.cancelled() => {}
+    }
+}
+
+/// Passes on a request, with its body, and at the same time its response.
+async fn pass(
+    cache: &Cache,
+    asking: &Asking<'_, impl Dial>,
+    (request, head): (http::Request<RecvStream>, Option<&Request>),
+    writer: &Writer,
+    status: &CacheStatus,
+    meter: &Meter,
+) -> Result<(), Failure> {
+    let (parts, mut body) = request.into_parts();
+    let is_all = body.is_end_stream();
+    let opened = asking.upstream.open(http::Request::from_parts(parts, ()), is_all).await;
+    let (response, mut upload, _) =
+        opened.map_err(|reason| asking.failed.lock().replace(reason)).map_err(|_| Failure::Broken)?;
+    let sending = async {
+        // The server's reason for refusing more is in its response.
+        if !is_all && let Err(error) = send_body(&mut body, &mut upload).await {
+            upload.send_reset(reason(&error));
+        }
+        Ok(())
+    };
+    let receiving = async {
+        let mut arriving = Arriving::new(response, asking.failed.clone());
+        while let Some(response) = arriving.head().await {
+            if !response.is_interim() {
+                if let Some(request) = head {
+                    cache.invalidate(request, &response, &asking.upstream.dial.endpoint()).await;
+                }
+                break;
+            }
+            { writer }.interim(&response).await.map_err(|_| Failure::ProgramGone)?;
+        }
+        pass_response(arriving, writer, status, meter).await
+    };
+    tokio::try_join!(sending, receiving).map(drop)
+}
+
+async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
+    loop {
+        let data = tokio::select! {
+            data = receive(from) => data?,
+            _ = poll_fn(|context| to.poll_reset(context)) => return Ok(()),
+        };
+        match data {
+            Data::More(mut bytes) => poll_fn(|context| poll_send(to, &mut bytes, context)).await?,
+            Data::End(trailers) => return finish(to, trailers),
+        }
+    }
+}
+
+async fn pass_response(
+    mut arriving: Arriving,
+    mut writer: &Writer,
+    status: &CacheStatus,
+    meter: &Meter,
+) -> Result<(), Failure> {
+    let parts = arriving.parts.take().filter(|parts| !parts.status.is_informational()).ok_or(Failure::Broken)?;
+    writer.set_head(http::Response::from_parts(parts, ()), status);
+    if !arriving.has_ended() {
+        writer.data(&[]).await.map_err(|_| Failure::ProgramGone)?;
+    }
+    loop {
+        match arriving.data().await? {
+            Data::More(bytes) => {
+                meter.add(Source::Wan, writer.data(&[Span::Memory(bytes)]).await.map_err(|_| Failure::ProgramGone)?)
+            }
+            Data::End(trailers) => return writer.end(trailers).await.map_err(|_| Failure::ProgramGone),
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! A program connection's HTTP/2 connection to its server, and the responses that arrive on it.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::Instant;
+
+use bytes::Bytes;
+use h2::client::{ResponseFuture, SendRequest};
+use h2::{Reason, RecvStream, SendStream};
+use http::response::Parts;
+use tokio::sync::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use super::{LONGEST_HEAD, convert};
+use crate::cache::message::{Request, Response, number};
+use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
+use crate::stream::Stream;
+
+/// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.
+const STREAM_WINDOW: u32 = 8 << 20;
+const CONNECTION_WINDOW: u32 = 1 << 30;
+
+pub struct Upstream<D> {
+    pub dial: D,
+    sender: Mutex<Option<SendRequest<Bytes>>>,
+    /// Cancelled when a connection to the server has ended.
+    pub ended: CancellationToken,
+}
+
+impl<D: Dial> Upstream<D> {
+    pub async fn new(dial: D, server: Option<Stream>) -> Self {
+        let upstream = Self { dial, sender: None.into(), ended: CancellationToken::new() };
+        if let Some(server) = server {
+            *upstream.sender.lock().await = upstream.begin(server).await.ok();
+        }
+        upstream
+    }
+
+    async fn begin(&self, server: Stream) -> Result<SendRequest<Bytes>, h2::Error> {
+        server.source().into_iter().for_each(|source| self.dial.trust(Instant::now(), source));
+        let (sender, connection) = h2::client::Builder::new()
+            .enable_push(false)
+            .initial_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(1 << 18)
+            .max_header_list_size(LONGEST_HEAD)
+            // Until the server has given its limit, which is seldom lower.
+            .initial_max_send_streams(100)
+            .handshake(server.clone())
+            .await?;
+        // It ends with its last stream and sender, so a download can outlive the program that began it.
+        let ended = self.ended.clone().drop_guard();
+        tokio::spawn(async move {
+            let _ended = ended;
+            if connection.await.is_ok() {
+                server.close();
+            }
+        });
+        Ok(sender)
+    }
+
+    /// Opens a stream. It also says whether that is on a connection which the server may have given up meanwhile.
+    pub async fn open(
+        &self,
+        request: http::Request<()>,
+        is_all: bool,
+    ) -> Result<(ResponseFuture, SendStream<Bytes>, bool), Reason> {
+        let mut slot = self.sender.lock().await;
+        let ready = match slot.clone() {
+            Some(sender) => sender.ready().await.ok(),
+            None => None,
+        };
+        let (mut sender, is_reused) = match ready {
+            Some(sender) => (sender, true),
+            None => {
+                let server = self.dial.dial().await.map_err(|_| Reason::CONNECT_ERROR)?;
+                (slot.insert(self.begin(server).await.map_err(|error| reason(&error))?).clone(), false)
+            }
+        };
+        let (response, body) = sender.send_request(request, is_all).map_err(|error| reason(&error))?;
+        Ok((response, body, is_reused))
+    }
+}
+
+/// How a program is to be told of an error.
+pub fn reason(error: &h2::Error) -> Reason {
+    match error.reason() {
+        // The server went away without having begun on this stream.
+        Some(Reason::NO_ERROR) if error.is_go_away() => Reason::REFUSED_STREAM,
+        Some(reason) if error.is_remote() => reason,
+        _ => Reason::INTERNAL_ERROR,
+    }
+}
+
+/// The way to the server for one of the program's streams.
+pub struct Asking<'a, D> {
+    pub upstream: &'a Upstream<D>,
+    /// Why the server's stream failed, if it has.
+    pub failed: Arc<parking_lot::Mutex<Option<Reason>>>,
+}
+
+impl<D: Dial> Server for Asking<'_, D> {
+    type Incoming = Arriving;
+
+    async fn send(&self, request: &Request, _: bool) -> Result<Arriving, Failure> {
+        let mut may_repeat = true;
+        loop {
+            let opened = self.upstream.open(convert::write_request(request).ok_or(Failure::Broken)?, true).await;
+            let (response, _, is_reused) =
+                opened.map_err(|reason| self.failed.lock().replace(reason)).map_err(|_| Failure::Broken)?;
+            let mut arriving = Arriving::new(response, self.failed.clone());
+            match arriving.wait().await {
+                Ok(()) => return Ok(arriving),
+                // Hits may have kept the program's connection busy while the server closed ours as idle.
+                Err(error) if is_reused && !error.is_reset() && std::mem::take(&mut may_repeat) => {}
+                Err(error) => return Err(arriving.fail(&error)),
+            }
+        }
+    }
+}
+
+pub struct Arriving {
+    response: ResponseFuture,
+    /// The head that has come, and has not been passed on.
+    pub parts: Option<Parts>,
+    body: Option<RecvStream>,
+    length: Option<u64>,
+    failed: Arc<parking_lot::Mutex<Option<Reason>>>,
+}
+
+impl Arriving {
+    pub fn new(response: ResponseFuture, failed: Arc<parking_lot::Mutex<Option<Reason>>>) -> Self {
+        Self { response, parts: None, body: None, length: None, failed }
+    }
+
+    /// Waits for the next head, unless one is there.
+    pub async fn wait(&mut self) -> Result<(), h2::Error> {
+        if self.parts.is_some() || self.body.is_some() {
+            return Ok(());
+        }
+        let (parts, body) = poll_fn(|context| match self.response.poll_informational(context) {
+            Poll::Ready(Some(Ok(interim))) => Poll::Ready(Ok((interim.into_parts().0, None))),
+            _ => {
+                let (parts, body) = ready!(std::pin::Pin::new(&mut self.response).poll(context))?.into_parts();
+                Poll::Ready(Ok::<_, h2::Error>((parts, Some(body))))
+            }
+        })
+        .await?;
+        let stated = parts.headers.get("content-length").and_then(|length| number(length.as_bytes()));
+        self.length = if body.as_ref().is_some_and(RecvStream::is_end_stream) { Some(0) } else { stated };
+        (self.parts, self.body) = (Some(parts), body);
+        Ok(())
+    }
+
+    pub fn fail(&self, error: &h2::Error) -> Failure {
+        *self.failed.lock() = Some(reason(error));
+        Failure::Broken
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.body.as_ref().is_some_and(RecvStream::is_end_stream)
+    }
+}
+
+impl Incoming for Arriving {
+    async fn head(&mut self) -> Option<Response> {
+        self.wait().await.map_err(|error| self.fail(&error)).ok()?;
+        let response = convert::read_response(self.parts.as_ref()?)?;
+        self.parts.take_if(|_| response.is_interim());
+        Some(response)
+    }
+
+    fn length(&self) -> Result<Option<u64>, &'static str> {
+        Ok(self.length)
+    }
+
+    /// A stream's end is not the program's to move.
+    fn is_clean(&self) -> bool {
+        true
+    }
+
+    async fn data(&mut self) -> Result<Data, Failure> {
+        receive(self.body.as_mut().ok_or(Failure::Broken)?).await.map_err(|error| self.fail(&error))
+    }
+}
+
+pub async fn receive(body: &mut RecvStream) -> Result<Data, h2::Error> {
+    match body.data().await.transpose()? {
+        Some(bytes) => body.flow_control().release_capacity(bytes.len()).map(|()| Data::More(bytes)),
+        None => Ok(Data::End(body.trailers().await?.as_ref().map(convert::read_trailers))),
+    }
+}

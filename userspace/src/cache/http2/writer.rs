@@ -1,0 +1,126 @@
+//! Writes one response to a program in HTTP/2.
+
+use std::future::poll_fn;
+use std::io;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{Reason, SendStream};
+use parking_lot::Mutex;
+
+use super::convert;
+use crate::cache::message::Response;
+use crate::cache::rules::fields_for;
+use crate::cache::sides::{CacheStatus, Opening, Reply};
+use crate::store::Span;
+
+/// It is written through a shared reference, so that the program's reset can be waited for meanwhile.
+pub struct Writer(Mutex<State>);
+
+struct State {
+    respond: SendResponse<Bytes>,
+    /// Goes out with whatever is sent next.
+    head: Option<http::Response<()>>,
+    body: Option<SendStream<Bytes>>,
+}
+
+impl Writer {
+    pub fn new(respond: SendResponse<Bytes>) -> Self {
+        Self(Mutex::new(State { respond, head: None, body: None }))
+    }
+
+    pub fn set_head(&self, mut head: http::Response<()>, status: &CacheStatus) {
+        head.headers_mut()
+            .extend(http::HeaderValue::try_from(status.to_string()).map(|value| (http::header::CACHE_STATUS, value)));
+        self.0.lock().head = Some(head);
+    }
+
+    pub fn inform(&self, head: http::Response<()>) -> io::Result<()> {
+        self.0.lock().respond.send_informational(head).map_err(io::Error::other)
+    }
+
+    pub fn reset(&self, reason: Reason) {
+        self.0.lock().respond.send_reset(reason);
+    }
+
+    /// Returns when the program has given up on the response.
+    pub async fn cancelled(&self) {
+        let poll = |context: &mut Context<'_>| match &mut *self.0.lock() {
+            State { body: Some(body), .. } => body.poll_reset(context),
+            State { respond, .. } => respond.poll_reset(context),
+        };
+        let _ = poll_fn(poll).await;
+    }
+}
+
+impl State {
+    fn body(&mut self) -> Result<&mut SendStream<Bytes>, h2::Error> {
+        if let Some(head) = self.head.take() {
+            self.body = Some(self.respond.send_response(head, false)?);
+        }
+        self.body.as_mut().ok_or_else(|| Reason::INTERNAL_ERROR.into())
+    }
+}
+
+/// Sends `bytes` as the other end makes room for them.
+pub fn poll_send(
+    body: &mut SendStream<Bytes>,
+    bytes: &mut Bytes,
+    context: &mut Context<'_>,
+) -> Poll<Result<(), h2::Error>> {
+    while !bytes.is_empty() {
+        body.reserve_capacity(bytes.len());
+        match body.capacity() {
+            0 => drop(ready!(body.poll_capacity(context)).ok_or(Reason::CANCEL)??),
+            room => body.send_data(bytes.split_to(room.min(bytes.len())), false)?,
+        }
+    }
+    Poll::Ready(Ok(()))
+}
+
+pub fn finish(body: &mut SendStream<Bytes>, trailers: Option<Bytes>) -> Result<(), h2::Error> {
+    match trailers {
+        Some(section) => body.send_trailers(convert::write_trailers(&section)),
+        None => body.send_data(Bytes::new(), true),
+    }
+}
+
+impl Reply for &Writer {
+    async fn interim(&mut self, response: &Response) -> io::Result<()> {
+        self.inform(convert::write_response(response.status, response.fields.iter()))
+    }
+
+    fn begin(&mut self, opening: &Opening<'_>, cache_status: &CacheStatus) {
+        let head = match opening {
+            Opening::Relayed(response) => convert::write_response(response.status, response.fields.iter()),
+            Opening::Stored { response, status, extra, length } => {
+                let code = status.map_or(response.status, |(code, _)| code);
+                let length = length.filter(|_| code != 204).map(|length| ("content-length", length.to_string()));
+                let added = extra.iter().chain(&length).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+                convert::write_response(code, fields_for(response, code).chain(added))
+            }
+        };
+        self.set_head(head, cache_status);
+    }
+
+    async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
+        let mut bytes = match spans.first() {
+            Some(span) => span.load().await.unwrap_or_default(),
+            None if self.0.lock().head.is_none() => return Ok(0),
+            None => Bytes::new(),
+        };
+        let len = bytes.len() as u64;
+        poll_fn(|context| poll_send(self.0.lock().body()?, &mut bytes, context)).await.map_err(io::Error::other)?;
+        Ok(len)
+    }
+
+    async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {
+        let mut state = self.0.lock();
+        let ended = match state.head.take_if(|_| trailers.is_none()) {
+            Some(head) => state.respond.send_response(head, true).map(|body| state.body = Some(body)),
+            None => state.body().and_then(|body| finish(body, trailers)),
+        };
+        ended.map_err(io::Error::other)
+    }
+}

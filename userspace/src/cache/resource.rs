@@ -1,0 +1,119 @@
+//! What a request asks for, and of which server: its cache key, and what its URL says about its content.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::rules;
+use crate::store::{Algorithm, CacheKey, Digest};
+
+/// The server at the other end of a program's connection.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    /// The name that it has proved by TLS.
+    pub certified: Option<Arc<str>>,
+}
+
+impl Endpoint {
+    pub fn scheme(&self) -> &'static str {
+        if self.certified.is_some() { "https" } else { "http" }
+    }
+}
+
+pub struct Resource {
+    pub key: CacheKey,
+    /// Without its query, which may hold a credential.
+    pub url: String,
+    /// As in a stored description.
+    pub meaning: u64,
+    /// The request has credentials, so its content is for those whom the server says yes to.
+    pub is_restricted: bool,
+    pub digest: Option<Digest>,
+}
+
+impl Resource {
+    /// With a `meaning`, the name in `host` is known to be that of the address, and only the server's port counts.
+    pub fn new(host: &[u8], target: &[u8], server: &Endpoint, meaning: Option<u64>, is_restricted: bool) -> Self {
+        let (host, scheme, port) =
+            (String::from_utf8_lossy(host).to_ascii_lowercase(), server.scheme(), server.address.port());
+        let at = match (&server.certified, meaning) {
+            (Some(name), _) => format!("{name}:{port}"),
+            (None, Some(_)) => format!(":{port}"),
+            (None, None) => server.address.to_string(),
+        };
+        // No part can contain a line feed, so no two requests give the same text.
+        let mut hash = blake3::Hasher::new();
+        hash.update(format!("nearwire 1 key\n{scheme}\n{at}\n{host}\n").as_bytes());
+        if is_restricted {
+            hash.update(&rules::unsigned(target)).update(b"\nrestricted");
+        } else {
+            hash.update(target);
+        }
+        let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
+        let (key, url) = (CacheKey(hash.finalize().into()), format!("{scheme}://{host}{path}"));
+        Self { key, url, meaning: meaning.unwrap_or(0), is_restricted, digest: named_digest(&path) }
+    }
+}
+
+/// The digest in the path of an OCI blob or manifest, of a registry's file for one, or of apt's by-hash index.
+fn named_digest(path: &str) -> Option<Digest> {
+    let path = path.replace("%3A", ":").replace("%3a", ":");
+    let (algorithm, digits) = match path.rsplit('/').take(5).collect::<Vec<&str>>()[..] {
+        [digits, algorithm, "by-hash", ..] | ["data", digits, _, algorithm, "blobs"] => (algorithm, digits),
+        [both, "blobs" | "manifests", ..] => both.split_once(':')?,
+        _ => return None,
+    };
+    let (algorithm, length) = match algorithm.to_ascii_lowercase().as_str() {
+        "sha256" => (Algorithm::Sha256, 32),
+        "sha512" => (Algorithm::Sha512, 64),
+        _ => return None,
+    };
+    Some(Digest { algorithm, value: hex::decode(digits).ok().filter(|value| value.len() == length)? })
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    fn endpoint(address: &str, certified: Option<&str>) -> Endpoint {
+        Endpoint { address: address.parse().unwrap(), certified: certified.map(Arc::from) }
+    }
+
+    pub fn resource(target: &str, is_restricted: bool) -> Resource {
+        Resource::new(b"files.test", target.as_bytes(), &endpoint("192.0.2.1:80", None), Some(0), is_restricted)
+    }
+
+    #[test]
+    fn a_key_has_the_address_unless_the_name_is_vouched_for() {
+        let key = |host: &str, server, certified, meaning| {
+            Resource::new(host.as_bytes(), b"/a?b", &endpoint(server, certified), meaning, false).key
+        };
+        let honest = key("files.test", "192.0.2.1:80", None, Some(0));
+        assert_eq!(honest, key("Files.Test", "192.0.2.2:80", None, Some(0)));
+        assert_ne!(honest, key("files.test", "192.0.2.1:8080", None, Some(0)));
+        assert_ne!(honest, key("files.test", "192.0.2.1:80", None, None));
+        assert_ne!(key("files.test", "192.0.2.1:80", None, None), key("files.test", "192.0.2.2:80", None, None));
+
+        let secure = key("files.test", "192.0.2.1:80", Some("files.test"), None);
+        assert_eq!(secure, key("files.test", "192.0.2.2:80", Some("files.test"), None));
+        assert!(![honest, key("files.test", "192.0.2.1:80", Some("evil.test"), None)].contains(&secure));
+        assert_ne!(resource("/a", true).key, resource("/a", false).key);
+    }
+
+    #[test]
+    fn a_digest_is_found_where_registries_and_apt_put_it() {
+        let digits = "ab".repeat(32);
+        for (path, is_named) in [
+            ("/v2/a/b/blobs/sha256:@", true),
+            ("/v2/a/manifests/sha256%3A@?ns=b", true),
+            ("/docker/registry/v2/blobs/sha256/ab/@/data", true),
+            ("/dists/a/by-hash/SHA256/@", true),
+            ("/dists/a/by-hash/SHA512/@@", true),
+            ("/dists/a/by-hash/SHA512/@", false),
+            ("/v2/a/referrers/sha256:@", false),
+            ("/v2/a/manifests/latest", false),
+        ] {
+            assert_eq!(resource(&path.replace('@', &digits), false).digest.is_some(), is_named, "{path}");
+        }
+    }
+}

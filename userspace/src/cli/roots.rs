@@ -1,0 +1,173 @@
+//! Gives a command under `run` this host's certificate authority, beside the roots that it had.
+
+use std::ffi::OsString;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::{env, fs, io};
+
+use crate::tls::{CERTIFICATE, replace_file};
+
+/// Where distributions keep all the roots that they trust.
+const SYSTEM_BUNDLES: [&str; 4] = [
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+    "/etc/ssl/cert.pem",
+];
+
+/// A variable that names a program's roots.
+struct Variable {
+    name: &'static str,
+    /// The variables that the program reads when this one is not set.
+    fallbacks: &'static [&'static str],
+    /// A setting that this variable would override, and the files that it may be in.
+    setting: (&'static str, &'static [&'static str]),
+}
+
+const fn plain(name: &'static str, fallbacks: &'static [&'static str]) -> Variable {
+    Variable { name, fallbacks, setting: ("", &[]) }
+}
+
+const VARIABLES: [Variable; 6] = [
+    plain("SSL_CERT_FILE", &[]),
+    plain("CURL_CA_BUNDLE", &["SSL_CERT_FILE"]),
+    plain("REQUESTS_CA_BUNDLE", &["CURL_CA_BUNDLE", "SSL_CERT_FILE"]),
+    Variable {
+        setting: (
+            "cert",
+            &[
+                "$PIP_CONFIG_FILE",
+                "$VIRTUAL_ENV/pip.conf",
+                "$HOME/.config/pip/pip.conf",
+                "$HOME/.pip/pip.conf",
+                "/etc/pip.conf",
+            ],
+        ),
+        ..plain("PIP_CERT", &["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "SSL_CERT_FILE"])
+    },
+    Variable {
+        setting: ("sslcainfo", &[".git/config", "$HOME/.gitconfig", "$HOME/.config/git/config", "/etc/gitconfig"]),
+        ..plain("GIT_SSL_CAINFO", &["SSL_CERT_FILE"])
+    },
+    Variable {
+        setting: ("cainfo", &[".cargo/config.toml", "$CARGO_HOME/config.toml", "$HOME/.cargo/config.toml"]),
+        ..plain("CARGO_HTTP_CAINFO", &["SSL_CERT_FILE"])
+    },
+];
+/// npm's own roots, if it has any, replace Node's.
+const NPM: Variable = Variable {
+    setting: (
+        "cafile",
+        &[
+            ".npmrc",
+            "$NPM_CONFIG_USERCONFIG",
+            "$HOME/.npmrc",
+            "$NVM_BIN/../etc/npmrc",
+            "/usr/local/etc/npmrc",
+            "/usr/etc/npmrc",
+            "/etc/npmrc",
+        ],
+    ),
+    ..plain("npm_config_cafile", &["NPM_CONFIG_CAFILE"])
+};
+
+/// The variables to set. There are none unless the daemon has an authority.
+pub fn environment(runtime_dir: &Path) -> io::Result<Vec<(&'static str, OsString)>> {
+    let ours = match fs::read(runtime_dir.join(CERTIFICATE)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        ours => ours?,
+    };
+    let folder = own_folder(runtime_dir)?;
+    // A file is named by its content and never removed, since a process that the command leaves behind may need it.
+    let write = |content: &[u8]| {
+        let path = folder.join(&blake3::hash(content).to_hex()[..32]);
+        if path.exists() { Ok(path) } else { replace_file(&path, content, 0o644).map(|()| path) }
+    };
+    let with_ours = |had: &[u8]| write(&[&ours, had].concat()).map(PathBuf::into_os_string);
+    let system = SYSTEM_BUNDLES.iter().find_map(|bundle| fs::read(bundle).ok()).unwrap_or_default();
+    // Some programs stop looking in these folders once they are given a file.
+    let folders = set("SSL_CERT_DIR")
+        .map(|list| env::split_paths(&list).flat_map(|folder| read_roots(&folder)).collect::<Vec<_>>().concat());
+
+    let mut variables: Vec<(&str, OsString)> = Vec::new();
+    for variable in &VARIABLES {
+        // Roots that cannot be read are the program's to complain of.
+        if let Ok(had) = variable.roots().map_or_else(|| Ok(system.clone()), |path| read_roots(&path)) {
+            variables
+                .push((variable.name, with_ours(&[&had[..], b"\n", folders.as_deref().unwrap_or_default()].concat())?));
+        }
+    }
+    let node = set("NODE_EXTRA_CA_CERTS").and_then(|path| fs::read(path).ok());
+    variables.push(("NODE_EXTRA_CA_CERTS", with_ours(&node.unwrap_or_default())?));
+    if let Some(Ok(had)) = NPM.roots().map(|path| read_roots(&path)) {
+        variables.push((NPM.name, with_ours(&had)?));
+    }
+    // apt reads no variable for this. Its own files are read after this one, and so win.
+    if set("APT_CONFIG").is_none() {
+        let setting = format!("Acquire::https::CAInfo \"{}\";\n", with_ours(&system)?.display());
+        variables.push(("APT_CONFIG", write(setting.as_bytes())?.into()));
+    }
+    Ok(variables)
+}
+
+fn set(name: &str) -> Option<OsString> {
+    env::var_os(name).filter(|value| !value.is_empty())
+}
+
+impl Variable {
+    fn roots(&self) -> Option<PathBuf> {
+        let (key, files) = self.setting;
+        let setting = || files.iter().find_map(|file| find_setting(&fs::read_to_string(expand(file)?).ok()?, key));
+        set(self.name)
+            .map(PathBuf::from)
+            .or_else(setting)
+            .or_else(|| self.fallbacks.iter().find_map(|name| set(name)).map(PathBuf::from))
+    }
+}
+
+/// A path that may start with a variable or `~`.
+fn expand(path: &str) -> Option<PathBuf> {
+    let (first, rest) = path.split_once('/').unwrap_or((path, ""));
+    let Some(variable) = first.strip_prefix('$').or((first == "~").then_some("HOME")) else { return Some(path.into()) };
+    Some(Path::new(&set(variable)?).components().chain(Path::new(rest).components()).collect())
+}
+
+/// The last value of `key` in a file of `key = value` lines.
+fn find_setting(text: &str, key: &str) -> Option<PathBuf> {
+    let settings = text.lines().filter_map(|line| line.split_once('='));
+    let (_, value) =
+        settings.rev().find(|(name, _)| name.trim().trim_start_matches("http.").eq_ignore_ascii_case(key))?;
+    expand(value.trim().trim_matches(['"', '\'']))
+}
+
+/// A file of certificates, or a folder of such files.
+fn read_roots(path: &Path) -> io::Result<Vec<u8>> {
+    if !path.is_dir() {
+        return fs::read(path);
+    }
+    let files: std::collections::BTreeSet<PathBuf> =
+        fs::read_dir(path)?.flatten().flat_map(|entry| entry.path().canonicalize()).collect();
+    let texts = files
+        .iter()
+        .flat_map(fs::read_to_string)
+        .filter(|text| text.contains("BEGIN CERTIFICATE") && !text.contains("PRIVATE KEY"));
+    Ok(texts.collect::<Vec<String>>().join("\n").into_bytes())
+}
+
+/// A folder that only this user can write to. Others can read it, since the command may become one of them.
+fn own_folder(runtime_dir: &Path) -> io::Result<PathBuf> {
+    let uid = nix::unistd::geteuid();
+    let folder =
+        if uid.is_root() { runtime_dir.join("roots") } else { env::temp_dir().join(format!("nearwire-roots-{uid}")) };
+    if fs::create_dir(&folder).is_ok() {
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o755))?;
+    }
+    let found = folder.symlink_metadata()?;
+    if !found.is_dir() || found.uid() != uid.as_raw() || found.mode() & 0o022 != 0 {
+        return Err(io::Error::other(format!(
+            "{} is not this user's alone; remove it, or set TMPDIR",
+            folder.display()
+        )));
+    }
+    Ok(folder)
+}

@@ -1,0 +1,151 @@
+//! A connection to a TLS port: opened for the cache if the name, the server and the program all allow it.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use rustls::AlertDescription::{CloseNotify, UserCanceled};
+
+use crate::cache::http1::{self, Ending};
+use crate::cache::{Cache, Dial, Endpoint, http2};
+use crate::intercept::Dialer;
+use crate::metrics::Meter;
+use crate::stream::Stream;
+use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
+
+/// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
+const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
+/// A program that hangs up this soon after the handshake, without a word, may have rejected us.
+const REJECTS_WITHIN: Duration = Duration::from_secs(3);
+
+pub struct Https<'a> {
+    pub tls: Arc<Tls>,
+    pub cache: &'a Cache,
+    pub dialer: Dialer,
+    pub server: Option<Stream>,
+    pub is_under_run: bool,
+    pub meter: &'a Meter,
+}
+
+impl Https<'_> {
+    /// Returns how the connection is to end, and the program's stream to which that applies.
+    pub async fn serve(mut self, program: Stream) -> (Stream, Ending) {
+        let mut raw = BytesMut::new();
+        let hello = tokio::select! {
+            biased;
+            hello = read_hello(&program, &mut raw) => hello,
+            () = server_stirs(&self.dialer, &mut self.server) => None,
+        };
+        if let Some(hello) = hello.filter(|hello| self.tls.hosts.contains(&hello.name)) {
+            let (process, uid) = self.dialer.program();
+            let who = Program::of(process, uid, self.is_under_run, hello.fingerprint());
+            if let Some(ended) = self.open(&program, hello, who).await {
+                return ended;
+            }
+        }
+        let server = match self.server.take() {
+            Some(server) => Ok(server),
+            None => self.dialer.dial().await,
+        };
+        let (to_server, to_program) = (Bytes::copy_from_slice(&raw), Bytes::new());
+        // A read may have taken the program's reset, which the relay would then not see.
+        let ending = match server {
+            Ok(server) if !program.is_connected() => Ending::Abandon { server, to_server },
+            Ok(server) => Ending::Relay { server, to_server, to_program },
+            Err(_) => Ending::Reset,
+        };
+        (program, ending)
+    }
+
+    /// `None` if the program has been sent nothing, and is to be spliced.
+    async fn open(
+        &mut self,
+        program: &Stream,
+        Hello { name, offer, accepted }: Hello,
+        who: Program,
+    ) -> Option<(Stream, Ending)> {
+        let (tls, address) = (self.tls.clone(), self.dialer.address());
+        let (server, protocol) = match (tls.verifier.recent(&name, address, offer), &self.server) {
+            _ if tls.programs.is_spliced(&who) => return None,
+            (Some(Verdict::Unfit), _) => return None,
+            (Some(Verdict::Speaks(protocol)), None) => (None, protocol),
+            _ => {
+                let server = match self.server.take() {
+                    Some(server) => server,
+                    None => self.dialer.dial().await.ok()?,
+                };
+                tls.verifier
+                    .secure(server, &name, address, offer)
+                    .await
+                    .map(|(server, protocol)| (Some(server), protocol))?
+            }
+        };
+        // This fails for a program with which we have no version or cipher in common.
+        let connection = accepted.into_connection(tls.authority.server(&name, protocol).ok()?).ok()?;
+        let program = match program.secured(connection).await {
+            Ok(secured) => secured,
+            Err(error) => {
+                let said = error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>());
+                let certain =
+                    said.is_some_and(|said| !matches!(said, rustls::Error::AlertReceived(CloseNotify | UserCanceled)));
+                tls.programs.rejected(&who, &name, certain);
+                return Some((program.clone(), Ending::Reset));
+            }
+        };
+
+        let (programs, accepting, began) = (tls.programs.clone(), who.clone(), Instant::now());
+        program.session(|session| session.on_data = Some(Box::new(move || programs.accepted(&accepting))));
+        let dial =
+            Secure { dialer: self.dialer.clone(), tls: tls.clone(), name: name.as_str().into(), offer, protocol };
+        let ending = match protocol {
+            Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, self.meter)).await,
+            _ => Box::pin(http1::serve(self.cache, &program, server, dial, self.meter)).await,
+        };
+        if program.session(|session| session.has_ended && session.on_data.is_some()) == Some(true)
+            && began.elapsed() < REJECTS_WITHIN
+        {
+            tls.programs.rejected(&who, &name, false);
+        }
+        Some((program, ending))
+    }
+}
+
+/// Returns when the server speaks first, closes, or cannot be reached.
+async fn server_stirs(dialer: &Dialer, server: &mut Option<Stream>) {
+    if server.is_none() {
+        tokio::time::sleep(DIAL_SILENT_AFTER).await;
+        *server = dialer.dial().await.ok();
+    }
+    if let Some(server) = server {
+        server.stirred().await;
+    }
+}
+
+/// Dials again the server that a program's connection was opened for. It must prove the same.
+#[derive(Clone)]
+struct Secure {
+    dialer: Dialer,
+    tls: Arc<Tls>,
+    name: Arc<str>,
+    offer: Protocol,
+    protocol: Protocol,
+}
+
+impl Dial for Secure {
+    fn endpoint(&self) -> Endpoint {
+        Endpoint { address: self.dialer.address(), certified: Some(self.name.clone()) }
+    }
+
+    async fn dial(&self) -> io::Result<Stream> {
+        let secured =
+            self.tls.verifier.secure(self.dialer.dial().await?, &self.name, self.dialer.address(), self.offer).await;
+        let same = secured.filter(|(_, protocol)| *protocol == self.protocol);
+        same.map(|(server, _)| server).ok_or_else(|| io::Error::other("the server has changed"))
+    }
+
+    fn trust(&self, seen: Instant, source: IpAddr) {
+        self.dialer.trust(seen, source);
+    }
+}

@@ -1,0 +1,72 @@
+//! TLS for the names in `https.hosts`: who the real server is, and the certificates that we show in its place.
+//!
+//! Whenever there is doubt, about the server or the program, the connection is spliced instead.
+
+mod authority;
+mod hello;
+mod programs;
+mod verifier;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use authority::{Authority, CERTIFICATE};
+pub use hello::{Hello, Protocol, read_hello};
+pub use programs::{Program, Programs, Spliced};
+pub use verifier::{Verdict, Verifier};
+
+use crate::config::{Config, Hosts};
+
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    #[error("cannot use {0} for this host's certificate authority: {1}")]
+    Folder(PathBuf, io::Error),
+    #[error("the key in {0} is damaged; remove that folder, and run `nearwire trust install` again if you had")]
+    Key(PathBuf),
+    #[error("cannot read {0} of https.extra_roots: {1}; it must hold certificates in PEM")]
+    Roots(PathBuf, String),
+    #[error("cannot make a certificate: {0}")]
+    Certificate(#[from] rcgen::Error),
+    #[error("cannot set up TLS: {0}")]
+    Setup(#[from] rustls::Error),
+}
+
+/// All that follows from one version of the config.
+pub struct Tls {
+    pub hosts: Hosts,
+    pub authority: Authority,
+    pub verifier: Verifier,
+    pub programs: std::sync::Arc<Programs>,
+}
+
+impl Tls {
+    /// `None` when no name is listed. The certificate is put in `runtime_dir`, where every user can read it.
+    pub fn open(config: &Config) -> Result<Option<Self>, TlsError> {
+        let published = config.runtime_dir.join(CERTIFICATE);
+        if config.https.hosts.0.is_empty() {
+            let _ = std::fs::remove_file(published);
+            return Ok(None);
+        }
+        let verifier = Verifier::new(&config.https.extra_roots, config.intercept.trust_recent.0)?;
+        let authority = Authority::open(config)?;
+        replace_file(&published, authority.pem.as_bytes(), 0o644)
+            .map_err(|cause| TlsError::Folder(config.runtime_dir.clone(), cause))?;
+        Ok(Some(Self { hosts: config.https.hosts.clone(), authority, verifier, programs: Default::default() }))
+    }
+}
+
+/// Writes a file so that a reader, or a crash, finds the old one or the new one.
+pub fn replace_file(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
+    use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+    let draft = path.with_extension(format!("{:016x}", fastrand::u64(..)));
+    let mut file = std::fs::File::options().write(true).create_new(true).mode(mode).open(&draft)?;
+    let written = (io::Write::write_all(&mut file, content))
+        .and_then(|()| file.set_permissions(std::fs::Permissions::from_mode(mode)))
+        .and_then(|()| file.sync_all())
+        .and_then(|()| std::fs::rename(&draft, path));
+    written.inspect_err(|_| drop(std::fs::remove_file(&draft)))
+}
+
+fn provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::aws_lc_rs::default_provider()
+}

@@ -47,7 +47,7 @@ async function observe () {
   const session = http2.connect('https://origin.test:9443', { maxSessionMemory: 1000 }), left = once(session, 'goaway')
   // One stream that is never read must not hold up the rest.
   const stalled = session.request({ ':path': '/big?stalled' }).pause()
-  for (const [path, body] of [['/echo', big], ['/refuse', big], ['/hints'], ['/reset'], ['/cut'], ['/cut']]) {
+  for (const [path, body] of [['/echo', big], ['/hints'], ['/reset'], ['/cut'], ['/cut']]) {
     console.log(await ask(session, path, body))
   }
   console.log([...new Set(await Promise.all(Array.from({ length: 8 }, () => ask(session, '/big'))))].join())
@@ -60,5 +60,5 @@ if (process.argv[2] === 'serve') {
   const server = http2.createSecureServer({ key: fs.readFileSync('server.key'), cert: fs.readFileSync('server.pem'), maxSessionMemory: 1000 })
   server.on('stream', (stream, head) => routes[head[':path'].split('?')[0]](stream.on('error', () => {}))).listen(9443)
 } else {
-  observe()
+  observe().then(() => process.exit())
 }

@@ -15,12 +15,14 @@ fn streams_trailers_resets_and_goaway_are_observed_as_they_are_direct() -> Resul
     let observe =
         |under: &str| daemon.host.sh(&format!("NODE_EXTRA_CA_CERTS=root.pem timeout 60 {under} node http2.js"));
     let direct = observe("")?;
-    for sign in
-        [r#""sum":"7""#, r#""status":413"#, r#""interim":103"#, r#""reset":13"#, r#""/cut","reset":2"#, "/leave"]
-    {
+    for sign in [r#""sum":"7""#, r#""interim":103"#, r#""reset":13"#, r#""/cut","reset":2"#, "/leave"] {
         assert!(direct.contains(sign), "{direct}");
     }
     assert_eq!(observe("nearwire run --")?, direct);
     assert_eq!(daemon.count("/bytes/local")?, 7 * (20 << 20), "the eight streams did not share one download");
+
+    // Node's client can hang when an upload is refused, direct too.
+    let upload = "head -c 50M /dev/zero >upload; nearwire run -- curl -s -m 60 -T upload -w ' %{http_code}' https://origin.test:9443/refuse";
+    assert_eq!(daemon.host.sh(upload)?, "too large 413");
     Ok(())
 }

@@ -146,7 +146,7 @@ async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>) -> Result<
             _ = poll_fn(|context| to.poll_reset(context)) => return Ok(()),
         };
         match data {
-            Data::More(mut bytes) => poll_fn(|context| poll_send(to, &mut bytes, context)).await?,
+            Data::More(mut bytes) => poll_fn(|context| poll_send(to, &mut bytes, false, context)).await?,
             Data::End(trailers) => return finish(to, trailers),
         }
     }

@@ -23,11 +23,13 @@ struct State {
     /// Goes out with whatever is sent next.
     head: Option<http::Response<()>>,
     body: Option<SendStream<Bytes>>,
+    /// What is left of a stored body of known length, whose last frame can then end the stream.
+    left: Option<u64>,
 }
 
 impl Writer {
     pub fn new(respond: SendResponse<Bytes>) -> Self {
-        Self(Mutex::new(State { respond, head: None, body: None }))
+        Self(Mutex::new(State { respond, head: None, body: None, left: None }))
     }
 
     pub fn set_head(&self, mut head: http::Response<()>, status: &CacheStatus) {
@@ -67,13 +69,14 @@ impl State {
 pub fn poll_send(
     body: &mut SendStream<Bytes>,
     bytes: &mut Bytes,
+    is_last: bool,
     context: &mut Context<'_>,
 ) -> Poll<Result<(), h2::Error>> {
     while !bytes.is_empty() {
         body.reserve_capacity(bytes.len());
         match body.capacity() {
             0 => drop(ready!(body.poll_capacity(context)).ok_or(Reason::CANCEL)??),
-            room => body.send_data(bytes.split_to(room.min(bytes.len())), false)?,
+            room => body.send_data(bytes.split_to(room.min(bytes.len())), is_last && bytes.is_empty())?,
         }
     }
     Poll::Ready(Ok(()))
@@ -96,6 +99,7 @@ impl Reply for &Writer {
             Opening::Relayed(response) => convert::write_response(response.status, response.fields.iter()),
             Opening::Stored { response, status, extra, length } => {
                 let code = status.map_or(response.status, |(code, _)| code);
+                self.0.lock().left = length.filter(|length| *length > 0);
                 let length = length.filter(|_| code != 204).map(|length| ("content-length", length.to_string()));
                 let added = extra.iter().chain(&length).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
                 convert::write_response(code, fields_for(response, code).chain(added))
@@ -111,7 +115,13 @@ impl Reply for &Writer {
             None => Bytes::new(),
         };
         let len = bytes.len() as u64;
-        poll_fn(|context| poll_send(self.0.lock().body()?, &mut bytes, context)).await.map_err(io::Error::other)?;
+        let is_last = self.0.lock().left.as_mut().is_some_and(|left| {
+            *left -= len;
+            *left == 0
+        });
+        poll_fn(|context| poll_send(self.0.lock().body()?, &mut bytes, is_last, context))
+            .await
+            .map_err(io::Error::other)?;
         Ok(len)
     }
 
@@ -119,6 +129,7 @@ impl Reply for &Writer {
         let mut state = self.0.lock();
         let ended = match state.head.take_if(|_| trailers.is_none()) {
             Some(head) => state.respond.send_response(head, true).map(|body| state.body = Some(body)),
+            None if state.left == Some(0) => Ok(()),
             None => state.body().and_then(|body| finish(body, trailers)),
         };
         ended.map_err(io::Error::other)

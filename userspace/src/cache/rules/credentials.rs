@@ -6,6 +6,9 @@ use crate::cache::message::{Request, is, is_any};
 const WORDS: [&str; 9] =
     ["auth", "token", "secret", "session", "password", "credential", "signature", "-key", "apikey"];
 
+/// Clients send these with every request, and they grant nothing.
+const HARMLESS: [&str; 3] = ["npm-auth-type", "npm-session", "x-nuget-session-id"];
+
 /// For each kind of signed URL, the parameters that show it to be one, and the others that belong to the signature.
 const SIGNATURES: [(&[&str], &[&str]); 6] = [
     (
@@ -38,7 +41,7 @@ const SIGNATURES: [(&[&str], &[&str]); 6] = [
 ];
 
 fn is_credential(name: &[u8]) -> bool {
-    WORDS.iter().any(|word| name.windows(word.len()).any(|part| is(part, word)))
+    WORDS.iter().any(|word| name.windows(word.len()).any(|part| is(part, word))) && !is_any(name, &HARMLESS)
 }
 
 /// A target's path, and each `name=value` of its query with that name.

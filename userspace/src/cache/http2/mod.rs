@@ -6,6 +6,7 @@ mod writer;
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -26,6 +27,7 @@ use writer::{Writer, finish, poll_send};
 
 /// Larger than servers take, so that theirs is the limit that a program meets.
 const LONGEST_HEAD: u32 = 1 << 20;
+const LINGER: Duration = Duration::from_secs(1);
 const MOST_STREAMS: u32 = 128;
 const STREAM_WINDOW: u32 = 1 << 20;
 
@@ -136,7 +138,11 @@ async fn pass(
         }
         pass_response(arriving, writer, status, meter).await
     };
-    tokio::try_join!(sending, receiving).map(drop)
+    tokio::try_join!(sending, receiving)?;
+    // Dropping an unfinished upload resets it. Some programs lose a response that the reset follows too closely.
+    let discarding = async { while let Ok(Data::More(_)) = receive(&mut body).await {} };
+    let _ = tokio::time::timeout(LINGER, discarding).await;
+    Ok(())
 }
 
 async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>) -> Result<(), h2::Error> {

@@ -44,8 +44,11 @@ fn is_credential(name: &[u8]) -> bool {
     WORDS.iter().any(|word| name.windows(word.len()).any(|part| is(part, word))) && !is_any(name, &HARMLESS)
 }
 
-/// A target's path, and each `name=value` of its query with that name.
-fn parts(target: &[u8]) -> (&[u8], Vec<(&[u8], &[u8])>) {
+/// A query parameter's name, and its whole `name=value`.
+type Parameter<'a> = (&'a [u8], &'a [u8]);
+
+/// A target's path and parameters.
+fn parts(target: &[u8]) -> (&[u8], Vec<Parameter<'_>>) {
     let mut halves = target.splitn(2, |byte| *byte == b'?');
     let path = halves.next().unwrap_or_default();
     let pairs = halves.flat_map(|query| query.split(|byte| *byte == b'&'));

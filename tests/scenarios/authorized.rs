@@ -48,6 +48,24 @@ fn a_second_user_gets_a_private_file_from_the_site_only_after_the_server_s_yes()
 }
 
 #[test]
+fn two_users_whose_own_files_have_one_tag_each_get_their_own() -> Result<()> {
+    let lab = Lab::new(2)?;
+    let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
+    let own = |user: &str| {
+        Ok::<_, anyhow::Error>(Published {
+            url: "https://origin.test/own/file".into(),
+            ..origin.publish(&format!("{user}/file"), MIB)?
+        })
+    };
+    let (alices, bobs) = (own("alice")?, own("bob")?);
+    lab.dc.sh("touch -r www/alice/file www/bob/file")?;
+    lab.hosts
+        .iter()
+        .chain(&lab.hosts)
+        .try_for_each(|host| host.fetch_with(ALICE, &alices).and_then(|()| host.fetch_with(BOB, &bobs)))
+}
+
+#[test]
 fn users_who_pull_at_once_take_one_copy_and_an_unlisted_host_shares_nothing() -> Result<()> {
     let lab = Lab::new(3)?;
     let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);

@@ -22,6 +22,10 @@ const routes = {
     stream.respond(fresh)
     stream.write('part', () => setTimeout(() => stream.destroy(new Error('cut')), 100))
   },
+  '/late-reset': stream => {
+    stream.respond({ ...fresh, 'content-length': 4 })
+    stream.write('part', () => setTimeout(() => stream.destroy(new Error('late')), 100))
+  },
   '/big': stream => {
     stream.respond(fresh)
     stream.end(big)
@@ -47,7 +51,7 @@ async function observe () {
   const session = http2.connect('https://origin.test:9443', { maxSessionMemory: 1000 }), left = once(session, 'goaway')
   // One stream that is never read must not hold up the rest.
   const stalled = session.request({ ':path': '/big?stalled' }).pause()
-  for (const [path, body] of [['/echo', big], ['/hints'], ['/reset'], ['/cut'], ['/cut']]) {
+  for (const [path, body] of [['/echo', big], ['/hints'], ['/reset'], ['/cut'], ['/cut'], ['/late-reset'], ['/late-reset']]) {
     console.log(await ask(session, path, body))
   }
   console.log([...new Set(await Promise.all(Array.from({ length: 8 }, () => ask(session, '/big'))))].join())

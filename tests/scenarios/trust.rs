@@ -65,6 +65,7 @@ fn a_command_keeps_the_roots_that_it_had_wherever_it_had_them() -> Result<()> {
         ("NODE_EXTRA_CA_CERTS=own", "NODE_EXTRA_CA_CERTS", "Nearwire own"),
         ("SSL_CERT_FILE=own SSL_CERT_DIR=folder", "CURL_CA_BUNDLE", "Nearwire own in"),
         ("echo cafile=own >.npmrc;", "npm_config_cafile", "Nearwire own"),
+        ("SSL_CERT_FILE=own", "REQUESTS_CA_BUNDLE", "Nearwire Lab own"),
         ("PIP_CONFIG_FILE=pip.conf", "PIP_CERT", "Nearwire own"),
         ("mv gitconfig .gitconfig;", "GIT_SSL_CAINFO", "Nearwire own"),
     ] {
@@ -110,6 +111,8 @@ fn the_system_s_roots_change_only_when_asked() -> Result<()> {
     daemon.process.signal(Signal::SIGHUP)?;
     eventually("the new name is opened", || Ok(met(host, "https://other.test")? == "Nearwire 2"))?;
     assert!(is_opened()? && shown()?.contains("install` again"));
+
+    assert!(host.sh("nearwire status")?.contains("install` again"));
 
     host.sh("nearwire trust remove && nearwire trust remove")?;
     assert_eq!(roots()?, before);

@@ -23,6 +23,7 @@ const SITE: &str = r#"
         location /gzip/ { expires 1h; gzip on; gzip_types *; gzip_vary on; }
         location /basic/ { auth_basic users; auth_basic_user_file users; add_header X-User $remote_user; }
         location /basic/no-ranges/ { auth_basic users; auth_basic_user_file users; max_ranges 0; }
+        location /own/ { auth_basic users; auth_basic_user_file users; alias www/$remote_user/; }
         location /signed/ { expires 1h; if ($args !~ "Signature=good") { return 403; } }
         location /private/ { add_header Cache-Control "private, max-age=3600"; }
     }

@@ -100,12 +100,14 @@ impl Peer {
         loop {
             let holdings = self.site.holdings(call.key).await;
             let mut held: Vec<(Extent, Holding)> = holdings.of(call.version, true).collect();
-            let is_restricted = holdings.descriptions().any(|description| description.access != Access::Public);
-            if is_restricted && held.iter().any(|(extent, _)| extent.end > extent.start) {
-                let shown = holdings.right(&self.site, call.version).await.zip(call.proof);
-                if !shown.is_some_and(|(right, proof)| channel.accepts(&right.0, &proof)) {
-                    return Listed::default();
+            let is_permitted = |description: &Arc<Description>| match description.access {
+                Access::Public => true,
+                Access::Restricted(right) => {
+                    right.zip(call.proof).is_some_and(|(right, proof)| channel.accepts(&right.0, &proof))
                 }
+            };
+            if !holdings.descriptions().filter(|description| description.version == call.version).all(is_permitted) {
+                return Listed::default();
             }
             held.retain(|(extent, holding)| extent.end > call.position || matches!(holding, Holding::Arriving(_)));
             held.sort_by_key(|(extent, _)| extent.start);

@@ -7,12 +7,14 @@
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 
+use bytes::{Bytes, BytesMut};
+
 use super::exchange::{Exchange, NOT_JOINED_AFTER, Step};
 use super::known::Known;
 use super::message::Response;
 use super::rules;
 use super::sides::{CacheStatus, Data, Incoming, Reply, Server};
-use crate::store::{Access, Description, OPENING, Right};
+use crate::store::{Description, OPENING};
 
 impl<S: Server, R: Reply> Exchange<'_, S, R> {
     pub(super) async fn answer_if_permitted(&mut self) -> Step<S> {
@@ -29,23 +31,17 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let mut answer = self.ask(&probe, true).await?;
         let Some(response) = &answer.response else { return Continue(()) };
         if response.status != 206 {
-            // Any other answer may be about our range, or not about the program's.
-            let is_its_own = matches!(response.status, 200 | 300..=308 | 401) && !self.request.fields.has("range");
+            // Some answers are about our range, and none is about the program's.
+            let is_its_own = !matches!(response.status, 400 | 416 | 501) && !self.request.fields.has("range");
             return if is_its_own { self.take(answer).await } else { Continue(()) };
         }
         let length = answer.incoming.length().unwrap_or_default();
         let described = rules::describe(self.request, response, length, &self.resource, answer.timing);
-        let (Ok((mut description, 0)), Some(length)) = (described, length) else {
+        let Ok((mut description, 0)) = described else {
             self.forget_all().await;
             return Continue(());
         };
-        if !learn_right(&mut description, &mut answer.incoming).await {
-            return Continue(());
-        }
-        // The link is free again once the body has been read to its end.
-        if length <= OPENING {
-            let _ = answer.incoming.data().await;
-        }
+        learn_right(&mut description, &mut answer.incoming).await;
         drop(answer.incoming);
 
         let Some(response) = Response::parse(&description.head).complete() else { return Continue(()) };
@@ -67,13 +63,15 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
     }
 }
 
-/// Reads the opening of the content from a body that starts with it, and notes the right that it gives.
-pub(super) async fn learn_right(description: &mut Description, incoming: &mut impl Incoming) -> bool {
-    let (wanted, mut opening) = (description.length.unwrap_or(OPENING).min(OPENING) as usize, Vec::new());
-    while opening.len() < wanted {
-        let Ok(Data::More(bytes)) = incoming.data().await else { return false };
-        opening.extend_from_slice(&bytes[..bytes.len().min(wanted - opening.len())]);
+/// Reads the opening from a body that starts with it, and notes the right that it gives. Returns all that it read.
+pub(super) async fn learn_right(description: &mut Description, incoming: &mut impl Incoming) -> Bytes {
+    let (wanted, mut read) = (description.length.unwrap_or(OPENING).min(OPENING) as usize, BytesMut::new());
+    // A body that fails here gives a version that nothing else has, and fails again for its next reader.
+    while read.len() < wanted
+        && let Ok(Data::More(bytes)) = incoming.data().await
+    {
+        read.extend_from_slice(&bytes);
     }
-    description.access = Access::Restricted(Some(Right::of(&opening)));
-    true
+    description.set_right(&read[..wanted.min(read.len())]);
+    read.freeze()
 }

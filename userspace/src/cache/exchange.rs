@@ -4,6 +4,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::Cache;
 use super::authorized::learn_right;
 use super::delivery::{Content, Delivered, Delivery};
@@ -15,7 +17,7 @@ use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
 use crate::metrics::{Meter, Source};
 use crate::store::{Description, Version, unix_millis};
-use crate::swarm::Survey;
+use crate::swarm::{Arrived, Survey};
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
 const WORTH_JOINING: u64 = 256 * 1024;
@@ -190,6 +192,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             if description.digest.is_some() && response.status == 206 {
                 return Err("digest");
             }
+            if self.resource.is_restricted && start > 0 {
+                return Err("range");
+            }
             Ok((rules::kept(&Arc::new(description)), start..length.map_or(u64::MAX, |length| start + length)))
         });
         // A server's error, or its answer to one program's condition or credentials, says nothing about the next answer.
@@ -203,11 +208,11 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
                     return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
                 }
             };
+        let opening = match self.resource.is_restricted {
+            true => learn_right(Arc::make_mut(&mut content.description), &mut incoming).await,
+            false => Bytes::new(),
+        };
         if self.site_has(&content).await {
-            if self.resource.is_restricted && !learn_right(Arc::make_mut(&mut content.description), &mut incoming).await
-            {
-                return Continue(());
-            }
             drop(incoming);
             return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
         }
@@ -216,6 +221,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let (feeder, reader) = site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
         self.survey = None;
         let status = CacheStatus { stored: reader.download().body.is_some(), ..status };
+        feeder.push([Arrived::Bytes(opening)]);
         feed(incoming, feeder, 0).await;
         ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)
     }
@@ -226,8 +232,8 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             survey.ignore_stalled(NOT_JOINED_AFTER);
             cover(survey, description.version, wanted) == Cover::All
         };
-        let shows_right = wanted.start == 0 || !self.resource.is_restricted;
-        let is_checkable = description.version.is_named() && description.length.is_some() && shows_right;
+
+        let is_checkable = description.version.is_named() && description.length.is_some();
         if !is_checkable || wanted.end - wanted.start < WORTH_JOINING || self.has_joined {
             return false;
         }

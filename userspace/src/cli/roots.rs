@@ -31,7 +31,7 @@ const fn plain(name: &'static str, fallbacks: &'static [&'static str]) -> Variab
 const VARIABLES: [Variable; 6] = [
     plain("SSL_CERT_FILE", &[]),
     plain("CURL_CA_BUNDLE", &["SSL_CERT_FILE"]),
-    plain("REQUESTS_CA_BUNDLE", &["CURL_CA_BUNDLE", "SSL_CERT_FILE"]),
+    plain("REQUESTS_CA_BUNDLE", &["CURL_CA_BUNDLE"]),
     Variable {
         setting: (
             "cert",
@@ -43,11 +43,11 @@ const VARIABLES: [Variable; 6] = [
                 "/etc/pip.conf",
             ],
         ),
-        ..plain("PIP_CERT", &["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "SSL_CERT_FILE"])
+        ..plain("PIP_CERT", &["REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"])
     },
     Variable {
         setting: ("sslcainfo", &[".git/config", "$HOME/.gitconfig", "$HOME/.config/git/config", "/etc/gitconfig"]),
-        ..plain("GIT_SSL_CAINFO", &["SSL_CERT_FILE"])
+        ..plain("GIT_SSL_CAINFO", &[])
     },
     Variable {
         setting: ("cainfo", &[".cargo/config.toml", "$CARGO_HOME/config.toml", "$HOME/.cargo/config.toml"]),
@@ -89,10 +89,13 @@ pub fn environment(runtime_dir: &Path) -> io::Result<Vec<(&'static str, OsString
     let folders = set("SSL_CERT_DIR")
         .map(|list| env::split_paths(&list).flat_map(|folder| read_roots(&folder)).collect::<Vec<_>>().concat());
 
+    // Whether the others read OpenSSL's variable depends on how they were built.
+    let openssl = set("SSL_CERT_FILE").and_then(|path| fs::read(path).ok()).unwrap_or_default();
+    let usual = [&system[..], b"\n", &openssl].concat();
     let mut variables: Vec<(&str, OsString)> = Vec::new();
     for variable in &VARIABLES {
         // Roots that cannot be read are the program's to complain of.
-        if let Ok(had) = variable.roots().map_or_else(|| Ok(system.clone()), |path| read_roots(&path)) {
+        if let Ok(had) = variable.roots().map_or_else(|| Ok(usual.clone()), |path| read_roots(&path)) {
             variables
                 .push((variable.name, with_ours(&[&had[..], b"\n", folders.as_deref().unwrap_or_default()].concat())?));
         }

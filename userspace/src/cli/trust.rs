@@ -1,8 +1,8 @@
 //! `nearwire trust`: this host's certificate authority, and the system's store of roots.
 
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
-use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -10,15 +10,7 @@ use clap::ValueEnum;
 use super::{print, say};
 use crate::config::Config;
 use crate::daemon::control::{self, Call};
-use crate::tls::{Authority, CERTIFICATE, replace_file};
-
-/// Each family of distributions' folder for extra roots, and the command that applies it.
-const STORES: [(&str, &str); 4] = [
-    ("/usr/local/share/ca-certificates", "update-ca-certificates"),
-    ("/etc/pki/ca-trust/source/anchors", "update-ca-trust"),
-    ("/etc/ca-certificates/trust-source/anchors", "update-ca-trust"),
-    ("/etc/pki/trust/anchors", "update-ca-certificates"),
-];
+use crate::tls::{Authority, CERTIFICATE, SystemRoots, replace_file};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Action {
@@ -31,9 +23,7 @@ pub enum Action {
 }
 
 pub fn trust(action: Action, file: Option<&Path>) -> Result<ExitCode> {
-    let store = STORES.iter().find(|(folder, _)| Path::new(folder).is_dir());
-    let store = store.map(|(folder, apply)| (Path::new(folder).join("nearwire.crt"), *apply));
-    let installed = store.as_ref().and_then(|(path, _)| fs::read_to_string(path).ok());
+    let installed = SystemRoots::installed();
     match action {
         Action::Show => {
             let pem = certificate(&Config::load(file)?)?;
@@ -48,20 +38,19 @@ pub fn trust(action: Action, file: Option<&Path>) -> Result<ExitCode> {
         }
         Action::Install => {
             let config = Config::load(file)?;
-            let (path, apply) = writable(store)?;
+            let SystemRoots { file: path, apply } = writable()?;
             replace_file(&path, certificate(&config)?.as_bytes(), 0o644)
                 .with_context(|| format!("cannot write {}", path.display()))?;
-            update(apply, &[])?;
+            update(apply)?;
             // Programs that have rejected it will not now. With no daemon, there is nobody to tell.
             let _ = control::call(&config.runtime_dir, &Call::ForgetRejections);
             say(format_args!("installed {}; install it again whenever https.hosts changes", path.display()));
         }
         Action::Remove if installed.is_none() => say("the certificate is not among the system's roots"),
         Action::Remove => {
-            let (path, apply) = writable(store)?;
+            let SystemRoots { file: path, apply } = writable()?;
             fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
-            // Without this, Debian's command leaves the links to it.
-            update(apply, if apply == STORES[0].1 { &["--fresh"] } else { &[] })?;
+            update(apply)?;
             say(format_args!("removed {}", path.display()));
         }
     }
@@ -80,16 +69,15 @@ fn certificate(config: &Config) -> Result<String> {
         .context("no daemon has published a certificate; start one, or use sudo")
 }
 
-fn writable(store: Option<(PathBuf, &str)>) -> Result<(PathBuf, &str)> {
+fn writable() -> Result<SystemRoots> {
     ensure!(nix::unistd::geteuid().is_root(), "this needs root; run it with sudo");
-    store
+    SystemRoots::find()
         .context("this system has no store of roots that Nearwire knows; add what `nearwire trust show` prints by hand")
 }
 
-fn update(command: &str, arguments: &[&str]) -> Result<()> {
-    let status = Command::new(command).args(arguments).stdout(Stdio::null()).status();
-    let status =
-        status.map_err(|error: io::Error| anyhow::anyhow!("cannot run {command}: {error}; install ca-certificates"))?;
-    ensure!(status.success(), "{command} failed ({status})");
+fn update(words: &[&str]) -> Result<()> {
+    let status = Command::new(words[0]).args(&words[1..]).stdout(Stdio::null()).status();
+    let status = status.with_context(|| format!("cannot run {}, which comes with ca-certificates", words[0]))?;
+    ensure!(status.success(), "{} failed ({status})", words[0]);
     Ok(())
 }

@@ -220,6 +220,9 @@ impl Config {
         let mut warnings: Vec<String> = (reserved.iter().filter(|(_, set)| *set))
             .map(|(name, _)| format!("{name} has no effect in this version"))
             .collect();
+        for port in self.tls_ports().iter().filter(|port| self.intercept.http_ports.contains(port)) {
+            warnings.push(format!("port {port} is in https.ports, so plain HTTP on it is not cached"));
+        }
         if self.fleet.key_file.is_none() && !self.fleet.peers.is_empty() {
             warnings.push("fleet.peers has no effect without fleet.key_file".into());
         }

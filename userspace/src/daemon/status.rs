@@ -62,6 +62,7 @@ impl Daemon {
         warnings.extend(self.scope.lock().warnings());
         warnings.extend(self.reload_warning.lock().clone());
         warnings.extend(self.interceptor.warning().map(str::to_owned));
+        warnings.extend(self.client.tls().and_then(|tls| tls.warning()).map(str::to_owned));
         warnings.extend(store.failure.iter().map(|failure| format!("nothing is being stored: {failure}")));
         Status {
             version: env!("CARGO_PKG_VERSION").into(),

@@ -182,17 +182,6 @@ impl Body {
         self.0.store.off_thread(move |_| body.spans(offset)).await
     }
 
-    /// The first `len` bytes, if it has them.
-    pub async fn opening(&self, len: u64) -> Option<Vec<u8>> {
-        let mut opening: Vec<u8> = Vec::new();
-        while let left @ 1.. = len - opening.len() as u64 {
-            let mut span = self.read(Some(len - left).filter(|at| *at < self.len())?).await.ok()?.into_iter().next()?;
-            span.truncate(left);
-            opening.extend(span.load().await.ok()?);
-        }
-        Some(opening)
-    }
-
     /// The next part of the chunk list, from the chunk that holds `offset`, and where that chunk starts.
     pub async fn list(&self, offset: u64) -> Result<(u64, Vec<ChunkRef>)> {
         let body = self.clone();

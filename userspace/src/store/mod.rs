@@ -32,7 +32,7 @@ pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Digest};
 use index::Index;
 pub use keeper::Keeper;
-pub use object::{Access, CacheKey, Description, OPENING, Piece, Right, Variant, Variants, Version, unix_millis};
+pub use object::{Access, CacheKey, Description, OPENING, Piece, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
 

@@ -51,7 +51,7 @@ impl Version {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Access {
     Public,
-    /// Fetched with credentials. The right to it is noted where it is known, and is never sent to a peer.
+    /// Fetched with credentials. The right to it is known once its opening has been read, and is never sent to a peer.
     Restricted(Option<Right>),
 }
 
@@ -61,12 +61,6 @@ pub const OPENING: u64 = 4096;
 /// A hash of the opening of restricted content. A peer lists its chunks only for a proof of this.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Right(pub ChunkId);
-
-impl Right {
-    pub fn of(opening: &[u8]) -> Self {
-        Self(ChunkId::of(&[b"nearwire 1 right", opening].concat()))
-    }
-}
 
 /// Numbers the bodies of one store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -96,6 +90,21 @@ pub struct Description {
     pub validated: i64,
     /// How old it already was then, in milliseconds.
     pub initial_age: u64,
+}
+
+impl Description {
+    /// Notes the right to restricted content, and makes it part of the version. A server that gives
+    /// two users different content under one tag then does not get one served the other's.
+    pub fn set_right(&mut self, opening: &[u8]) {
+        let right = Right(ChunkId::of(&[b"nearwire 1 right", opening].concat()));
+        let (Version::Validated(name) | Version::Drawn(name) | Version::Digest(name)) = &mut self.version;
+        blake3::Hasher::new_keyed(right.0.as_bytes())
+            .update(b"nearwire 1 version")
+            .update(name)
+            .finalize_xof()
+            .fill(name);
+        self.access = Access::Restricted(Some(right));
+    }
 }
 
 pub fn unix_millis() -> i64 {
@@ -130,7 +139,7 @@ impl Object {
         let newer = if description.validated < self.description.validated { &self.description } else { description };
         let length = description.length.or(self.description.length);
         let changed = description.changed.min(self.description.changed);
-        let access = if newer.access == Access::Restricted(None) { self.description.access } else { newer.access };
+
         let mut pieces = self.pieces.clone();
         if let Some(piece) = piece {
             pieces.retain(|old| !piece.contains(old));
@@ -139,7 +148,7 @@ impl Object {
             }
             pieces.drain(..pieces.len().saturating_sub(MOST_PIECES));
         }
-        Self { description: Arc::new(Description { length, changed, access, ..Description::clone(newer) }), pieces }
+        Self { description: Arc::new(Description { length, changed, ..Description::clone(newer) }), pieces }
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {

@@ -12,7 +12,7 @@ use super::pull::{LIST_WITHIN, Pull, proof};
 use super::survey::Offer;
 use crate::fleet::NodeId;
 use crate::metrics::Source;
-use crate::store::{Access, Body, BodyWriter, CacheKey, Description, OPENING, Piece, Right, Variants, Version};
+use crate::store::{Body, BodyWriter, CacheKey, Description, Piece, Variants, Version};
 
 /// The most holders that one download uses.
 const MOST_HOLDERS: usize = 6;
@@ -58,21 +58,6 @@ impl Holdings {
 
     pub fn downloads(&self) -> &[Arc<Download>] {
         &self.arriving
-    }
-
-    /// The right to a restricted version, from its description or from its opening.
-    pub async fn right(&self, site: &Site, version: Version) -> Option<Right> {
-        let noted = self.descriptions().filter(|known| known.version == version).find_map(|known| match known.access {
-            Access::Restricted(right) => right,
-            Access::Public => None,
-        });
-        if noted.is_some() {
-            return noted;
-        }
-        let (_, holding) =
-            self.of(version, true).filter(|(extent, _)| extent.start == 0).max_by_key(|(extent, _)| extent.end)?;
-        let opening = site.body(&holding)?.opening(self.length(version).unwrap_or(OPENING).min(OPENING)).await?;
-        Some(Right::of(&opening))
     }
 
     /// Leaves out what is stored, unless `stored`, and the downloads that are not `usable`.

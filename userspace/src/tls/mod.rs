@@ -5,6 +5,7 @@
 mod authority;
 mod hello;
 mod programs;
+mod system;
 mod verifier;
 
 use std::io;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 pub use authority::{Authority, CERTIFICATE};
 pub use hello::{Hello, Protocol, read_hello};
 pub use programs::{Program, Programs, Spliced};
+pub use system::SystemRoots;
 pub use verifier::{Verdict, Verifier};
 
 use crate::config::{Config, Hosts};
@@ -40,6 +42,13 @@ pub struct Tls {
 }
 
 impl Tls {
+    pub fn warning(&self) -> Option<&'static str> {
+        let is_outdated = SystemRoots::installed().is_some_and(|installed| installed != self.authority.pem);
+        is_outdated.then_some(
+            "the certificate among the system's roots is for other names; run `nearwire trust install` again",
+        )
+    }
+
     /// `None` when no name is listed. The certificate is put in `runtime_dir`, where every user can read it.
     pub fn open(config: &Config) -> Result<Option<Self>, TlsError> {
         let published = config.runtime_dir.join(CERTIFICATE);

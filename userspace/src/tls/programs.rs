@@ -6,11 +6,13 @@
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+const SUSPECTED_FOR: Duration = Duration::from_secs(600);
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -56,6 +58,14 @@ struct Record {
     /// Since it last accepted.
     rejections: u32,
     spliced_for: Option<String>,
+    /// For an executable that was spliced on suspicion, when it gets another try.
+    until: Option<Instant>,
+}
+
+impl Record {
+    fn spliced_for(&self) -> Option<&String> {
+        self.spliced_for.as_ref().filter(|_| self.until.is_none_or(|until| Instant::now() < until))
+    }
 }
 
 pub struct Programs(Mutex<LruCache<Program, Record>>);
@@ -71,7 +81,7 @@ impl Programs {
         let mut records = self.0.lock();
         [program, &program.as_a_whole()]
             .into_iter()
-            .any(|key| records.get(key).is_some_and(|record| record.spliced_for.is_some()))
+            .any(|key| records.get(key).is_some_and(|record| record.spliced_for().is_some()))
     }
 
     pub fn accepted(&self, program: &Program) {
@@ -96,7 +106,8 @@ impl Programs {
         let whole = records.get_or_insert_mut(program.as_a_whole(), Record::default);
         whole.rejections += 1;
         if certain && !whole.has_accepted || whole.rejections > 1 {
-            whole.spliced_for = Some(host.to_owned());
+            (whole.spliced_for, whole.until) =
+                (Some(host.to_owned()), (!certain).then(|| Instant::now() + SUSPECTED_FOR));
         }
     }
 
@@ -109,7 +120,7 @@ impl Programs {
         let records = self.0.lock();
         let visible = records.iter().filter(|(program, _)| asker == 0 || program.uid == asker);
         let spliced = visible.filter_map(|(program, record)| {
-            Some(Spliced { program: program.executable.clone(), uid: program.uid, host: record.spliced_for.clone()? })
+            Some(Spliced { program: program.executable.clone(), uid: program.uid, host: record.spliced_for()?.clone() })
         });
         spliced.collect::<std::collections::BTreeSet<Spliced>>().into_iter().collect()
     }

@@ -22,6 +22,7 @@ use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
 use crate::metrics::{Meter, Source};
 use crate::store::Span;
 use crate::stream::Stream;
+use crate::syscall::unacknowledged;
 use upstream::{Arriving, Asking, Upstream, reason, receive};
 use writer::{Writer, finish, poll_send};
 
@@ -48,17 +49,21 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
     let mut closing = std::pin::pin!(closing);
     loop {
         tokio::select! {
-            accepted = connection.accept() => match accepted {
-                Some(Ok((request, respond))) => streams.push(Box::pin(answer(cache, &upstream, request, respond, meter))),
-                _ => return Ending::Close,
-            },
-            Some(()) = streams.next() => {}
-            // Streams that are open go on, and the program takes later ones to a new connection.
-            () = &mut closing, if !is_closing => {
-                connection.graceful_shutdown();
-                is_closing = true;
-            }
-        }
+                    accepted = connection.accept() => match accepted {
+                        Some(Ok((request, respond))) => streams.push(Box::pin(answer(cache, &upstream, request, respond, meter))),
+                        _ => return Ending::Close,
+                    },
+                    Some(()) = streams.next() => {}
+                    // A program that is not reading never confirms that it has seen our GOAWAY.
+        () = tokio::time::sleep(LINGER), if is_closing && streams.is_empty() => if unacknowledged(program.socket()).is_ok_and(|bytes| bytes == 0) {
+                        return Ending::Close;
+                    },
+                    // Streams that are open go on, and the program takes later ones to a new connection.
+                    () = &mut closing, if !is_closing => {
+                        connection.graceful_shutdown();
+                        is_closing = true;
+                    }
+                }
     }
 }
 

@@ -19,7 +19,7 @@ use crate::stream::Stream;
 
 /// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.
 const STREAM_WINDOW: u32 = 8 << 20;
-const CONNECTION_WINDOW: u32 = 1 << 30;
+const CONNECTION_WINDOW: u32 = 32 * STREAM_WINDOW;
 
 pub struct Upstream<D> {
     pub dial: D,
@@ -126,12 +126,15 @@ pub struct Arriving {
     pub parts: Option<Parts>,
     body: Option<RecvStream>,
     length: Option<u64>,
+    received: u64,
+    /// The end, when it has been read ahead.
+    end: Option<Data>,
     failed: Arc<parking_lot::Mutex<Option<Reason>>>,
 }
 
 impl Arriving {
     pub fn new(response: ResponseFuture, failed: Arc<parking_lot::Mutex<Option<Reason>>>) -> Self {
-        Self { response, parts: None, body: None, length: None, failed }
+        Self { response, parts: None, body: None, length: None, received: 0, end: None, failed }
     }
 
     /// Waits for the next head, unless one is there.
@@ -151,6 +154,14 @@ impl Arriving {
         self.length = if body.as_ref().is_some_and(RecvStream::is_end_stream) { Some(0) } else { stated };
         (self.parts, self.body) = (Some(parts), body);
         Ok(())
+    }
+
+    async fn next(&mut self) -> Result<Data, Failure> {
+        let data = receive(self.body.as_mut().ok_or(Failure::Broken)?).await.map_err(|error| self.fail(&error))?;
+        if let Data::More(bytes) = &data {
+            self.received += bytes.len() as u64;
+        }
+        Ok(data)
     }
 
     pub fn fail(&self, error: &h2::Error) -> Failure {
@@ -181,7 +192,17 @@ impl Incoming for Arriving {
     }
 
     async fn data(&mut self) -> Result<Data, Failure> {
-        receive(self.body.as_mut().ok_or(Failure::Broken)?).await.map_err(|error| self.fail(&error))
+        if let Some(end) = self.end.take() {
+            return Ok(end);
+        }
+        let data = self.next().await?;
+        // The last byte would pass for the end, so it waits until the stream has ended in good order.
+        if matches!(data, Data::More(_)) && Some(self.received) == self.length {
+            while self.end.is_none() {
+                self.end = Some(self.next().await?).filter(|next| matches!(next, Data::End(_)));
+            }
+        }
+        Ok(data)
     }
 }
 

@@ -3,8 +3,20 @@
 use crate::cache::message::{Request, is, is_any};
 
 /// A field or query parameter whose name contains one of these may carry a credential.
-const WORDS: [&str; 9] =
-    ["auth", "token", "secret", "session", "password", "credential", "signature", "-key", "apikey"];
+const WORDS: [&str; 12] = [
+    "auth",
+    "token",
+    "secret",
+    "session",
+    "password",
+    "credential",
+    "signature",
+    "-key",
+    "apikey",
+    "_key",
+    "jwt",
+    "art-api",
+];
 
 /// Clients send these with every request, and they grant nothing.
 const HARMLESS: [&str; 3] = ["npm-auth-type", "npm-session", "x-nuget-session-id"];
@@ -40,7 +52,7 @@ const SIGNATURES: [(&[&str], &[&str]); 6] = [
     ),
 ];
 
-fn is_credential(name: &[u8]) -> bool {
+pub fn is_credential(name: &[u8]) -> bool {
     WORDS.iter().any(|word| name.windows(word.len()).any(|part| is(part, word))) && !is_any(name, &HARMLESS)
 }
 
@@ -64,7 +76,8 @@ pub fn has_credentials(request: &Request) -> bool {
 pub fn unsigned(target: &[u8]) -> Vec<u8> {
     let (path, mut query) = parts(target);
     let has = |marker: &&str| query.iter().any(|(name, _)| is(name, marker));
-    if let Some((markers, others)) = SIGNATURES.iter().find(|(markers, _)| markers.iter().all(has)) {
+    // A URL can have two, one for a CDN and one for the store behind it.
+    for (markers, others) in Vec::from_iter(SIGNATURES.iter().filter(|(markers, _)| markers.iter().all(has))) {
         query.retain(|(name, _)| !is_any(name, markers) && !is_any(name, others));
     }
     let pairs: Vec<&[u8]> = query.iter().map(|(_, pair)| *pair).collect();
@@ -91,6 +104,7 @@ mod tests {
             ("?GoogleAccessId=a&Expires=1&Signature=b", ""),
             ("?b=1&Policy=a&Signature=b&Key-Pair-Id=c&a=2", "?b=1&a=2"),
             ("?sv=1&se=2&sr=b&sp=r&snapshot=3&sig=a", "?snapshot=3"),
+            ("?X-Amz-Credential=a&X-Amz-Signature=b&Signature=c&Key-Pair-Id=d", ""),
             ("?Expires=1&Signature=b", "?Expires=1&Signature=b"),
             ("?sv=1&se=2&token=a", "?sv=1&se=2&token=a"),
         ] {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use super::credentials::{anonymous, has_credentials};
+use super::credentials::{anonymous, has_credentials, is_credential};
 use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age, may_guess, stated_lifetime};
 use super::selection::{OF_ONE_BODY, content_range, variant};
@@ -145,6 +145,11 @@ pub fn describe(
     let version = match (&digest, strong_validator(&stored).filter(|_| may_name)) {
         (Some(_), _) if stored.fields.has("content-encoding") => return Err("digest"),
         (Some(digest), _) => Version::Digest(name(&digest.value)),
+        _ if resource.is_restricted
+            && stored.fields.list("vary").any(|name| is_credential(name) || is(name, "cookie")) =>
+        {
+            return Err("vary");
+        }
         (None, Some(validator)) => Version::Validated(name(validator)),
         (None, None) if resource.is_restricted => return Err("no-validator"),
         (None, None) if is_part => return Err("range"),
@@ -201,6 +206,8 @@ mod tests {
             ("AUTHORIZATION: Basic eA==", Some("credentials")),
             ("Private-Token: x", Some("credentials")),
             ("X-Api-Key: x", Some("credentials")),
+            ("X-JFrog-Art-Api: x", Some("credentials")),
+            ("npm-auth-type: web|npm-session: 1", None),
             ("X-Forwarded-Host: evil.test", Some("forwarded")),
             ("Host: second.test", Some("target")),
             ("If-Match: \"a\"", Some("precondition")),
@@ -252,13 +259,16 @@ mod tests {
             "HTTP/1.1 200 Reason\r\nCache-Control: public, immutable, max-age=9\r\nDate: Thu, 01 Jan 1970 00:00:00 GMT\r\n\r\n"
         );
 
-        let told = "ETag: \"a\"|Vary: Authorization, Cookie|X-User: a";
+        let told = "ETag: \"a\"|X-User: a";
         let [one, other] =
             ["Authorization: a|Cookie: a", "Authorization: b"].map(|asked| keep(asked, told, true).unwrap());
         assert!(one == other && one.head.is_empty());
-        for told in
-            ["ETag: W/\"a\"", "Last-Modified: Thu, 01 Jan 1960 00:00:00 GMT", "ETag: \"a\"|Cache-Control: Private"]
-        {
+        for told in [
+            "ETag: W/\"a\"",
+            "Last-Modified: Thu, 01 Jan 1960 00:00:00 GMT",
+            "ETag: \"a\"|Cache-Control: Private",
+            "ETag: \"a\"|Vary: Authorization",
+        ] {
             assert!(keep("Authorization: a", told, true).is_err(), "{told}");
         }
     }

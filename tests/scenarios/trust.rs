@@ -75,7 +75,7 @@ fn a_command_keeps_the_roots_that_it_had_wherever_it_had_them() -> Result<()> {
 }
 
 #[test]
-fn git_clones_under_run() -> Result<()> {
+fn git_and_wget_trust_this_host_under_run() -> Result<()> {
     let lab = Lab::new(1)?;
     let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
     lab.dc.sh("git init -q www/plain/code; cd www/plain/code; echo text >file; git add file
@@ -85,6 +85,8 @@ fn git_clones_under_run() -> Result<()> {
         "text"
     );
     assert!(daemon.count("/store/objects")? > 0);
+    let wget = daemon.host.sh("nearwire run -- wget -qSO- https://origin.test/plain/code/file 2>&1")?;
+    assert!(wget.contains("Cache-Status: nearwire") && wget.ends_with("text"), "{wget}");
     Ok(())
 }
 

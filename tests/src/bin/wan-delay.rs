@@ -1,6 +1,6 @@
 //! `wan-delay DEVICE MICROSECONDS`: writes each packet of a TUN device back to it, that much later.
 //!
-//! The kernel's large packets pass whole, which is what lets this keep up with a gigabit.
+//! The kernel's large packets pass whole, which is what makes this fast.
 
 use std::collections::VecDeque;
 use std::fs::File;

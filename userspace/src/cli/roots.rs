@@ -110,6 +110,10 @@ pub fn environment(runtime_dir: &Path) -> io::Result<Vec<(&'static str, OsString
         let setting = format!("Acquire::https::CAInfo \"{}\";\n", with_ours(&system)?.display());
         variables.push(("APT_CONFIG", write(setting.as_bytes())?.into()));
     }
+    // Nor does wget, when it is built with GnuTLS. A later line, or the user's own file, wins here too.
+    let wgetrc = fs::read(set("SYSTEM_WGETRC").unwrap_or_else(|| "/etc/wgetrc".into())).unwrap_or_default();
+    let setting = format!("ca_certificate = {}\n", with_ours(&usual)?.display());
+    variables.push(("SYSTEM_WGETRC", write(&[setting.as_bytes(), &wgetrc].concat())?.into()));
     Ok(variables)
 }
 

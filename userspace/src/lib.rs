@@ -8,6 +8,7 @@ mod cli;
 mod client;
 mod config;
 mod daemon;
+mod file;
 mod fleet;
 mod intercept;
 mod metrics;

@@ -38,7 +38,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let length = answer.incoming.length().unwrap_or_default();
         let described = rules::describe(self.request, response, length, &self.resource, answer.timing);
         let Ok((mut description, 0)) = described else {
-            self.forget_all().await;
+            self.cache.forget(self.resource.key, None).await;
             return Continue(());
         };
         learn_right(&mut description, &mut answer.incoming).await;

@@ -16,7 +16,7 @@ use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
 use crate::metrics::{Meter, Source};
-use crate::store::{Description, Version, unix_millis};
+use crate::store::{Description, unix_millis};
 use crate::swarm::{Arrived, Survey};
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
@@ -147,13 +147,13 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             // The program may have the new version already, and we did not send its conditions.
             let program_has_it = rules::plan(self.request, response, None) == Some(Plan::NotModified);
             if program_has_it || is_other && matches!(response.status, 200..300 | 404 | 410) {
-                self.forget(known.description.version).await;
+                self.cache.forget(self.resource.key, Some(known.description.version)).await;
             }
             return if program_has_it { Continue(()) } else { self.take(answer).await };
         }
         let Some((renewed, response)) = rules::confirmed(&known.description, &known.response, response, answer.timing)
         else {
-            self.forget(known.description.version).await;
+            self.cache.forget(self.resource.key, Some(known.description.version)).await;
             return Continue(());
         };
         // A 304 that could not be stored is for this program alone.
@@ -171,16 +171,6 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     async fn renew(&mut self, description: Arc<Description>) {
         let key = self.resource.key;
         let _ = self.cache.site.store.off_thread(move |store| store.renew(key, description)).await;
-    }
-
-    pub async fn forget(&mut self, version: Version) {
-        let key = self.resource.key;
-        let _ = self.cache.site.store.off_thread(move |store| store.remove(key, Some(version))).await;
-    }
-
-    pub async fn forget_all(&mut self) {
-        let key = self.resource.key;
-        let _ = self.cache.site.store.off_thread(move |store| store.remove(key, None)).await;
     }
 
     /// Stores the server's answer while the program reads it, or has it passed on.

@@ -24,7 +24,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
 use crate::config::Hosts;
-use crate::store::{CacheKey, unix_millis};
+use crate::store::{CacheKey, Version, unix_millis};
 use crate::swarm::Site;
 use message::{Request, Response};
 use names::{Names, dns_name};
@@ -80,6 +80,11 @@ impl Cache {
         Resource::new(host, request.target(), server, meaning, rules::has_credentials(request))
     }
 
+    /// Removes one version under `key` from the store, or with `None` all of them.
+    async fn forget(&self, key: CacheKey, version: Option<Version>) {
+        let _ = self.site.store.off_thread(move |store| store.remove(key, version)).await;
+    }
+
     /// Forgets what a successful write may have changed (RFC 9111, section 4.4).
     async fn invalidate(&self, request: &Request, response: &Response, server: &Endpoint) {
         let is_safe = [&b"GET"[..], b"HEAD", b"OPTIONS", b"TRACE"].contains(&request.method());
@@ -95,7 +100,7 @@ impl Cache {
         for key in keys.collect::<Vec<CacheKey>>() {
             self.written.lock().put(key, unix_millis());
             if !self.site.store.lookup(key).await.is_empty() {
-                let _ = self.site.store.off_thread(move |store| store.remove(key, None)).await;
+                self.forget(key, None).await;
             }
         }
     }

@@ -5,7 +5,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
-use crate::tls::{CERTIFICATE, replace_file};
+use crate::file::replace_file;
+use crate::tls::CERTIFICATE;
 
 /// Where distributions keep all the roots that they trust.
 const SYSTEM_BUNDLES: [&str; 4] = [

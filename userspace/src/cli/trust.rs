@@ -10,7 +10,8 @@ use clap::ValueEnum;
 use super::{print, say};
 use crate::config::Config;
 use crate::daemon::control::{self, Call};
-use crate::tls::{Authority, CERTIFICATE, SystemRoots, replace_file};
+use crate::file::replace_file;
+use crate::tls::{Authority, CERTIFICATE, SystemRoots};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Action {

@@ -8,15 +8,13 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use rustls::AlertDescription::{CloseNotify, UserCanceled};
 
-use crate::cache::http1::{self, Ending};
+use crate::cache::http1::{self, DIAL_SILENT_AFTER, Ending};
 use crate::cache::{Cache, Dial, Endpoint, http2};
 use crate::intercept::Dialer;
 use crate::metrics::Meter;
 use crate::stream::Stream;
 use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
 
-/// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
-const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
 /// A program that hangs up this soon after the handshake, without a word, may have rejected us.
 const REJECTS_WITHIN: Duration = Duration::from_secs(3);
 

@@ -1,11 +1,12 @@
 //! The store's folder: who owns it, and which format it has.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use super::{Result, StoreError};
+use crate::file::replace_file;
 
 const FORMAT: &str = "1";
 
@@ -27,16 +28,10 @@ pub fn prepare(folder: &Path) -> Result<File> {
         Ok(format) => {
             return Err(StoreError::Newer(folder.into(), format.trim().escape_debug().to_string()));
         }
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => write_format(folder).map_err(unusable)?,
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            replace_file(&folder.join("format"), format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?
+        }
         Err(cause) => return Err(unusable(cause)),
     }
     Ok(lock)
-}
-
-fn write_format(folder: &Path) -> io::Result<()> {
-    let draft = folder.join("format.new");
-    let mut file = File::create(&draft)?;
-    writeln!(file, "{FORMAT}")?;
-    file.sync_all()?;
-    fs::rename(draft, folder.join("format"))
 }

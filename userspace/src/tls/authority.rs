@@ -18,8 +18,9 @@ use rustls::pki_types::PrivateKeyDer;
 use rustls::{CipherSuite, ServerConfig};
 use time::{Duration, OffsetDateTime};
 
-use super::{Protocol, TlsError, provider, replace_file};
+use super::{Protocol, TlsError, provider};
 use crate::config::Config;
+use crate::file::replace_file;
 
 /// The name of the certificate's file, in the authority's folder and in `runtime_dir`.
 pub const CERTIFICATE: &str = "ca.pem";

@@ -9,7 +9,7 @@ mod system;
 mod verifier;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 pub use authority::{Authority, CERTIFICATE};
 pub use hello::{Hello, Protocol, read_hello};
@@ -18,6 +18,7 @@ pub use system::SystemRoots;
 pub use verifier::{Verdict, Verifier};
 
 use crate::config::{Config, Hosts};
+use crate::file::replace_file;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
@@ -62,18 +63,6 @@ impl Tls {
             .map_err(|cause| TlsError::Folder(config.runtime_dir.clone(), cause))?;
         Ok(Some(Self { hosts: config.https.hosts.clone(), authority, verifier, programs: Default::default() }))
     }
-}
-
-/// Writes a file so that a reader, or a crash, finds the old one or the new one.
-pub fn replace_file(path: &Path, content: &[u8], mode: u32) -> io::Result<()> {
-    use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-    let draft = path.with_extension(format!("{:016x}", fastrand::u64(..)));
-    let mut file = std::fs::File::options().write(true).create_new(true).mode(mode).open(&draft)?;
-    let written = (io::Write::write_all(&mut file, content))
-        .and_then(|()| file.set_permissions(std::fs::Permissions::from_mode(mode)))
-        .and_then(|()| file.sync_all())
-        .and_then(|()| std::fs::rename(&draft, path));
-    written.inspect_err(|_| drop(std::fs::remove_file(&draft)))
 }
 
 fn provider() -> rustls::crypto::CryptoProvider {

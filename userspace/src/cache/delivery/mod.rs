@@ -146,7 +146,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             }
             _ if tap.origin == Origin::Server => return Stop::Failed(Failure::Broken),
             (_, Supply::Stored { .. }) => {
-                self.exchange.forget(self.content.description.version).await;
+                self.exchange.cache.forget(self.exchange.resource.key, Some(self.content.description.version)).await;
                 self.shunned.add(&tap, false);
             }
             (Stop::Stalled, _) => self.shunned.add(&tap, true),

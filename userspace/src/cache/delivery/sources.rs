@@ -130,7 +130,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             .and_then(|(whole, length)| rules::continues(stored, whole, &answer, length));
         let Some(skip) = start.and_then(|start| position.checked_sub(start)) else {
             if answer.status < 500 {
-                self.exchange.forget(version).await;
+                self.exchange.cache.forget(self.exchange.resource.key, Some(version)).await;
             }
             return Err(Failure::Broken);
         };

@@ -31,7 +31,7 @@ use writer::Writer;
 /// What looks like the start of a head and then stands still may be another protocol, which waits for an answer.
 const HEAD_WITHIN: Duration = Duration::from_millis(100);
 /// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
-const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
+pub const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
 const DIAL_IDLE_AFTER: Duration = Duration::from_secs(1);
 /// A server's trust is renewed this often at most.
 const TRUST_EVERY: Duration = Duration::from_millis(250);

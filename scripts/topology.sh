@@ -1,23 +1,25 @@
 #!/bin/bash
-# A site and a data centre on one machine, in namespaces that have no route out.
+# One or two sites and a data centre on one machine, in namespaces that have no route out.
 set -euo pipefail
 
 usage() {
     cat <<'END'
 Usage: topology.sh [--name LAB] COMMAND
 
-  up [--hosts N] [--rate RATE] [--delay MS] [--bin FOLDER] [--until-eof]
-                           N hosts (4), and a WAN of RATE (100mbit, or none) with a round trip
-                           of MS milliseconds (0). FOLDER has the built binaries (target/release).
+  up [--hosts N] [--branch N] [--agents N] [--rate RATE] [--delay MS] [--bin FOLDER] [--until-eof]
+                           Hosts at the site (4), at a second site (0) and beside the servers (0),
+                           and a WAN of RATE (100mbit, or none) with a round trip of MS
+                           milliseconds (0). FOLDER has the built binaries (target/release).
                            With --until-eof, the lab lasts until standard input closes.
-  enter HOST [COMMAND...]  A shell or a command in h1, h2, ..., router or dc
-  cap HOST RATE            Limit what a host sends on the site's network, or none
+  enter HOST [COMMAND...]  A shell or a command in h1, ..., b1, ..., a1, ..., router or dc
+  cap HOST RATE            Limit what a host sends on its own network, or none
   wan-bytes                The bytes that have crossed the router's WAN port, both ways
   down                     End every process of the lab, and remove it
 
   h1 10.1.0.11 fd00:1::11 -+                       +- origin.test   198.51.100.7
   h2 10.1.0.12 fd00:1::12 -+- router --- WAN - dc -+- origin6.test  2001:db8::7
-  ...                     -+                       +- other.test    198.51.100.8, 2001:db8::8
+  ...                     -+    |              |   +- other.test    198.51.100.8, 2001:db8::8
+  b1 10.2.0.11 fd00:2::11 ------+              +- a1  198.51.100.101, 2001:db8::101
 
 Each host has its own /etc, /run, /usr, /var/lib and cgroup tree, and `nearwire` on its PATH.
 END
@@ -94,19 +96,47 @@ delay() {
     read -r _ < <(enter router setsid wan-delay delay "$half" </dev/null 2>"$lab/delay.log") || die "$(<"$lab/delay.log")"
     for family in -4 -6; do
         on router ip "$family" route add default dev delay table 100
-        for port in lan wan; do
+        for port in lan1 lan2 wan; do
             on router ip "$family" rule add iif "$port" table 100
         done
     done
 }
 
+# Starts the host $1 on the bridge $3 of $2, with the addresses $4 and $5 and the gateways $6 and $7.
+plug() {
+    start_host "$1" "$bin"
+    on "$2" ip link add "to-$1" up master "$3" type veth peer name eth0 netns "$(<"$lab/$1/pid")"
+    on "$1" ip -batch - <<END
+link set eth0 up
+address add $4/24 dev eth0
+address add $5/64 dev eth0 nodad
+route add default via $6
+route add ::/0 via $7
+END
+}
+
+# Starts $3 hosts whose names begin with $2, at the site with the number $1.
+site() {
+    local n
+    on router ip -batch - <<END
+link add lan$1 up type bridge mcast_snooping 0
+address add 10.$1.0.1/24 dev lan$1
+address add fd00:$1::1/64 dev lan$1 nodad
+END
+    for ((n = 1; n <= $3; n++)); do
+        plug "$2$n" router "lan$1" "10.$1.0.$((10 + n))" "fd00:$1::$((10 + n))" "10.$1.0.1" "fd00:$1::1"
+    done
+}
+
 up() {
-    local hosts=4 rate=100mbit round_trip=0 until_eof="" bin n mounted
+    local hosts=4 branch=0 agents=0 far=dc rate=100mbit round_trip=0 until_eof="" bin n mounted
     bin=$(dirname "$0")/../target/release
     while (($#)); do
         case $1 in
         --until-eof) until_eof=1 && shift && continue ;;
         --hosts) hosts=${2-} ;;
+        --branch) branch=${2-} ;;
+        --agents) agents=${2-} ;;
         --rate) rate=${2-} ;;
         --delay) round_trip=${2-} && round_trip=${round_trip%ms} ;;
         --bin) bin=${2-} ;;
@@ -115,6 +145,7 @@ up() {
         shift 2 || die "$1 needs a value"
     done
     [[ $hosts =~ ^[1-9][0-9]?$ ]] || die "--hosts must be from 1 to 99"
+    [[ $branch =~ ^[1-9]?[0-9]$ && $agents =~ ^[1-9]?[0-9]$ ]] || die "--branch and --agents must be from 0 to 99"
     [[ $round_trip =~ ^(0|[1-9][0-9]{0,3})$ ]] || die "--delay must be whole milliseconds, such as 40"
     [[ -x $bin/nearwire ]] || die "$bin has no nearwire; run: cargo build --release --workspace"
     command -v ip tc >/dev/null || die "this needs ip and tc; install iproute2"
@@ -126,43 +157,43 @@ up() {
     echo "$mounted$(sed -n 's/^0:://p' /proc/self/cgroup)/nearwire-lab-$name" >"$lab/cgroup"
     printf '%s\n' "127.0.0.1 localhost" "198.51.100.7 origin.test" "2001:db8::7 origin6.test" \
         "198.51.100.8 other.test" "2001:db8::8 other.test" >"$lab/hosts"
-    for ((n = 1; n <= hosts; n++)); do
-        echo "10.1.0.$((10 + n)) h$n" >>"$lab/hosts"
-    done
+    for ((n = 1; n <= 99; n++)); do
+        ((n > hosts)) || echo "10.1.0.$((10 + n)) h$n"
+        ((n > branch)) || echo "10.2.0.$((10 + n)) b$n"
+        ((n > agents)) || echo "198.51.100.$((100 + n)) a$n"
+    done >>"$lab/hosts"
 
     start_host router "$bin"
-    start_host dc "$bin"
     on router sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward; echo 1 >/proc/sys/net/ipv6/conf/all/forwarding'
+    # With agents, the WAN ends at a switch, so that what they fetch does not cross it.
+    ((agents == 0)) || far=switch
+    start_host "$far" "$bin"
     on router ip -batch - <<END
-link add lan up type bridge mcast_snooping 0
-address add 10.1.0.1/24 dev lan
-address add fd00:1::1/64 dev lan nodad
-link add wan up type veth peer name eth0 netns $(<"$lab/dc/pid")
+link add wan up type veth peer name eth0 netns $(<"$lab/$far/pid")
 address add 198.51.100.1/24 dev wan
 address add 2001:db8::1/64 dev wan nodad
 END
+    if ((agents > 0)); then
+        on switch ip link add lan up type bridge mcast_snooping 0
+        on switch ip link set eth0 up master lan
+        plug dc switch lan 198.51.100.7 2001:db8::7 198.51.100.1 2001:db8::1
+    fi
     on dc ip -batch - <<END
 link set eth0 up
-address add 198.51.100.7/24 dev eth0
-address add 198.51.100.8/24 dev eth0
-address add 2001:db8::7/64 dev eth0 nodad
-address add 2001:db8::8/64 dev eth0 nodad
-route add 10.1.0.0/16 via 198.51.100.1
-route add fd00:1::/64 via 2001:db8::1
+address replace 198.51.100.7/24 dev eth0
+address replace 198.51.100.8/24 dev eth0
+address replace 2001:db8::7/64 dev eth0 nodad
+address replace 2001:db8::8/64 dev eth0 nodad
+route add 10.0.0.0/8 via 198.51.100.1
+route add fd00::/16 via 2001:db8::1
 END
-    for ((n = 1; n <= hosts; n++)); do
-        start_host "h$n" "$bin"
-        on router ip link add "port$n" up master lan type veth peer name eth0 netns "$(<"$lab/h$n/pid")"
-        on "h$n" ip -batch - <<END
-link set eth0 up
-address add 10.1.0.$((10 + n))/24 dev eth0
-address add fd00:1::$((10 + n))/64 dev eth0 nodad
-route add default via 10.1.0.1
-route add ::/0 via fd00:1::1
-END
+    for ((n = 1; n <= agents; n++)); do
+        plug "a$n" switch lan "198.51.100.$((100 + n))" "2001:db8::$((100 + n))" 198.51.100.1 2001:db8::1
     done
+    site 1 h "$hosts"
+    site 2 b "$branch"
     limit router wan "$rate"
-    limit dc eth0 "$rate"
+    limit "$far" eth0 "$rate"
     ((round_trip == 0)) || delay "$round_trip" "$bin"
 
     echo "$lab"

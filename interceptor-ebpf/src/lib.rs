@@ -60,6 +60,9 @@ impl RouteKey {
 
     /// The cookie that no namespace has. Its routes serve for namespaces that the daemon has not met.
     pub const NEWCOMER: u64 = 0;
+    /// Another such cookie. Its prefixes are those that agents serve on every port, and with a port
+    /// added to it, those that they serve on that port.
+    pub const SERVED: u64 = 1 << 63;
 
     /// The key of `address` in a namespace.
     #[inline(always)]

@@ -115,7 +115,7 @@ fn a_member_without_permission_gets_no_list_of_a_private_file_s_chunks() -> Resu
     lab.hosts[0].fetch_with(ALICE, &origin.publish("basic/file", 100 * KIB)?.at("https://origin.test"))?;
     eventually("it is stored", || Ok(daemons[0].count("/store/objects")? == 1))?;
     let key = *blake3::hash(b"nearwire 1 key\nhttps\norigin.test:443\norigin.test\n/basic/file\nrestricted").as_bytes();
-    let mut link = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?.dial()?;
+    let mut link = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?.dial("10.1.0.11:7420")?;
 
     let described = link.call("describe", postcard::to_stdvec(&(key, 0_u32))?)?;
     let (_now, count, version): (i64, usize, (u32, [u8; 16])) = postcard::from_bytes(&described)?;

@@ -11,8 +11,7 @@ use nearwire_lab::{Lab, PATIENCE, eventually};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{SockAddr, Socket};
 
-use crate::differential::Route::{Held, LeftAlone};
-use crate::differential::{Way, compare, every_way};
+use crate::differential::{Route, Way, compare, every_way};
 use crate::script::{End, SERVER4, Server};
 
 fn socket(way: &Way<'_>) -> Result<Socket> {
@@ -29,7 +28,7 @@ fn errno(result: io::Result<()>) -> i32 {
     result.err().map_or(0, |error| error.raw_os_error().expect("an error of the kernel's"))
 }
 
-/// Checks that a connected socket works, and that both ends agree on its addresses.
+/// Checks that a connected socket works, and that both ends agree on its addresses unless an agent stands between.
 fn talk(way: &Way<'_>, program: Socket) -> Result<()> {
     let program = TcpStream::from(program);
     program.say("ping\0")?;
@@ -38,13 +37,19 @@ fn talk(way: &Way<'_>, program: Socket) -> Result<()> {
     server.say("pong")?;
     program.hear("pong")?;
     let plain = |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-    assert_eq!((plain(program.peer_addr()?), plain(program.local_addr()?)), (way.address, server.peer_addr()?));
+    assert_eq!(plain(program.peer_addr()?), way.address);
+    if way.route.has_agent() {
+        assert_eq!(server.peer_addr()?.ip().to_string(), way.pick("198.51.100.101", "2001:db8::101"));
+    } else {
+        assert_eq!(plain(program.local_addr()?), server.peer_addr()?);
+    }
     Ok(())
 }
 
 #[test]
 fn each_failure_gives_the_same_errno_blocking_or_not() -> Result<()> {
-    let [ipv4, ipv6] = compare(&[Held], |way| {
+    let [ipv4, ipv6] = compare(Route::HELD, |way| {
+        drop(way.connect()?);
         let mut errors = Vec::new();
         for verdict in [
             "accept",
@@ -54,7 +59,7 @@ fn each_failure_gives_the_same_errno_blocking_or_not() -> Result<()> {
             "reject with icmpx admin-prohibited",
             "drop",
         ] {
-            way.at_router(80, verdict)?;
+            way.at_server(80, verdict)?;
             let (blocking, other) = (socket(way)?, socket(way)?);
             for socket in [&blocking, &other].into_iter().filter(|_| verdict == "drop") {
                 socket.set_tcp_user_timeout(Some(Duration::from_millis(500)))?;
@@ -72,7 +77,7 @@ fn each_failure_gives_the_same_errno_blocking_or_not() -> Result<()> {
 
 #[test]
 fn a_route_of_this_host_that_leads_nowhere_fails_at_once() -> Result<()> {
-    compare(&[Held], |way| {
+    compare(Route::HELD, |way| {
         drop(way.connect()?);
         for (kind, expected) in [("unreachable", EHOSTUNREACH), ("prohibit", EACCES), ("blackhole", libc::EINVAL)] {
             way.host.sh(&format!("ip route replace {kind} {}", way.address.ip()))?;
@@ -89,7 +94,7 @@ fn a_route_of_this_host_that_leads_nowhere_fails_at_once() -> Result<()> {
 
 #[test]
 fn programs_tell_open_from_closed_and_move_on_to_the_next_address() -> Result<()> {
-    compare(&[Held], |way| {
+    compare(Route::HELD, |way| {
         let ip = way.address.ip();
         assert!(way.sh(&format!("nc -z {ip} 80")).is_err());
         way.sh(&format!("nc -z {ip} 8080"))?;
@@ -171,7 +176,7 @@ fn both_ends_agree_on_the_addresses_on_every_kind_of_socket() -> Result<()> {
 
 #[test]
 fn a_program_is_shown_the_source_address_that_its_own_route_gives() -> Result<()> {
-    compare(&[Held], |way| {
+    compare(Route::HELD, |way| {
         let number = way.host.name.trim_start_matches('h');
         let (six, other, gateway) = way
             .pick(("", format!("10.1.0.10{number}"), "10.1.0.1"), ("-6", format!("fd00:1::10{number}"), "fd00:1::1"));
@@ -249,7 +254,7 @@ fn a_static_binary_downloads() -> Result<()> {
 
 #[test]
 fn bound_marked_and_multipath_sockets_go_direct() -> Result<()> {
-    compare(&[LeftAlone], |way| {
+    compare(&[Route::LeftAlone], |way| {
         let number: u8 = way.host.name.trim_start_matches('h').parse()?;
         let own: IpAddr = format!("{}{}", way.pick("10.1.0.", "fd00:1::"), 10 + number).parse()?;
         let any = way.pick(IpAddr::from(Ipv4Addr::UNSPECIFIED), Ipv6Addr::UNSPECIFIED.into());
@@ -272,11 +277,11 @@ fn bound_marked_and_multipath_sockets_go_direct() -> Result<()> {
 #[test]
 fn a_program_s_type_of_service_is_on_the_wire() -> Result<()> {
     every_way(|way| {
-        way.at_router(8080, &format!("{} dscp != af21 reject with tcp reset", way.pick("ip", "ip6")))?;
+        way.at_server(8080, &format!("{} dscp != af21 reject with tcp reset", way.pick("ip", "ip6")))?;
         let program = socket(way)?;
         if way.address.is_ipv4() { program.set_tos_v4(0x48) } else { program.set_tclass_v6(0x48) }?;
         program.connect(&way.address.into())?;
         talk(way, program)?;
-        way.at_router(8080, "accept")
+        way.at_server(8080, "accept")
     })
 }

@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::net::{IpAddr, SocketAddr, TcpStream};
 
 use anyhow::{Context, Result};
-use nearwire_lab::{Daemon, Host, Lab, Lender, eventually};
+use nearwire_lab::{Daemon, Host, Lab, Lender, Shape, eventually};
 
 use crate::script::{End, Server};
 
@@ -15,8 +15,24 @@ pub enum Route {
     Held,
     /// Intercepted soon after the server spoke HTTP, so that it is dialled only when it is needed.
     Trusted,
+    /// As `Held` and `Trusted`, through an agent.
+    Tunnelled,
+    TrustedTunnelled,
     /// In the daemon's scope, and expected to go direct all the same.
     LeftAlone,
+}
+
+impl Route {
+    pub const HELD: &[Self] = &[Self::Held, Self::Tunnelled];
+    pub const ALL: &[Self] = &[Self::Held, Self::Trusted, Self::Tunnelled, Self::TrustedTunnelled];
+
+    pub fn has_agent(self) -> bool {
+        matches!(self, Self::Tunnelled | Self::TrustedTunnelled)
+    }
+
+    fn is_trusted(self) -> bool {
+        matches!(self, Self::Trusted | Self::TrustedTunnelled)
+    }
 }
 
 /// One run of a case. It has a host and a server address to itself.
@@ -64,14 +80,13 @@ impl Way<'_> {
         if self.address.is_ipv4() { ipv4 } else { ipv6 }
     }
 
-    /// Has the router treat packets to the server's `port` with an nftables `verdict`, until the next call.
-    pub fn at_router(&self, port: u16, verdict: &str) -> Result<()> {
+    /// Has the server's host treat packets to its `port` with an nftables `verdict`, until the next call.
+    pub fn at_server(&self, port: u16, verdict: &str) -> Result<()> {
         let (table, family, address) = (&self.host.name, self.pick("ip", "ip6"), self.address.ip());
-        let chain =
-            format!("type filter hook forward priority 0; {family} daddr {address} tcp dport {port} {verdict};");
+        let chain = format!("type filter hook input priority 0; {family} daddr {address} tcp dport {port} {verdict};");
         let rules =
             format!("table inet {table}; flush table inet {table}; table inet {table} {{ chain c {{ {chain} }}; }}");
-        self.lab.router.sh(&format!("nft '{rules}'")).map(drop)
+        self.lab.dc.sh(&format!("nft '{rules}'")).map(drop)
     }
 
     fn earn_trust(&self, daemon: &Daemon) -> Result<()> {
@@ -82,10 +97,10 @@ impl Way<'_> {
         let ended = || eventually("the flow has ended", || Ok(daemon.count("/connections/open")? == 0));
         ended()?;
         // With the network down, only a connection that is not held can succeed.
-        self.at_router(8080, "drop")?;
+        self.at_server(8080, "drop")?;
         self.programs.connect(self.address).context("the server was not trusted")?.reset()?;
         ended()?;
-        self.at_router(8080, "accept")
+        self.at_server(8080, "accept")
     }
 }
 
@@ -96,26 +111,32 @@ pub fn compare<T: Debug + PartialEq + Send>(
 ) -> Result<[T; 2]> {
     let ways: Vec<(Route, bool)> =
         [Route::Direct].iter().chain(routes).flat_map(|route| [(*route, false), (*route, true)]).collect();
-    let lab = Lab::new(ways.len())?;
-    lab.router.sh("echo 0 >/proc/sys/net/ipv4/icmp_ratemask; echo 0 >/proc/sys/net/ipv6/icmp/ratelimit")?;
+    let lab = Lab::shaped(Shape { hosts: ways.len(), agents: 1, ..Shape::PLAIN })?;
+    lab.share_key()?;
+    let _agent = lab.agents[0].agent(&["198.51.100.0/24", "2001:db8::/64"])?;
+    lab.dc.sh("echo 0 >/proc/sys/net/ipv4/icmp_ratemask; echo 0 >/proc/sys/net/ipv6/icmp/ratelimit")?;
     let run = |index: usize| {
         let ((route, is_ipv6), host) = (ways[index], &lab.hosts[index]);
         let ip: IpAddr = format!("{}{}", if is_ipv6 { "2001:db8::" } else { "198.51.100." }, 20 + index).parse()?;
         lab.dc.sh(&format!("ip address add {ip} dev eth0 {}", if is_ipv6 { "nodad" } else { "" }))?;
-        let config = format!("intercept.trust_recent = '{}'", if route == Route::Trusted { "1h" } else { "0s" });
-        let daemon = (route != Route::Direct).then(|| host.daemon(&config)).transpose()?;
+        let config = format!("intercept.trust_recent = '{}'", if route.is_trusted() { "1h" } else { "0s" });
+        let start = || if route.has_agent() { host.client(&config) } else { host.daemon(&config) };
+        let daemon = (route != Route::Direct).then(start).transpose()?;
         let (under, address) = (if daemon.is_some() { "nearwire run --" } else { "" }, SocketAddr::new(ip, 8080));
         let server = Some(Server::on(&lab.dc, &address.to_string())?);
         let mut way = Way { lab: &lab, host, route, under, programs: host.lender(under)?, address, server };
         let Some(daemon) = daemon else { return case(&mut way) };
 
-        if route == Route::Trusted {
+        if route.is_trusted() {
             way.earn_trust(&daemon)?;
         }
         let before = daemon.count("/connections/intercepted")?;
         let observed = case(&mut way)?;
         assert_eq!(daemon.count("/connections/intercepted")? > before, route != Route::LeftAlone, "intercepted?");
         drop(way);
+        if route.has_agent() {
+            assert!(daemon.count("/agents/0/carried/connections")? > 0, "nothing went through the agent");
+        }
         eventually("every flow has ended", || Ok(daemon.count("/connections/open")? == 0))?;
         Ok(observed)
     };
@@ -138,5 +159,5 @@ pub fn compare<T: Debug + PartialEq + Send>(
 
 /// For a case that states what it expects. Running it direct shows that this is what TCP does.
 pub fn every_way(case: impl Fn(&mut Way<'_>) -> Result<()> + Sync) -> Result<()> {
-    compare(&[Route::Held, Route::Trusted], case).map(drop)
+    compare(Route::ALL, case).map(drop)
 }

@@ -50,7 +50,7 @@ fn a_host_with_another_key_or_site_or_no_key_gets_nothing() -> Result<()> {
         assert_eq!(lab.hosts[3].sh(&format!("{client} -s -o /dev/null -w '%{{http_code}}' || true"))?, "000");
     }
     let trusting = Member::with_keys(&lab.hosts[1], &lab.hosts[0])?;
-    assert!(trusting.dial().and_then(|mut link| link.want(&[])).is_err());
+    assert!(trusting.dial("10.1.0.11:7420").and_then(|mut link| link.want(&[])).is_err());
     Ok(())
 }
 
@@ -67,13 +67,13 @@ fn a_chunk_is_given_only_for_a_fresh_proof_of_its_hash() -> Result<()> {
 
     let (member, other) =
         (Member::with_keys(&lab.hosts[1], &lab.hosts[1])?, Member::with_keys(&lab.hosts[1], &lab.hosts[1])?);
-    let mut link = member.dial()?;
+    let mut link = member.dial("10.1.0.11:7420")?;
     let proof = link.prove(&hash);
     assert_eq!(link.want(&[(name, proof)])?, [Some(content)]);
 
     let from_locator = link.prove([name, name].as_flattened().try_into()?);
     assert_eq!(link.want(&[(name, [0; 16]), (name, name), (name, from_locator)])?, [None, None, None]);
-    assert_eq!(member.dial()?.want(&[(name, proof)])?, [None], "a proof held on another connection");
-    assert_eq!(other.dial()?.want(&[(name, proof)])?, [None], "a proof held for another member");
+    assert_eq!(member.dial("10.1.0.11:7420")?.want(&[(name, proof)])?, [None], "a proof held on another connection");
+    assert_eq!(other.dial("10.1.0.11:7420")?.want(&[(name, proof)])?, [None], "a proof held for another member");
     Ok(())
 }

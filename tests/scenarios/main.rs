@@ -1,6 +1,7 @@
 //! End-to-end scenarios. Each has a lab of its own, and checks every body by its hash.
 #![cfg(test)]
 
+mod agents;
 mod authorized;
 mod cache;
 mod clients;
@@ -8,12 +9,15 @@ mod commands;
 mod conformance;
 mod connecting;
 mod containers;
+mod coordinator;
+mod dedup;
 mod differential;
 mod failing;
 mod fleet;
 mod http;
 mod http2;
 mod https;
+mod member;
 mod peers;
 mod ranges;
 mod scopes;

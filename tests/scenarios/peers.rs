@@ -26,7 +26,7 @@ fn a_killed_peer_is_replaced_by_another_and_the_last_by_the_server() -> Result<(
 
 #[test]
 fn when_the_fetcher_is_killed_one_follower_resumes_for_all() -> Result<()> {
-    let lab = Lab::shaped(Shape { hosts: 3, rate: "200mbit", round_trip_ms: 10 })?;
+    let lab = Lab::shaped(Shape { hosts: 3, rate: "200mbit", round_trip_ms: 10, ..Shape::PLAIN })?;
     let (origin, mut daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 64 * MIB)?;
     let wan = lab.wan_cost(|| {

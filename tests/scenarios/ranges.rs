@@ -60,7 +60,7 @@ fn a_server_that_answers_a_range_with_the_whole_body_is_not_taken_for_a_part() -
 
 #[test]
 fn an_aborted_download_keeps_what_it_had_and_curl_resumes_it() -> Result<()> {
-    let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 0 })?;
+    let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 0, ..Shape::PLAIN })?;
     let (origin, daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 48 * MIB)?;
     let wan = lab.wan_cost(|| {
@@ -76,7 +76,7 @@ fn an_aborted_download_keeps_what_it_had_and_curl_resumes_it() -> Result<()> {
 
 #[test]
 fn aria2_with_eight_connections_shares_with_the_site() -> Result<()> {
-    let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 10 })?;
+    let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 10, ..Shape::PLAIN })?;
     let (origin, _daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 48 * MIB)?;
     let aria2 = format!("nearwire run -- aria2c -q -x8 -s8 -k1M {}; cmp file ../dc/www/file", file.url);

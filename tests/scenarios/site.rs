@@ -10,7 +10,7 @@ pub fn assert_copies(wan: u64, file: &Published, most: f64) {
 
 #[test]
 fn four_hosts_fetch_one_copy_in_turn_and_all_at_once() -> Result<()> {
-    let lab = Lab::shaped(Shape { hosts: 4, rate: "400mbit", round_trip_ms: 20 })?;
+    let lab = Lab::shaped(Shape { hosts: 4, rate: "400mbit", round_trip_ms: 20, ..Shape::PLAIN })?;
     let (origin, daemons) = (lab.origin()?, lab.site()?);
     let (first, second) = (origin.publish("first", 64 * MIB)?, origin.publish("second", 64 * MIB)?);
 
@@ -51,7 +51,7 @@ fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_p
 
 #[test]
 fn programs_on_one_host_share_a_download_over_ipv6() -> Result<()> {
-    let lab = Lab::shaped(Shape { hosts: 1, rate: "400mbit", round_trip_ms: 20 })?;
+    let lab = Lab::shaped(Shape { hosts: 1, rate: "400mbit", round_trip_ms: 20, ..Shape::PLAIN })?;
     let (origin, _daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
     let file = Published { url: "http://origin6.test/file".into(), ..origin.publish("file", 16 * MIB)? };
     let at_once = || Transfer::all_at_once([&lab.hosts[0]; 6], &Transfer::under_run(), &file);

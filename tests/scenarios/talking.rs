@@ -361,14 +361,14 @@ fn http_1_0_ends_with_the_server_s_close() -> Result<()> {
 fn keepalive_finds_a_server_that_has_vanished_and_without_it_nothing_times_out() -> Result<()> {
     every_way(|way| {
         let ((watchful, _server), (patient, server)) = (way.open(GET)?, way.open(BINARY)?);
-        way.at_router(8080, "drop")?;
+        way.at_server(8080, "drop")?;
         let second = Duration::from_secs(1);
         SockRef::from(&watchful)
             .set_tcp_keepalive(&TcpKeepalive::new().with_time(second).with_interval(second).with_retries(1))?;
         // No packet can make a kernel report a timeout.
         let expected = if way.route == Route::Direct { TimedOut } else { ConnectionReset };
         assert_eq!(watchful.rest(), (Vec::new(), Some(expected)));
-        way.at_router(8080, "accept")?;
+        way.at_server(8080, "accept")?;
         both_ways(&patient, &server)
     })
 }

@@ -12,7 +12,7 @@ use crate::script::End;
 
 #[test]
 fn a_user_or_group_that_the_firewall_bars_stays_barred() -> Result<()> {
-    let observed = compare(&[Route::Held, Route::Trusted], |way| {
+    let observed = compare(Route::ALL, |way| {
         let server = format!("{} daddr {}", way.pick("ip", "ip6"), way.address.ip());
         let rules = format!("{server} meta skuid 7 reject; {server} meta skgid 8 reject;");
         way.host.sh(&format!("nft 'table inet t {{ chain c {{ type filter hook output priority 0; {rules} }}; }}'"))?;

@@ -56,19 +56,22 @@ impl Daemon {
         self.status()?.pointer(pointer).and_then(Value::as_u64).with_context(|| format!("the status has no {pointer}"))
     }
 
-    /// The names of its peers.
+    /// The names of its peers, in alphabetical order.
     pub fn peers(&self) -> Result<Vec<String>> {
-        let status = self.status()?;
-        let peers = status["peers"].as_array().context("the status has no peers")?;
-        Ok(peers.iter().filter_map(|peer| Some(peer["host"].as_str()?.to_owned())).collect())
+        let mut peers = self.hosts("peers")?;
+        peers.sort();
+        Ok(peers)
     }
 
-    /// A figure of `/proc/PID/status` such as `VmHWM`, in bytes.
-    pub fn memory(&self, field: &str) -> Result<u64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let kib =
-            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok());
-        Ok(kib.context("no such figure")? * 1024)
+    /// The names of its agents, best first.
+    pub fn agents(&self) -> Result<Vec<String>> {
+        self.hosts("agents")
+    }
+
+    fn hosts(&self, list: &str) -> Result<Vec<String>> {
+        let status = self.status()?;
+        let members = status[list].as_array().with_context(|| format!("the status has no {list}"))?;
+        Ok(members.iter().filter_map(|member| Some(member["host"].as_str()?.to_owned())).collect())
     }
 
     /// What its open descriptors lead to.

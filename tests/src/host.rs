@@ -87,6 +87,20 @@ impl Process {
         Ok(kill(Pid::from_raw(self.0.id() as i32), signal)?)
     }
 
+    /// The processor time that it has used.
+    pub fn cpu_seconds(&self) -> Result<f64> {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.0.id() as i32))?;
+        Ok(std::time::Duration::from(clock.now()?).as_secs_f64())
+    }
+
+    /// A figure of `/proc/PID/status` such as `VmHWM`, in bytes.
+    pub fn memory(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let kib =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<u64>().ok());
+        Ok(kib.context("no such figure")? * 1024)
+    }
+
     /// The next line of its output.
     pub fn line(&mut self) -> Result<String> {
         let mut lines = BufReader::with_capacity(1, self.0.stdout.as_mut().context("no pipe")?).lines();

@@ -13,14 +13,24 @@ use crate::{Daemon, Host, eventually, output};
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub hosts: usize,
+    /// The hosts of a second site, and those beside the servers.
+    pub branch: usize,
+    pub agents: usize,
     /// As `tc` writes it, or `none`.
     pub rate: &'static str,
     pub round_trip_ms: u32,
 }
 
+impl Shape {
+    /// One host, and a WAN that is as fast as the machine.
+    pub const PLAIN: Self = Self { hosts: 1, branch: 0, agents: 0, rate: "none", round_trip_ms: 0 };
+}
+
 pub struct Lab {
     name: String,
     pub hosts: Vec<Host>,
+    pub branch: Vec<Host>,
+    pub agents: Vec<Host>,
     pub router: Host,
     pub dc: Host,
     /// Takes the lab down when its input closes.
@@ -36,7 +46,7 @@ pub(crate) fn script(lab: &str) -> Command {
 impl Lab {
     /// A lab for a test, whose WAN is as fast as the machine.
     pub fn new(hosts: usize) -> Result<Self> {
-        Self::shaped(Shape { hosts, rate: "none", round_trip_ms: 0 })
+        Self::shaped(Shape { hosts, ..Shape::PLAIN })
     }
 
     /// A lab for a test, with the binaries that were built beside it.
@@ -47,11 +57,12 @@ impl Lab {
         )
     }
 
-    pub fn with_binaries(Shape { hosts, rate, round_trip_ms }: Shape, binaries: &Path) -> Result<Self> {
+    pub fn with_binaries(Shape { hosts, branch, agents, rate, round_trip_ms }: Shape, binaries: &Path) -> Result<Self> {
         static LABS: AtomicUsize = AtomicUsize::new(0);
         ensure!(nix::unistd::geteuid().is_root(), "a lab needs root; `cargo xtask test` gets it");
         let name = format!("{}-{}", std::process::id(), LABS.fetch_add(1, Ordering::Relaxed));
         let mut keeper = (script(&name).args(["up", "--until-eof", "--rate", rate]))
+            .args(["--branch", &branch.to_string(), "--agents", &agents.to_string()])
             .args(["--hosts", &hosts.to_string(), "--delay", &round_trip_ms.to_string(), "--bin"])
             .arg(binaries)
             .stdin(Stdio::piped())
@@ -62,8 +73,11 @@ impl Lab {
         let folder = BufReader::new(keeper.stdout.take().context("no pipe")?).lines().next();
         let folder = PathBuf::from(folder.context("the lab did not come up; the script has said why")??);
         let host = |host: &str| Host::new(&name, &folder, host);
-        let hosts = (1..=hosts).map(|number| host(&format!("h{number}"))).collect::<Result<_>>()?;
-        Ok(Self { hosts, router: host("router")?, dc: host("dc")?, name, keeper })
+        let all = |letter: char, count: usize| {
+            (1..=count).map(|n| host(&format!("{letter}{n}"))).collect::<Result<Vec<Host>>>()
+        };
+        let (hosts, branch, agents) = (all('h', hosts)?, all('b', branch)?, all('a', agents)?);
+        Ok(Self { hosts, branch, agents, router: host("router")?, dc: host("dc")?, name, keeper })
     }
 
     /// Both directions, with packet headers, as the router counts them.
@@ -87,8 +101,7 @@ impl Lab {
     pub fn share_key(&self) -> Result<()> {
         const KEY: &str = "/etc/nearwire/fleet.key";
         self.hosts[0].sh(&format!("nearwire keygen {KEY}"))?;
-        self.hosts[1..]
-            .iter()
+        (self.hosts[1..].iter().chain(&self.branch).chain(&self.agents))
             .try_for_each(|host| Ok(std::fs::copy(self.hosts[0].path(KEY), host.path(KEY)).map(drop)?))
     }
 
@@ -105,6 +118,22 @@ impl Lab {
             eventually("the site has formed", || Ok(daemon.peers()?.len() == daemons.len() - 1))?;
         }
         Ok(daemons)
+    }
+}
+
+impl Host {
+    /// Starts a daemon at the site `dc` that serves `ranges`.
+    pub fn agent(&self, ranges: &[&str]) -> Result<Daemon> {
+        self.daemon(&format!("{}fleet.site = 'dc'\nagent.serves = {ranges:?}", Daemon::KEYED))
+    }
+
+    /// Starts a daemon at the site that its name begins with, and waits until it has found the agent on `a1`.
+    /// A busy machine does not make it give up on that.
+    pub fn client(&self, config: &str) -> Result<Daemon> {
+        let site = format!("fleet.site = '{}'\nfleet.peers = ['a1']\ntunnel.patience = '20s'", &self.name[..1]);
+        let daemon = self.daemon(&format!("{}{site}\n{config}", Daemon::KEYED))?;
+        eventually("it has found the agent", || Ok(!daemon.agents()?.is_empty()))?;
+        Ok(daemon)
     }
 }
 

@@ -7,6 +7,7 @@ mod daemon;
 mod host;
 mod lab;
 mod origin;
+mod raw;
 mod sockets;
 mod transfer;
 
@@ -19,6 +20,7 @@ pub use daemon::Daemon;
 pub use host::{Host, Process};
 pub use lab::{Lab, Shape};
 pub use origin::{Nginx, Origin, Published, noise};
+pub use raw::Raw;
 pub use sockets::Lender;
 pub use transfer::Transfer;
 

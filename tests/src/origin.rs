@@ -25,6 +25,7 @@ const SITE: &str = r#"
         location /basic/no-ranges/ { auth_basic users; auth_basic_user_file users; max_ranges 0; }
         location /own/ { auth_basic users; auth_basic_user_file users; alias www/$remote_user/; }
         location /signed/ { expires 1h; if ($args !~ "Signature=good") { return 403; } }
+        location /no-store/ { add_header Cache-Control no-store; ssi on; ssi_types *; }
         location /private/ { add_header Cache-Control "private, max-age=3600"; }
     }
     server {
@@ -93,7 +94,7 @@ impl Lab {
                 "{listen} ssl_protocols TLSv1.2 TLSv1.3; ssl_certificate server.pem; ssl_certificate_key server.key;"
             ),
         )?;
-        for host in self.hosts.iter().chain([&self.dc]) {
+        for host in self.hosts.iter().chain(&self.branch).chain(&self.agents).chain([&self.dc]) {
             host.sh("[[ -e root.pem ]] || cp ../dc/root.pem .; cp root.pem /usr/local/share/ca-certificates/lab.crt
                 cat root.pem >>/etc/ssl/certs/ca-certificates.crt")?;
         }

@@ -63,7 +63,8 @@ pub struct Chunk {
 }
 
 impl Chunk {
-    fn hashed(bytes: Bytes) -> Self {
+    /// `bytes` are from 1 to [`MAX_CHUNK`].
+    pub fn hashed(bytes: Bytes) -> Self {
         Self { id: ChunkId::of(&bytes), bytes }
     }
 
@@ -71,6 +72,11 @@ impl Chunk {
     pub fn verified(expected: &ChunkRef, bytes: Bytes) -> Option<Self> {
         let fits = bytes.len() == usize::from(expected.len) && (1..=MAX_CHUNK).contains(&bytes.len());
         fits.then(|| Self::hashed(bytes)).filter(|chunk| chunk.id == expected.id)
+    }
+
+    /// A copy that does not keep a larger buffer alive.
+    pub fn detached(&self) -> Self {
+        Self { id: self.id, bytes: Bytes::copy_from_slice(&self.bytes) }
     }
 
     pub fn bytes(&self) -> &Bytes {
@@ -108,6 +114,11 @@ impl Chunker {
             chunks.push(Chunk::hashed(bytes.split_to(boundary(&bytes))));
         }
         self.pending.extend_from_slice(&bytes);
+    }
+
+    /// The bytes that are in no chunk yet.
+    pub fn pending(&self) -> &[u8] {
+        &self.pending
     }
 
     /// Ends the stream, and adds its last chunks to `chunks`.

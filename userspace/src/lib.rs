@@ -2,21 +2,26 @@
 //!
 //! The interface is the `nearwire` command. This library holds all of it, and exposes only [`main`].
 
+mod agent;
 mod cache;
 mod chunk;
 mod cli;
 mod client;
 mod config;
+mod coordinator;
 mod daemon;
 mod file;
 mod fleet;
 mod intercept;
+mod message;
 mod metrics;
 mod peer;
+mod relay;
 mod store;
 mod stream;
 mod swarm;
 mod syscall;
 mod tls;
+mod tunnel;
 
 pub use cli::main;

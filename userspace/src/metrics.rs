@@ -1,8 +1,10 @@
 //! Counters of what the daemon has done since it started.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Default)]
@@ -48,6 +50,8 @@ impl Traffic {
 #[derive(Debug, Default)]
 pub struct Meter {
     by_source: [Counter; 3],
+    /// What was counted as from the WAN, and a tunnel had found on this host or at its peers.
+    spared: [Counter; 3],
     whole: Option<Arc<Meter>>,
 }
 
@@ -64,9 +68,36 @@ impl Meter {
         }
     }
 
+    pub fn spare(&self, source: Source, bytes: u64) {
+        self.spared[source as usize].add(bytes);
+        if let Some(whole) = &self.whole {
+            whole.spare(source, bytes);
+        }
+    }
+
     pub fn read(&self) -> Traffic {
-        let [local, peers, wan] = self.by_source.each_ref().map(Counter::get);
-        Traffic { local, peers, wan }
+        let ([local, peers, wan], [here, near, _]) =
+            (self.by_source.each_ref().map(Counter::get), self.spared.each_ref().map(Counter::get));
+        // A tunnel runs ahead of its program, which may never read all.
+        let (here, near) = (here.min(wan), near.min(wan.saturating_sub(here)));
+        Traffic { local: local + here, peers: peers + near, wan: wan - here - near }
+    }
+}
+
+/// The daemon's meter, and that of each command under `run`, by the id of its cgroup.
+#[derive(Clone)]
+pub struct Meters {
+    pub whole: Arc<Meter>,
+    pub parts: Arc<RwLock<HashMap<u64, Arc<Meter>>>>,
+}
+
+impl Meters {
+    pub fn new(whole: Arc<Meter>) -> Self {
+        Self { whole, parts: Arc::default() }
+    }
+
+    pub fn of_run(&self, cgroup: u64) -> Option<Arc<Meter>> {
+        self.parts.read().get(&cgroup).cloned()
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use hyper::StatusCode;
+use http::StatusCode;
 use tokio::time::{sleep, timeout};
 
-use crate::fleet::{Answered, Asked, Call, Channel, Fleet, Hello, Routes};
+use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Routes};
 use crate::metrics::Source;
 use crate::store::{Access, Description, unix_millis};
 use crate::swarm::messages::{Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want};
@@ -29,38 +29,36 @@ pub struct Peer {
 }
 
 impl Routes for Peer {
-    async fn route(&self, asked: Asked) -> Answered {
-        let (caller, site) = (asked.channel.other, &self.site);
+    async fn route(&self, asked: Asked) {
+        let (channel, from, site) = (asked.channel, asked.from, &self.site);
+        let lease = |turn: u64| Lease { node: channel.other, turn };
         match asked.route.as_str() {
-            Hello::ROUTE => {
-                asked.answer(|hello: Hello| std::future::ready(self.fleet.welcome(&hello, caller, asked.from))).await
-            }
+            Hello::ROUTE => asked.answer_now(|hello: Hello| self.fleet.welcome(&hello, channel.other, from)).await,
+            Probe::ROUTE => asked.answer_now(|probe: Probe| self.fleet.probed(probe)).await,
             Claim::ROUTE => {
                 let claim = |Claim { key, turn, over }| {
                     site.with_directory(|directory, nodes| {
-                        directory.claim(key, Lease { node: caller, turn }, over, nodes, Instant::now())
+                        directory.claim(key, lease(turn), over, nodes, Instant::now())
                     })
                 };
-                asked.answer(|call: Claim| std::future::ready(claim(call))).await
+                asked.answer_now(claim).await;
             }
             Release::ROUTE => {
                 let release = |Release { key, turn, role }| {
-                    site.with_directory(|directory, nodes| {
-                        directory.release(key, Lease { node: caller, turn }, role, nodes)
-                    })
+                    site.with_directory(|directory, nodes| directory.release(key, lease(turn), role, nodes))
                 };
-                asked.answer(|call: Release| async move { release(call) }).await
+                asked.answer_now(release).await;
             }
             Brief::ROUTE => {
                 let brief = |Brief { keys, view }| {
-                    site.with_directory(|directory, nodes| directory.brief(caller, &keys, view, nodes))
+                    site.with_directory(|directory, nodes| directory.brief(channel.other, &keys, view, nodes))
                 };
-                asked.answer(|call: Brief| async move { brief(call) }).await
+                asked.answer_now(brief).await;
             }
             Describe::ROUTE => asked.answer(|call| self.describe(call)).await,
-            List::ROUTE => asked.answer(|call| self.list(call, asked.channel)).await,
-            Want::ROUTE => asked.answer(|call| self.chunks(call, asked.channel)).await,
-            _ => Err(StatusCode::NOT_FOUND),
+            List::ROUTE => asked.answer(|call| self.list(call, channel)).await,
+            Want::ROUTE => asked.answer(|call| self.chunks(call, channel)).await,
+            _ => asked.refuse(StatusCode::NOT_FOUND),
         }
     }
 }

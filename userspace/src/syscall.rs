@@ -9,6 +9,7 @@ use std::process::Command;
 use libc::c_int;
 use nix::errno::Errno;
 use nix::sys::prctl::set_pdeathsig;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -27,6 +28,15 @@ fn set_option(socket: impl AsFd, level: c_int, name: c_int, value: u32) -> io::R
     // SAFETY: the kernel reads the four bytes of `value`.
     Errno::result(unsafe { libc::setsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), 4) })?;
     Ok(())
+}
+
+pub fn descriptor_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize)
+}
+
+pub fn raise_descriptor_limit() -> io::Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)
 }
 
 /// Marks a socket as a daemon's own, so that no daemon on this machine intercepts it.

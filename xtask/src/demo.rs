@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 use nearwire_lab::{Host, Lab, MIB, Published, Shape, Transfer};
 
-const SHAPE: Shape = Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40 };
+const SHAPE: Shape = Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40, ..Shape::PLAIN };
 const SIZE: u64 = 32 * MIB;
 
 pub fn demo(binaries: &Path) -> Result<()> {

@@ -49,7 +49,15 @@ impl Release {
         if let Some(built) = self.bin {
             return become_root(None).map(|()| built);
         }
-        run(cargo().args(["build", "--locked", "--release", "--workspace", "--exclude=xtask"]))?;
+        run(cargo().args([
+            "build",
+            "--locked",
+            "--release",
+            "--workspace",
+            "--exclude=xtask",
+            "--bins",
+            "--examples",
+        ]))?;
         let built = target_dir().join("release");
         become_root(Some(&built)).map(|()| built)
     }
@@ -60,7 +68,7 @@ fn main() -> ExitCode {
         std::env::set_current_dir(machine::workspace()).map_err(Into::into).and_then(|()| match Chore::parse() {
             Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
             Chore::Test { filters } => test::test(&filters),
-            Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy"])?, &cases),
+            Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy", "rsync"])?, &cases),
             Chore::Ebpf { check: true } => ebpf::check(),
             Chore::Ebpf { check: false } => ebpf::rebuild(),
         });

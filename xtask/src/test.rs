@@ -4,10 +4,11 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use nearwire_lab::output;
 
 use crate::ebpf;
-use crate::machine::{cargo, equip_lab, install, root_prefix, run, target_dir};
+use crate::machine::{as_root, cargo, equip_lab, install, root_prefix, run, target_dir};
 
 const INSTALLED: [&str; 14] = [
     "apt-utils",
@@ -25,11 +26,12 @@ const INSTALLED: [&str; 14] = [
     "shellcheck",
     "wget",
 ];
-const UNPACKED: [&str; 4] = ["busybox-static", "docker-registry", "openssh-server", "skopeo"];
+const UNPACKED: [&str; 5] = ["busybox-static", "docker-registry", "openssh-server", "rsync", "skopeo"];
 
 /// With `filters`, only the tests whose names contain one of them are run, and no other check.
 pub fn test(filters: &[String]) -> Result<()> {
     equip_lab(&INSTALLED, &UNPACKED)?;
+    unpack_postgresql()?;
     unpack_conformance_suite()?;
     if filters.is_empty() {
         lint()?;
@@ -40,6 +42,20 @@ pub fn test(filters: &[String]) -> Result<()> {
     let runner: Vec<&str> = [root_prefix(), &["unshare", "--net"]].concat();
     let runner = format!("target.'cfg(all())'.runner = {runner:?}");
     run(cargo().args(["test", "--locked", "--workspace", "--no-fail-fast", "--config", &runner, "--"]).args(filters))
+}
+
+/// The packages that have the programs are named for the distribution's version.
+fn unpack_postgresql() -> Result<()> {
+    if !Path::new("/usr/bin/apt-cache").exists() {
+        return equip_lab(&[], &["postgresql"]);
+    }
+    let version = || {
+        let needs = output(Command::new("apt-cache").args(["depends", "postgresql"]).env("LC_ALL", "C")).ok()?;
+        needs.lines().find_map(|line| line.strip_prefix("  Depends: postgresql-")).map(str::to_owned)
+    };
+    let version = version().or_else(|| run(as_root("apt-get").args(["update", "-qq"])).ok().and_then(|()| version()));
+    let version = version.context("apt knows no package postgresql")?;
+    equip_lab(&[], &[&format!("postgresql-{version}"), &format!("postgresql-client-{version}")])
 }
 
 /// Puts the npm package `http-cache-tests`, and the one package that it loads, where a lab's hosts see them.

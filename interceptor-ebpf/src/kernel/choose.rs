@@ -42,7 +42,9 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
         note.newcomer = 0;
         call.bind(&[0; 4]);
     }
-    PORTS.get_ptr(port)?;
+    if PORTS.get_ptr(port).is_none() && !is_served(address, port) {
+        return None;
+    }
     if call.is_steered() || load!(call.socket(), priority) == OWN_PRIORITY {
         return None;
     }
@@ -88,6 +90,13 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     call.set_address(&loopback);
     call.set_port(listener);
     Some(())
+}
+
+#[inline(always)]
+fn is_served(address: Address, port: u32) -> bool {
+    // `::/0` is a prefix of every IPv4-mapped address, and covers none of them.
+    let covers = |cookie: u64| route(cookie, address).is_some_and(|range| is_ipv4(&range.source) == is_ipv4(&address));
+    covers(RouteKey::SERVED) || covers(RouteKey::SERVED + u64::from(port))
 }
 
 #[inline(always)]

@@ -11,9 +11,9 @@ use bytes::{Bytes, BytesMut};
 
 use super::exchange::{Exchange, NOT_JOINED_AFTER, Step};
 use super::known::Known;
-use super::message::Response;
 use super::rules;
 use super::sides::{CacheStatus, Data, Incoming, Reply, Server};
+use crate::message::Response;
 use crate::store::{Description, OPENING};
 
 impl<S: Server, R: Reply> Exchange<'_, S, R> {

@@ -11,10 +11,10 @@ use super::authorized::learn_right;
 use super::delivery::{Content, Delivered, Delivery};
 use super::feed::feed;
 use super::known::{Cover, Known, cover};
-use super::message::{Request, Response};
 use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
+use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::store::{Description, unix_millis};
 use crate::swarm::{Arrived, Survey};
@@ -65,7 +65,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         reply: &'a mut R,
         meter: &'a Meter,
     ) -> Outcome<S::Incoming> {
-        let (resource, status) = (cache.resource(request, endpoint).await, CacheStatus::default());
+        let (resource, status) = (cache.resource(request, endpoint).await, cache.status());
         Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }.run().await
     }
 

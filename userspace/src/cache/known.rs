@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::message::{Request, Response};
 use super::rules::{self, Plan};
+use crate::message::{Request, Response};
 use crate::store::{Description, Version, unix_millis};
 use crate::swarm::{Survey, first_gap};
 

@@ -9,7 +9,6 @@ mod feed;
 pub mod http1;
 pub mod http2;
 mod known;
-mod message;
 mod names;
 mod resource;
 mod rules;
@@ -24,17 +23,20 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
 use crate::config::Hosts;
+use crate::message::{Request, Response};
 use crate::store::{CacheKey, Version, unix_millis};
 use crate::swarm::Site;
-use message::{Request, Response};
 use names::{Names, dns_name};
 pub use resource::Endpoint;
 use resource::Resource;
+use sides::CacheStatus;
 pub use sides::Dial;
 
 const REMEMBERED_WRITES: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
 
 pub struct Cache {
+    /// As in `Cache-Status`.
+    name: &'static str,
     site: Arc<Site>,
     names: Arc<Names>,
     share_authorized: RwLock<Hosts>,
@@ -45,8 +47,9 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(site: Arc<Site>) -> Self {
+    pub fn new(name: &'static str, site: Arc<Site>) -> Self {
         Self {
+            name,
             site,
             names: Names::new(),
             share_authorized: RwLock::default(),
@@ -57,6 +60,10 @@ impl Cache {
 
     pub fn share_authorized(&self, hosts: &Hosts) {
         self.share_authorized.write().clone_from(hosts);
+    }
+
+    fn status(&self) -> CacheStatus {
+        CacheStatus { by: self.name, ..CacheStatus::default() }
     }
 
     /// Why the cache must stay out of `request`, if it must.

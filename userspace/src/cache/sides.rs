@@ -6,8 +6,8 @@ use std::{fmt, io};
 
 use bytes::Bytes;
 
-use super::message::{Request, Response};
 use super::resource::Endpoint;
+use crate::message::{Request, Response};
 use crate::store::Span;
 use crate::stream::Stream;
 
@@ -88,6 +88,8 @@ pub trait Reply: Send {
 /// Our member of the `Cache-Status` field (RFC 9211).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CacheStatus {
+    /// The cache's name.
+    pub by: &'static str,
     /// Why the request went to the server, if it did.
     pub forwarded: Option<&'static str>,
     pub confirmed: bool,
@@ -98,10 +100,10 @@ pub struct CacheStatus {
 }
 
 impl CacheStatus {
-    pub fn bypassed(why: &'static str) -> Self {
+    pub fn bypassed(self, why: &'static str) -> Self {
         match why {
-            "method" => Self { forwarded: Some("method"), ..Self::default() },
-            _ => Self { forwarded: Some("bypass"), detail: Some(why), ..Self::default() },
+            "method" => Self { forwarded: Some("method"), ..self },
+            _ => Self { forwarded: Some("bypass"), detail: Some(why), ..self },
         }
     }
 }
@@ -109,8 +111,8 @@ impl CacheStatus {
 impl fmt::Display for CacheStatus {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.forwarded {
-            Some(why) => write!(out, "nearwire; fwd={why}")?,
-            None => out.write_str("nearwire; hit")?,
+            Some(why) => write!(out, "{}; fwd={why}", self.by)?,
+            None => write!(out, "{}; hit", self.by)?,
         }
         for (_, parameter) in
             [(self.confirmed, "; fwd-status=304"), (self.stored, "; stored")].iter().filter(|(set, _)| *set)

@@ -45,7 +45,12 @@ enum Command {
         #[arg(long, hide = true)]
         embedded: bool,
     },
-    /// Show the daemon's peers, and where its bytes came from
+    /// Run a coordinator in the foreground: it introduces members, and names the agents for a server
+    Coordinator {
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Show the daemon's peers and agents, and where its bytes came from
     Status {
         #[command(flatten)]
         config: ConfigFile,
@@ -87,6 +92,7 @@ pub fn main() -> ExitCode {
             });
             (done, if is_busy { BUSY } else { 1 })
         }
+        Command::Coordinator { config } => (coordinator(config.path.as_deref()), 1),
         Command::Status { config, json } => (status(config.path.as_deref(), json), 1),
         Command::Trust { action, config } => (trust::trust(action, config.path.as_deref()), 1),
         Command::Presets => (
@@ -112,18 +118,27 @@ fn say(line: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "nearwire: {line}");
 }
 
-fn daemon(file: Option<&Path>, life: Life) -> Result<ExitCode> {
+fn start_log() -> Result<()> {
     let level = match std::env::var("NEARWIRE_LOG") {
         Ok(level) => level.parse().map_err(|_| anyhow!("NEARWIRE_LOG must be off, error, warn, info or debug"))?,
         Err(_) => LevelFilter::INFO,
     };
+    let ours = tracing_subscriber::filter::Targets::new().with_target("nearwire", level);
+    let lines = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
+    let lines = lines.log_internal_errors(false).finish();
+    Ok(tracing::subscriber::set_global_default(tracing_subscriber::layer::SubscriberExt::with(lines, ours))?)
+}
+
+fn daemon(file: Option<&Path>, life: Life) -> Result<ExitCode> {
     if life == Life::Standing {
-        let ours = tracing_subscriber::filter::Targets::new().with_target("nearwire", level);
-        let lines = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
-        let lines = lines.log_internal_errors(false).finish();
-        tracing::subscriber::set_global_default(tracing_subscriber::layer::SubscriberExt::with(lines, ours))?;
+        start_log()?;
     }
     daemon::run(file, life).map(|()| ExitCode::SUCCESS)
+}
+
+fn coordinator(file: Option<&Path>) -> Result<ExitCode> {
+    start_log()?;
+    daemon::coordinate(file).map(|()| ExitCode::SUCCESS)
 }
 
 fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {

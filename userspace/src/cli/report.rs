@@ -4,9 +4,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::daemon::status::Status;
+use crate::config::Served;
+use crate::daemon::status::{Agent, FarSite, Member, Status};
+use crate::fleet::Measures;
 use crate::metrics::Traffic;
 use crate::tls::Spliced;
+use crate::tunnel::Carried;
 
 fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
@@ -61,9 +64,8 @@ pub fn status(status: &Status) -> String {
         ),
         None => "Site         this host alone; set fleet.key_file to share with others".into(),
     });
-    lines.extend(
-        status.peers.iter().map(|peer| format!("  {:<24} {}", peer.host.escape_debug().to_string(), peer.address)),
-    );
+    lines.extend(status.peers.iter().map(ranked));
+    lines.extend(across_sites(status));
     lines.extend(status.spliced.iter().map(|Spliced { program, uid, host }| {
         format!("Spliced      {} of user {uid}, which rejected our certificate for {host}", program.escape_debug())
     }));
@@ -73,6 +75,52 @@ pub fn status(status: &Status) -> String {
     }
     lines.extend(status.warnings.iter().map(|warning| format!("Warning: {warning}")));
     lines.join("\n") + "\n"
+}
+
+/// A member, with what its place rests on.
+fn ranked(Member { host, address, score, measures, .. }: &Member) -> String {
+    let Measures { round_trip_ms, bandwidth, health, preferred } = measures;
+    let bandwidth = bandwidth.map_or("bandwidth not measured".into(), |bytes| format!("{}/s", size(bytes as u64)));
+    let (host, preferred) = (host.escape_debug().to_string(), if preferred.is_some() { ", preferred" } else { "" });
+    format!(
+        "  {host:<16} {:<22} score {score:.2}: {round_trip_ms:.1} ms, {bandwidth}, health {health:.2}{preferred}",
+        address.to_string()
+    )
+}
+
+fn carried(Carried { connections, sent, received, wire_sent, wire_received }: &Carried) -> String {
+    let [sent, received, wire_sent, wire_received] = [*sent, *received, *wire_sent, *wire_received].map(size);
+    format!("{}: sent {sent} as {wire_sent}, received {received} as {wire_received}", count(*connections, "connection"))
+}
+
+fn ranges(serves: &[Served]) -> String {
+    serves.iter().map(Served::to_string).collect::<Vec<String>>().join(", ")
+}
+
+fn across_sites(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if !status.agents.is_empty() {
+        lines.push(format!("Agents       {}, best first", status.agents.len()));
+    }
+    for Agent { member, site, serves, carried: bytes } in &status.agents {
+        let about = format!("    at site {}, for {}", site.escape_debug(), ranges(serves));
+        lines.extend([ranked(member), about, format!("    {}", carried(bytes))]);
+    }
+    if let Some(serving) = &status.serving {
+        let (open, cached) = (count(serving.open as u64, "connection"), size(serving.bytes.saved()));
+        lines.push(format!("Serving      {}: {open} open, {cached} from the cache", ranges(&serving.serves)));
+        let line = |far: &FarSite| format!("  {:<16} {}", far.site.escape_debug().to_string(), carried(&far.carried));
+        lines.extend(serving.sites.iter().map(line));
+    }
+    lines.extend(status.coordinators.iter().map(|one| match &one.failure {
+        Some(failure) => format!("Coordinator  {} cannot be reached: {}", one.address, failure.escape_debug()),
+        None => format!("Coordinator  {}: {}", one.address, count(one.members.into(), "member")),
+    }));
+    lines.extend(status.update.iter().map(|update| {
+        let place = update.url.as_ref().map(|url| format!(", at {}", url.escape_debug())).unwrap_or_default();
+        format!("Update       version {} is available{place}", update.version.escape_debug())
+    }));
+    lines
 }
 
 #[cfg(test)]

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use rustls::AlertDescription::{CloseNotify, UserCanceled};
 
-use crate::cache::http1::{self, DIAL_SILENT_AFTER, Ending};
+use super::way::Way;
+use crate::cache::http1::{self, DIAL_SILENT_AFTER};
 use crate::cache::{Cache, Dial, Endpoint, http2};
-use crate::intercept::Dialer;
-use crate::metrics::Meter;
+use crate::relay::Ending;
 use crate::stream::Stream;
 use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
 
@@ -21,10 +21,9 @@ const REJECTS_WITHIN: Duration = Duration::from_secs(3);
 pub struct Https<'a> {
     pub tls: Arc<Tls>,
     pub cache: &'a Cache,
-    pub dialer: Dialer,
+    pub way: &'a Way,
     pub server: Option<Stream>,
     pub is_under_run: bool,
-    pub meter: &'a Meter,
 }
 
 impl Https<'_> {
@@ -34,10 +33,10 @@ impl Https<'_> {
         let hello = tokio::select! {
             biased;
             hello = read_hello(&program, &mut raw) => hello,
-            () = server_stirs(&self.dialer, &mut self.server) => None,
+            () = server_stirs(self.way, &mut self.server) => None,
         };
         if let Some(hello) = hello.filter(|hello| self.tls.hosts.contains(&hello.name)) {
-            let (process, uid) = self.dialer.program();
+            let (process, uid) = self.way.dialer.program();
             let who = Program::of(process, uid, self.is_under_run, hello.fingerprint());
             if let Some(ended) = self.open(&program, hello, who).await {
                 return ended;
@@ -45,7 +44,7 @@ impl Https<'_> {
         }
         let server = match self.server.take() {
             Some(server) => Ok(server),
-            None => self.dialer.dial().await,
+            None => self.way.dial().await,
         };
         let (to_server, to_program) = (Bytes::copy_from_slice(&raw), Bytes::new());
         // A read may have taken the program's reset, which the relay would then not see.
@@ -64,21 +63,21 @@ impl Https<'_> {
         Hello { name, offer, accepted }: Hello,
         who: Program,
     ) -> Option<(Stream, Ending)> {
-        let (tls, address) = (self.tls.clone(), self.dialer.address());
+        let (tls, address) = (self.tls.clone(), self.way.dialer.address());
         let (server, protocol) = match (tls.verifier.recent(&name, address, offer), &self.server) {
             _ if tls.programs.is_spliced(&who) => return None,
             (Some(Verdict::Unfit), _) => return None,
             (Some(Verdict::Speaks(protocol)), None) => (None, protocol),
-            _ => {
-                let server = match self.server.take() {
-                    Some(server) => server,
-                    None => self.dialer.dial().await.ok()?,
-                };
-                tls.verifier
-                    .secure(server, &name, address, offer)
-                    .await
-                    .map(|(server, protocol)| (Some(server), protocol))?
+            // A tunnel that has been dialled has shown that the server is there, and is of no other use.
+            (Some(Verdict::Speaks(protocol)), Some(Stream::Memory(_))) => {
+                self.server.take().into_iter().for_each(Stream::close);
+                (None, protocol)
             }
+            _ => self
+                .way
+                .secure(self.server.take(), &tls, &name, offer)
+                .await
+                .map(|(server, protocol)| (Some(server), protocol))?,
         };
         // This fails for a program with which we have no version or cipher in common.
         let connection = accepted.into_connection(tls.authority.server(&name, protocol).ok()?).ok()?;
@@ -95,11 +94,10 @@ impl Https<'_> {
 
         let (programs, accepting, began) = (tls.programs.clone(), who.clone(), Instant::now());
         program.session(|session| session.on_data = Some(Box::new(move || programs.accepted(&accepting))));
-        let dial =
-            Secure { dialer: self.dialer.clone(), tls: tls.clone(), name: name.as_str().into(), offer, protocol };
+        let dial = Secure { way: self.way.clone(), tls: tls.clone(), name: name.as_str().into(), offer, protocol };
         let ending = match protocol {
-            Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, self.meter)).await,
-            _ => Box::pin(http1::serve(self.cache, &program, server, dial, self.meter)).await,
+            Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, &self.way.meter)).await,
+            _ => Box::pin(http1::serve(self.cache, &program, server, dial, &self.way.meter)).await,
         };
         if program.session(|session| session.has_ended && session.on_data.is_some()) == Some(true)
             && began.elapsed() < REJECTS_WITHIN
@@ -111,10 +109,10 @@ impl Https<'_> {
 }
 
 /// Returns when the server speaks first, closes, or cannot be reached.
-async fn server_stirs(dialer: &Dialer, server: &mut Option<Stream>) {
+async fn server_stirs(way: &Way, server: &mut Option<Stream>) {
     if server.is_none() {
         tokio::time::sleep(DIAL_SILENT_AFTER).await;
-        *server = dialer.dial().await.ok();
+        *server = way.dial().await.ok();
     }
     if let Some(server) = server {
         server.stirred().await;
@@ -124,7 +122,7 @@ async fn server_stirs(dialer: &Dialer, server: &mut Option<Stream>) {
 /// Dials again the server that a program's connection was opened for. It must prove the same.
 #[derive(Clone)]
 struct Secure {
-    dialer: Dialer,
+    way: Way,
     tls: Arc<Tls>,
     name: Arc<str>,
     offer: Protocol,
@@ -133,17 +131,16 @@ struct Secure {
 
 impl Dial for Secure {
     fn endpoint(&self) -> Endpoint {
-        Endpoint { address: self.dialer.address(), certified: Some(self.name.clone()) }
+        Endpoint { address: self.way.dialer.address(), certified: Some(self.name.clone()) }
     }
 
     async fn dial(&self) -> io::Result<Stream> {
-        let secured =
-            self.tls.verifier.secure(self.dialer.dial().await?, &self.name, self.dialer.address(), self.offer).await;
+        let secured = self.way.secure(None, &self.tls, &self.name, self.offer).await;
         let same = secured.filter(|(_, protocol)| *protocol == self.protocol);
         same.map(|(server, _)| server).ok_or_else(|| io::Error::other("the server has changed"))
     }
 
     fn trust(&self, seen: Instant, source: IpAddr) {
-        self.dialer.trust(seen, source);
+        self.way.trust(seen, source);
     }
 }

@@ -1,69 +1,66 @@
 //! The client role: answers each intercepted connection through the cache, or relays it.
 
-mod ending;
 mod https;
-mod pipe;
-mod relay;
+mod way;
 
 use std::io;
-use std::net::IpAddr;
+use std::num::NonZeroU16;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 
-use crate::cache::http1::{self, Ending};
-use crate::cache::{Cache, Dial, Endpoint};
-use crate::config::Config;
-use crate::intercept::{Dialer, Flow};
-use crate::metrics::Meter;
+use crate::cache::{Cache, Dial, http1};
+use crate::config::{Config, Tunnel};
+use crate::intercept::{Dialer, Flow, Handler};
+use crate::metrics::Meters;
+use crate::relay::{Ending, Pipes};
 use crate::stream::Stream;
 use crate::swarm::Site;
 use crate::tls::Tls;
+use crate::tunnel::Agents;
 use https::Https;
-use pipe::Pipes;
+use way::Way;
 
 pub struct Client {
     cache: Cache,
-    pipes: Pipes,
-    https: RwLock<Option<HttpsSettings>>,
+    pipes: Arc<Pipes>,
+    meters: Meters,
+    pub agents: Option<Arc<Agents>>,
+    settings: RwLock<Settings>,
     stopped: CancellationToken,
 }
 
-struct HttpsSettings {
-    tls: Arc<Tls>,
-    ports: Vec<u16>,
-    containers: bool,
+#[derive(Default)]
+struct Settings {
+    http_ports: Vec<NonZeroU16>,
+    tls_ports: Vec<NonZeroU16>,
+    tls: Option<Arc<Tls>>,
+    tls_in_containers: bool,
+    tunnel: Tunnel,
 }
 
 impl Client {
-    pub fn new(site: Arc<Site>) -> Arc<Self> {
-        Arc::new(Self {
-            cache: Cache::new(site),
-            pipes: Pipes::new(),
-            https: None.into(),
-            stopped: CancellationToken::new(),
-        })
+    pub fn new(site: Arc<Site>, agents: Option<Arc<Agents>>, pipes: Arc<Pipes>, meters: Meters) -> Arc<Self> {
+        let (settings, stopped) = Default::default();
+        Arc::new(Self { cache: Cache::new("nearwire", site), pipes, meters, agents, settings, stopped })
     }
 
     pub fn configure(&self, config: &Config, tls: Option<Tls>) {
         self.cache.share_authorized(&config.cache.share_authorized);
-        let ports = config.tls_ports().iter().map(|port| port.get()).collect();
-        *self.https.write() =
-            tls.map(|tls| HttpsSettings { tls: tls.into(), ports, containers: config.https.containers });
+        *self.settings.write() = Settings {
+            http_ports: config.intercept.http_ports.clone(),
+            tls_ports: config.tls_ports().to_vec(),
+            tls: tls.map(Arc::new),
+            tls_in_containers: config.https.containers,
+            tunnel: config.tunnel.clone(),
+        };
     }
 
     pub fn tls(&self) -> Option<Arc<Tls>> {
-        self.https.read().as_ref().map(|https| https.tls.clone())
-    }
-
-    /// Serves a flow until it ends, and counts what the program receives on `meter`.
-    pub fn accept(self: &Arc<Self>, flow: Flow, meter: Arc<Meter>, is_under_run: bool) {
-        let client = self.clone();
-        tokio::spawn(async move { client.stopped.run_until_cancelled(client.serve(flow, &meter, is_under_run)).await });
+        self.settings.read().tls.clone()
     }
 
     /// From now on, closes HTTP connections that stay `idle` between requests.
@@ -76,48 +73,44 @@ impl Client {
         self.stopped.cancel();
     }
 
-    async fn serve(
-        &self,
-        Flow { program, server, dialer, chosen, slot: _slot, .. }: Flow,
-        meter: &Meter,
-        is_under_run: bool,
-    ) {
-        let is_for_tls = |https: &&HttpsSettings| {
-            https.ports.contains(&dialer.address().port()) && (https.containers || !dialer.is_in_container())
+    /// With what is needed to open its TLS, if that is to be tried.
+    fn way(&self, dialer: Dialer) -> (Way, Option<Arc<Tls>>) {
+        let (settings, is_chosen, is_on_host) = (self.settings.read(), dialer.is_chosen(), !dialer.is_in_container());
+        let is_on = |ports: &[NonZeroU16]| is_chosen && ports.iter().any(|port| port.get() == dialer.address().port());
+        let tls =
+            settings.tls.clone().filter(|_| is_on(&settings.tls_ports) && (is_on_host || settings.tls_in_containers));
+        let agents = self.agents.clone().filter(|_| is_chosen && (is_on_host || settings.tunnel.containers));
+        let way = Way {
+            is_http: tls.is_none() && is_on(&settings.http_ports),
+            agents: agents.map(|agents| (agents, settings.tunnel.patience.0)),
+            meter: self.meters.of_run(dialer.cgroup).unwrap_or_else(|| self.meters.whole.clone()),
+            dialer,
         };
-        let tls = self.https.read().as_ref().filter(is_for_tls).map(|https| https.tls.clone());
+        (way, tls)
+    }
+
+    async fn serve(&self, Flow { program, server, dialer, slot: _slot }: Flow) {
+        let is_under_run = self.meters.of_run(dialer.cgroup).is_some();
+        let (way, tls) = self.way(dialer);
         let (program, ending) = match (server, tls) {
-            (Some(server), _) if !chosen => {
-                (program, Ending::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() })
-            }
             (server, Some(tls)) => {
-                Box::pin(Https { tls, cache: &self.cache, dialer, server, is_under_run, meter }.serve(program)).await
+                Box::pin(Https { tls, cache: &self.cache, way: &way, server, is_under_run }.serve(program)).await
             }
+            (Some(server), None) if !way.is_http => (program, Ending::relay(server)),
             (server, None) => {
-                (program.clone(), Box::pin(http1::serve(&self.cache, &program, server, dialer, meter)).await)
+                (program.clone(), Box::pin(http1::serve(&self.cache, &program, server, way.clone(), &way.meter)).await)
             }
         };
-        match ending {
-            Ending::Relay { server, to_server, to_program } => {
-                relay::relay(&self.pipes, (program, to_program), (server, to_server), meter).await;
-            }
-            Ending::Abandon { server, to_server } => ending::reset(&server, server.send(&to_server).map(drop)).await,
-            Ending::Close => ending::close(program).await,
-            Ending::Reset => ending::reset(&program, async {}).await,
-        }
+        ending.carry_out(program, &self.pipes, &way.meter).await;
     }
 }
 
-impl Dial for Dialer {
-    fn endpoint(&self) -> Endpoint {
-        Endpoint { address: self.address(), certified: None }
+impl Handler for Client {
+    fn dial<'a>(&'a self, dialer: &'a Dialer) -> BoxFuture<'a, io::Result<Stream>> {
+        Box::pin(async { self.way(dialer.clone()).0.dial().await })
     }
 
-    async fn dial(&self) -> io::Result<Stream> {
-        self.dial().await
-    }
-
-    fn trust(&self, seen: Instant, source: IpAddr) {
-        self.trust(seen, source);
+    fn accept(self: Arc<Self>, flow: Flow) {
+        tokio::spawn(async move { self.stopped.run_until_cancelled(self.serve(flow)).await });
     }
 }

@@ -1,6 +1,8 @@
 //! The configuration file. Every key is optional, and a wrong one is refused with its line.
 
 mod hosts;
+pub mod served;
+mod sites;
 mod text;
 mod values;
 
@@ -13,11 +15,15 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub use hosts::{Hosts, PRESETS};
+pub use served::{NEVER, Served, is_never};
+pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
 pub use text::read_text;
 pub use values::{Cidr, HostPort, Scope, Size, Span};
 
 pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
 pub const FLEET_PORT: u16 = 7420;
+pub const COORDINATOR_PORT: u16 = 7421;
+pub const DEFAULT_SITE: &str = "default";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
@@ -39,8 +45,10 @@ pub struct Config {
     pub fleet: Fleet,
     pub https: Https,
     pub cache: Cache,
-    agent: Reserved,
-    coordinator: Reserved,
+    pub agent: Agent,
+    pub coordinator: Coordinator,
+    pub tunnel: Tunnel,
+    pub ranking: Ranking,
     prefetch: Reserved,
     dashboard: Reserved,
 }
@@ -71,10 +79,10 @@ pub struct Store {
 pub struct Fleet {
     pub key_file: Option<PathBuf>,
     pub site: String,
-    #[serde(deserialize_with = "values::listen")]
+    #[serde(deserialize_with = "values::listen::<_, FLEET_PORT>")]
     pub listen: SocketAddr,
     pub peers: Vec<HostPort>,
-    coordinators: Vec<String>,
+    pub coordinators: Vec<HostPort<COORDINATOR_PORT>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -110,8 +118,10 @@ impl Default for Config {
             intercept: Intercept::default(),
             store: Store::default(),
             fleet: Fleet::default(),
-            agent: None,
-            coordinator: None,
+            agent: Agent::default(),
+            coordinator: Coordinator::default(),
+            tunnel: Tunnel::default(),
+            ranking: Ranking::default(),
             https: Https::default(),
             cache: Cache::default(),
             prefetch: None,
@@ -143,7 +153,7 @@ impl Default for Fleet {
     fn default() -> Self {
         Self {
             key_file: None,
-            site: "default".into(),
+            site: DEFAULT_SITE.into(),
             listen: (Ipv6Addr::UNSPECIFIED, FLEET_PORT).into(),
             peers: Vec::new(),
             coordinators: Vec::new(),
@@ -210,21 +220,20 @@ impl Config {
 
     /// Settings that are accepted and have no effect.
     pub fn warnings(&self) -> Vec<String> {
-        let reserved = [
-            ("[agent]", self.agent.is_some()),
-            ("[coordinator]", self.coordinator.is_some()),
-            ("[prefetch]", self.prefetch.is_some()),
-            ("[dashboard]", self.dashboard.is_some()),
-            ("fleet.coordinators", !self.fleet.coordinators.is_empty()),
-        ];
+        let reserved = [("[prefetch]", self.prefetch.is_some()), ("[dashboard]", self.dashboard.is_some())];
         let mut warnings: Vec<String> = (reserved.iter().filter(|(_, set)| *set))
             .map(|(name, _)| format!("{name} has no effect in this version"))
             .collect();
         for port in self.tls_ports().iter().filter(|port| self.intercept.http_ports.contains(port)) {
             warnings.push(format!("port {port} is in https.ports, so plain HTTP on it is not cached"));
         }
-        if self.fleet.key_file.is_none() && !self.fleet.peers.is_empty() {
-            warnings.push("fleet.peers has no effect without fleet.key_file".into());
+        let of_a_fleet = [
+            ("fleet.peers", self.fleet.peers.len()),
+            ("fleet.coordinators", self.fleet.coordinators.len()),
+            ("agent.serves", self.agent.serves.len()),
+        ];
+        for (key, _) in of_a_fleet.iter().filter(|(_, len)| *len > 0 && self.fleet.key_file.is_none()) {
+            warnings.push(format!("{key} has no effect without fleet.key_file"));
         }
         warnings
     }
@@ -291,6 +300,11 @@ mod tests {
             ("intercept.trust_recent = '5'", "\"5s\""),
             ("fleet.peers = ['http://a:1']", "host:7420"),
             ("fleet.listen = 'everywhere'", "[::]:7420"),
+            ("fleet.coordinators = ['a b']", "host:7421"),
+            ("agent.serves = ['db.test']", "198.51.100.7:5432"),
+            ("coordinator.latest_version = '2'", "\"1.4.0\""),
+            ("coordinator.interval = '0s'", "at least"),
+            ("ranking.health = -1", "from 0 to 1000"),
             ("https.hosts = ['https://a.test/']", "no scheme"),
         ] {
             let message = parse(&format!("\n\n{line}\n")).unwrap_err().to_string();
@@ -300,6 +314,8 @@ mod tests {
 
     #[test]
     fn a_setting_without_effect_is_reported() {
-        assert_eq!(parse("[agent]\nserves = []").unwrap().warnings(), ["[agent] has no effect in this version"]);
+        assert_eq!(parse("[prefetch]").unwrap().warnings(), ["[prefetch] has no effect in this version"]);
+        let keyless = parse("agent.serves = ['192.0.2.1']").unwrap();
+        assert_eq!(keyless.warnings(), ["agent.serves has no effect without fleet.key_file"]);
     }
 }

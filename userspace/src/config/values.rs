@@ -137,39 +137,47 @@ impl TryFrom<String> for Cidr {
     }
 }
 
-/// Another daemon's name or address, and its port.
+/// Another member's name or address, and its port, which is `PORT` unless it is given.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub struct HostPort {
+pub struct HostPort<const PORT: u16 = FLEET_PORT> {
     pub host: String,
     pub port: u16,
 }
 
-impl TryFrom<String> for HostPort {
+impl<const PORT: u16> TryFrom<String> for HostPort<PORT> {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
         let text = text.trim().to_ascii_lowercase();
-        if let Some(address) = socket_address(&text) {
+        if let Some(address) = socket_address(&text, PORT) {
             return Ok(Self { host: address.ip().to_string(), port: address.port() });
         }
-        let (host, port) = text.split_once(':').map_or((&*text, Ok(FLEET_PORT)), |(host, port)| (host, port.parse()));
+        let (host, port) = text.split_once(':').map_or((&*text, Ok(PORT)), |(host, port)| (host, port.parse()));
         let is_name = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
         match port {
             Ok(port @ 1..) if is_name => Ok(Self { host: host.to_owned(), port }),
-            _ => Err(format!("`{text}` is not a name or an address, with or without a port, such as host:7420")),
+            _ => Err(format!("`{text}` is not a name or an address, with or without a port, such as host:{PORT}")),
         }
     }
 }
 
-fn socket_address(text: &str) -> Option<SocketAddr> {
-    let bare = || text.trim_matches(['[', ']']).parse().ok().map(|address| SocketAddr::new(address, FLEET_PORT));
+impl<const PORT: u16> fmt::Display for HostPort<PORT> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(out, "[{host}]:{port}") } else { write!(out, "{host}:{port}") }
+    }
+}
+
+fn socket_address(text: &str, port: u16) -> Option<SocketAddr> {
+    let bare = || text.trim_matches(['[', ']']).parse().ok().map(|address| SocketAddr::new(address, port));
     text.parse().ok().or_else(bare)
 }
 
-pub fn listen<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
+pub fn listen<'de, D: Deserializer<'de>, const PORT: u16>(from: D) -> Result<SocketAddr, D::Error> {
     let text = String::deserialize(from)?;
-    socket_address(text.trim()).ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:7420")))
+    socket_address(text.trim(), PORT)
+        .ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:{PORT}")))
 }
 
 pub fn ports<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<NonZeroU16>, D::Error> {

@@ -1,6 +1,8 @@
 //! The daemon: wires the parts together, follows signals, and stops without breaking a flow.
 
 pub mod control;
+mod coordinate;
+mod membership;
 mod runs;
 mod scope;
 pub mod status;
@@ -10,31 +12,36 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use futures_util::future::OptionFuture;
 use nix::sys::stat::{Mode, umask};
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::agent::Agent;
 use crate::client::Client;
-use crate::config::Config;
+use crate::config::{Config, Served};
 use crate::fleet::{Fleet, Presence};
 use crate::intercept::{Hierarchy, Interceptor, check_machine};
-use crate::metrics::Metrics;
-use crate::peer::Peer;
+use crate::metrics::{Meters, Metrics};
+use crate::relay::Pipes;
 use crate::store::Store;
-use crate::swarm::{Site, brief_owners};
+use crate::swarm::Site;
 use crate::tls::Tls;
+pub use coordinate::coordinate;
+use membership::Membership;
+use runs::Runs;
 pub use runs::leave_cgroup;
-use runs::{Meters, Runs};
 use scope::Scope;
 
 /// How often cgroups are looked at: the listed ones may appear, and those of commands empty.
 const TICK: Duration = Duration::from_secs(1);
 /// An embedded daemon whose command never comes ends after this.
 const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
+/// It waits this long for its agents, since the command's first connection is often its only one.
+const AGENTS_WITHIN: Duration = Duration::from_millis(1500);
 /// Programs expect a server to close an idle HTTP connection after about this long.
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(5);
 const FINISH_STORING_WITHIN: Duration = Duration::from_secs(5);
@@ -53,10 +60,12 @@ struct Daemon {
     config: Mutex<Config>,
     client: Arc<Client>,
     site: Arc<Site>,
-    fleet: Option<Arc<Fleet>>,
+    membership: Option<Membership>,
     interceptor: Interceptor,
     cgroups: Hierarchy,
     scope: Mutex<Scope>,
+    /// What the kernel knows that agents serve.
+    served: Mutex<Vec<Served>>,
     runs: Runs,
     /// Why the last reload was refused, or which of its changes wait for a restart.
     reload_warning: Mutex<Option<String>>,
@@ -70,8 +79,7 @@ pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
     check_machine()?;
     // Programs must be able to read the cgroups that we make for them, and nobody to change those.
     umask(Mode::from_bits_truncate(0o022));
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
+    crate::syscall::raise_descriptor_limit()?;
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build()?;
     let served = runtime.block_on(serve(config, file.map(Path::to_owned), life));
     // A name lookup that hangs must not hold up the exit.
@@ -86,25 +94,25 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
 
     let cgroups = Hierarchy::find()?;
     let claim = control::Claim::take(&config.runtime_dir)?;
-    let joining = Fleet::open(&config.fleet)?;
+    let joining = Fleet::open(&config)?;
     let (store, keeper) = Store::open(&config.state_dir.join("store"), config.store.max_size.0)?;
     let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
     let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
-    let client = Client::new(site.clone());
+    let (pipes, meters) = (Arc::new(Pipes::new()), Meters::new(site.metrics.traffic.clone()));
+    let membership = fleet.as_ref().map(|fleet| Membership::new(fleet.clone(), &site, &pipes));
+    let agents = membership.as_ref().map(|membership| membership.agents.clone());
+    let client = Client::new(site.clone(), agents, pipes, meters.clone());
     client.configure(&config, Tls::open(&config)?);
-    let meters = Meters::new(site.metrics.traffic.clone());
-    let interceptor = Interceptor::start(&config.interception(), {
-        let (client, meters) = (client.clone(), meters.clone());
-        move |flow| {
-            let own = meters.of_run(flow.cgroup);
-            client.accept(flow, own.clone().unwrap_or_else(|| meters.whole.clone()), own.is_some());
-        }
-    })?;
-    let mut presence = joining.map(|joining| {
-        let fleet = joining.fleet.clone();
-        let briefing = AbortOnDropHandle::new(tokio::spawn(brief_owners(site.clone(), fleet.clone())));
-        (joining.serve(Peer { fleet, site: site.clone() }), briefing)
+    let verifier = Agent::verifier_for(&config)?;
+    let interceptor = Interceptor::start(&config.interception(), client.clone())?;
+    let mut attendance = membership.as_ref().zip(joining).map(|(membership, joining)| {
+        membership.agent.configure(&config, verifier);
+        membership.attend(joining, &config)
     });
+    let mut agent_changes = fleet.as_ref().map(|fleet| fleet.watch_agents());
+    if let (Some(fleet), Life::Embedded) = (&fleet, life) {
+        let _ = timeout(AGENTS_WITHIN, fleet.tried_all()).await;
+    }
 
     config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     let daemon = Arc::new(Daemon {
@@ -114,24 +122,31 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         config: Mutex::new(config),
         client: client.clone(),
         site,
-        fleet,
+        membership,
         interceptor,
         cgroups,
         scope: Mutex::default(),
+        served: Mutex::default(),
         reload_warning: Mutex::default(),
         run_ended: Notify::new(),
     });
     daemon.follow_scope()?;
+    daemon.follow_agents();
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
     tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
 
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     while !daemon.is_spent() {
         tokio::select! {
             () = stop() => break,
-            _ = hangup.recv() => daemon.reload(file.as_deref(), presence.as_mut().map(|(presence, _)| presence)),
+            _ = hangup.recv() => daemon.reload(file.as_deref(), attendance.as_mut().map(|attendance| &mut attendance.presence)),
+            Some(Ok(())) = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed)) => daemon.follow_agents(),
             () = daemon.run_ended.notified() => {}
-            () = sleep(TICK) => {
+            _ = ticks.tick() => {
+                daemon.site.store.release_expired();
+                daemon.membership.iter().for_each(|membership| membership.measure_load(daemon.interceptor.fullness()));
                 daemon.runs.sweep(&daemon.cgroups);
                 // A failure is among the warnings.
                 let _ = daemon.follow_scope();
@@ -139,13 +154,20 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         }
     }
 
-    client.wind_down(IDLE_WHILE_STOPPING.min(daemon.config.lock().intercept.drain.0 / 2));
+    let idle = IDLE_WHILE_STOPPING.min(daemon.config.lock().intercept.drain.0 / 2);
+    client.wind_down(idle);
+    daemon.membership.iter().for_each(|membership| membership.agent.wind_down(idle));
+    let goodbye = OptionFuture::from(attendance.as_mut().map(|attendance| attendance.presence.say_goodbye()));
     tokio::select! {
-        () = daemon.drain() => {}
+        _ = futures_util::future::join(daemon.drain(), goodbye) => {}
         () = stop() => {}
     }
     client.stop();
-    drop(presence);
+    if let Some(Membership { agent, tunnels, .. }) = &daemon.membership {
+        agent.stop();
+        tunnels.stop();
+    }
+    drop(attendance);
     let _ = timeout(FINISH_STORING_WITHIN, daemon.site.finish_storing()).await;
     daemon.runs.sweep(&daemon.cgroups);
     tokio::task::block_in_place(|| drop(keeper));
@@ -156,8 +178,22 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
 impl Daemon {
     /// An embedded daemon takes on no more commands once this is true.
     fn is_spent(&self) -> bool {
-        let is_idle = self.life == Life::Embedded && self.interceptor.open_flows() == 0;
+        let is_idle = self.life == Life::Embedded && self.interceptor.open_flows() == 0 && self.open_tunnels() == 0;
         is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
+    }
+
+    fn open_tunnels(&self) -> usize {
+        self.membership.as_ref().map_or(0, |membership| membership.tunnels.open_streams())
+    }
+
+    fn follow_agents(&self) {
+        let Some(membership) = &self.membership else { return };
+        let mut in_force = self.served.lock();
+        let served = membership.fleet.served();
+        if served != *in_force {
+            self.interceptor.set_served(&served);
+            *in_force = served;
+        }
     }
 
     fn follow_scope(&self) -> Result<()> {
@@ -171,11 +207,14 @@ impl Daemon {
         let applied = Config::load(file).map_err(anyhow::Error::from).and_then(|new| {
             let mut config = self.config.lock().clone();
             let waiting = config.update(new);
-            let tls = Tls::open(&config)?;
+            let (verifier, tls) = (Agent::verifier_for(&config)?, Tls::open(&config)?);
             self.interceptor.reconfigure(&config.interception())?;
             self.client.configure(&config, tls);
             self.site.store.set_max_size(config.store.max_size.0);
-            presence.into_iter().for_each(|presence| presence.set_peers(config.fleet.peers.clone()));
+            if let Some((membership, presence)) = self.membership.as_ref().zip(presence) {
+                membership.agent.configure(&config, verifier);
+                presence.configure(&config);
+            }
             *self.config.lock() = config;
             Ok(waiting)
         });
@@ -192,19 +231,24 @@ impl Daemon {
         *self.reload_warning.lock() = warning;
     }
 
-    /// Stops intercepting, and waits for open flows and for peers that are reading from us.
+    /// Stops intercepting, and waits for open flows and tunnels, and for peers that are reading from us.
     async fn drain(&self) {
         self.runs.close();
         let limit = self.config.lock().intercept.drain.0;
         let finishing = async {
             self.interceptor.drain().await;
+            if let Some(membership) = &self.membership {
+                membership.agent.drained().await;
+                membership.tunnels.drain().await;
+            }
             let mut served = 0;
             while std::mem::replace(&mut served, self.site.metrics.served.get()) != served {
                 sleep(Duration::from_millis(200)).await;
             }
         };
-        if timeout(limit, finishing).await.is_err() && self.interceptor.open_flows() > 0 {
-            tracing::warn!("resetting {} connections that outlasted intercept.drain", self.interceptor.open_flows());
+        let is_late = timeout(limit, finishing).await.is_err();
+        if let (true, open @ 1..) = (is_late, self.interceptor.open_flows().max(self.open_tunnels())) {
+            tracing::warn!("resetting {open} connections that outlasted intercept.drain");
         }
     }
 }

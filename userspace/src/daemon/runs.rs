@@ -8,34 +8,16 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::{fs, io};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use crate::intercept::{Attachment, Hierarchy, Interceptor};
-use crate::metrics::{Meter, Traffic};
+use crate::metrics::{Meters, Traffic};
 
 const PREFIX: &str = "nearwire-run-";
 /// Each run holds a descriptor for every kernel program, so other users than root get only so many.
 const MOST_FOR_A_USER: usize = 256;
-
-/// The meter for each run's cgroup, by id.
-#[derive(Clone)]
-pub struct Meters {
-    pub whole: Arc<Meter>,
-    parts: Arc<RwLock<HashMap<u64, Arc<Meter>>>>,
-}
-
-impl Meters {
-    pub fn new(whole: Arc<Meter>) -> Self {
-        Self { whole, parts: Arc::default() }
-    }
-
-    pub fn of_run(&self, cgroup: u64) -> Option<Arc<Meter>> {
-        self.parts.read().get(&cgroup).cloned()
-    }
-}
 
 /// A process at the other end of the control socket.
 #[derive(Clone, Copy)]

@@ -1,14 +1,19 @@
 //! What `nearwire status --json` prints. A field is never removed or renamed.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Daemon, Life};
+use super::{Daemon, Life, Membership};
+use crate::config::Served;
+use crate::fleet::coordination::Release;
+use crate::fleet::{self, Enrolled, Measures, Ranked};
 use crate::intercept::WentDirect;
 use crate::metrics::Traffic;
 use crate::store::Usage;
 use crate::tls::Spliced;
+use crate::tunnel::Carried;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -21,8 +26,14 @@ pub struct Status {
     pub scope: String,
     /// `None` without a fleet key.
     pub site: Option<String>,
+    /// Both best first.
     pub peers: Vec<Member>,
-    pub agents: Vec<Member>,
+    pub agents: Vec<Agent>,
+    /// Set if this daemon is an agent.
+    pub serving: Option<Serving>,
+    pub coordinators: Vec<Enrolled>,
+    /// A newer version that a coordinator has told of.
+    pub update: Option<Release>,
     pub bytes: Traffic,
     pub served_bytes: u64,
     pub bad_chunks: u64,
@@ -40,6 +51,66 @@ pub struct Member {
     pub node: String,
     pub host: String,
     pub address: SocketAddr,
+    pub score: f64,
+    #[serde(flatten)]
+    pub measures: Measures,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Agent {
+    #[serde(flatten)]
+    pub member: Member,
+    pub site: String,
+    pub serves: Vec<Served>,
+    pub carried: Carried,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Serving {
+    pub serves: Vec<Served>,
+    pub open: usize,
+    /// What its clients were sent, by where it came from.
+    pub bytes: Traffic,
+    pub sites: Vec<FarSite>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct FarSite {
+    pub site: String,
+    pub carried: Carried,
+}
+
+impl From<&Ranked<Arc<fleet::Member>>> for Member {
+    fn from(Ranked { member, measures, score }: &Ranked<Arc<fleet::Member>>) -> Self {
+        let (node, host) = (member.node.to_string(), member.host.clone());
+        Self { node, host, address: member.address, score: *score, measures: *measures }
+    }
+}
+
+impl Membership {
+    fn peers(&self) -> Vec<Member> {
+        let mut members: Vec<Arc<fleet::Member>> = self.fleet.members().values().cloned().collect();
+        members.sort_by(|one, other| (&one.host, one.address).cmp(&(&other.host, other.address)));
+        self.fleet.rank(members, |member| member).iter().map(Member::from).collect()
+    }
+
+    fn agents(&self) -> Vec<Agent> {
+        let agent = |ranked: &Ranked<Arc<fleet::Member>>| Agent {
+            member: ranked.into(),
+            site: ranked.member.site.clone(),
+            serves: ranked.member.serves(),
+            carried: self.agents.carried(&ranked.member),
+        };
+        self.agents.ranked().iter().map(agent).collect()
+    }
+
+    fn serving(&self, serves: &[Served]) -> Option<Serving> {
+        let mut sites: Vec<FarSite> =
+            self.agent.sites().into_iter().map(|(site, carried)| FarSite { site, carried }).collect();
+        sites.sort_by(|one, other| one.site.cmp(&other.site));
+        let (open, bytes) = (self.agent.open_connections(), self.agent.meter.read());
+        (!serves.is_empty()).then(|| Serving { serves: serves.to_vec(), open, bytes, sites })
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -53,11 +124,12 @@ pub struct Connections {
 impl Daemon {
     pub(super) fn status(&self, asker: u32) -> Status {
         let (config, metrics, store) = (self.config.lock().clone(), &self.site.metrics, self.site.store.usage());
-        let members = self.fleet.as_ref().map(|fleet| fleet.members()).unwrap_or_default();
-        let mut peers: Vec<Member> = (members.values())
-            .map(|member| Member { node: member.node.to_string(), host: member.host.clone(), address: member.address })
-            .collect();
-        peers.sort_by(|one, other| (&one.host, one.address).cmp(&(&other.host, other.address)));
+        // An agent that is shown is then also in force in the kernel.
+        let membership = self.membership.as_ref();
+        let agents = membership.map(Membership::agents).unwrap_or_default();
+        self.follow_agents();
+        let enrolments = membership.map(|membership| membership.fleet.enrolments()).unwrap_or_default();
+        let releases = enrolments.iter().filter_map(|enrolment| enrolment.release());
         let mut warnings = config.warnings();
         warnings.extend(self.scope.lock().warnings());
         warnings.extend(self.reload_warning.lock().clone());
@@ -71,9 +143,12 @@ impl Daemon {
             embedded: self.life == Life::Embedded,
             stopping: self.runs.is_closed(),
             scope: if self.life == Life::Embedded { "run".into() } else { config.intercept.scope.to_string() },
-            site: self.fleet.as_ref().map(|_| config.fleet.site),
-            peers,
-            agents: Vec::new(),
+            site: membership.map(|_| config.fleet.site),
+            peers: membership.map(Membership::peers).unwrap_or_default(),
+            agents,
+            serving: membership.and_then(|membership| membership.serving(&config.agent.serves)),
+            coordinators: enrolments.iter().map(|enrolment| enrolment.enrolled()).collect(),
+            update: releases.max_by_key(|release| release.version.parse::<semver::Version>().ok()),
             bytes: metrics.traffic.read(),
             served_bytes: metrics.served.get(),
             bad_chunks: metrics.bad_chunks.get(),

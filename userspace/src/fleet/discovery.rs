@@ -1,27 +1,61 @@
-//! Where candidates for membership come from: mDNS, and the names in `fleet.peers`.
+//! Where candidates for membership come from: mDNS, the names in `fleet.peers`, and the last start.
 
 use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use mdns_sd::{IfKind, ServiceDaemon, ServiceEvent, ServiceInfo};
 
 use super::Fleet;
 use crate::config::HostPort;
+use crate::file::replace_file;
 
 const SERVICE: &str = "_nearwire._tcp.local.";
 const RESOLVE_EVERY: Duration = Duration::from_secs(15);
+const AGENTS_FORMAT: &str = "nearwire-agents-1";
 
-pub async fn resolve_peers(fleet: Arc<Fleet>, peers: Vec<HostPort>) {
-    let follow = async |peer: &HostPort| loop {
-        match tokio::net::lookup_host((peer.host.as_str(), peer.port)).await {
-            Ok(addresses) => addresses.for_each(|address| fleet.suggest(address)),
-            Err(error) => tracing::debug!("cannot resolve the peer {}: {error}", peer.host),
+pub fn resolve_peers(fleet: Arc<Fleet>, peers: Vec<HostPort>) -> impl Future<Output = ()> {
+    let follow = |peer: HostPort| {
+        let (fleet, mut untried) = (fleet.clone(), Some(fleet.untried.token()));
+        async move {
+            loop {
+                match tokio::net::lookup_host((peer.host.as_str(), peer.port)).await {
+                    Ok(addresses) => addresses.for_each(|address| fleet.suggest(address)),
+                    Err(error) => tracing::debug!("cannot resolve the peer {}: {error}", peer.host),
+                }
+                drop(untried.take());
+                tokio::time::sleep(RESOLVE_EVERY).await;
+            }
         }
-        tokio::time::sleep(RESOLVE_EVERY).await;
     };
-    join_all(peers.iter().map(follow)).await;
+    join_all(peers.into_iter().map(follow)).map(drop)
+}
+
+/// Tries the agents of the last start, since the coordinators may be down. Returns whether that left a list.
+pub fn recall_agents(fleet: &Arc<Fleet>, file: &Path) -> bool {
+    let text = std::fs::read_to_string(file).unwrap_or_default();
+    let list = text.strip_prefix(AGENTS_FORMAT).filter(|list| list.starts_with('\n'));
+    list.into_iter().flat_map(str::lines).flat_map(str::parse).for_each(|address| fleet.suggest(address));
+    list.is_some()
+}
+
+/// Keeps the list for [`recall_agents`]. An outage does not empty it, and one of a newer format is left alone.
+pub async fn remember_agents(fleet: Arc<Fleet>, file: PathBuf) {
+    let (mut agents, mut written) = (fleet.watch_agents(), std::fs::read_to_string(&file).unwrap_or_default());
+    let is_ours = written.is_empty() || written.lines().next() == Some(AGENTS_FORMAT);
+    while is_ours && agents.changed().await.is_ok() {
+        let mut lines: Vec<String> = agents.borrow().values().map(|agent| format!("{}\n", agent.address)).collect();
+        lines.sort();
+        let (text, file) = (format!("{AGENTS_FORMAT}\n{}", lines.concat()), file.clone());
+        if text != written && (!lines.is_empty() || written.is_empty()) {
+            written.clone_from(&text);
+            // Without it, the next start only has to ask a coordinator.
+            let _ = tokio::task::spawn_blocking(move || replace_file(&file, text.as_bytes(), 0o644)).await;
+        }
+    }
 }
 
 /// The mDNS thread, which ends when this is dropped.

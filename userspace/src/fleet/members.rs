@@ -1,29 +1,37 @@
-//! The live members of this site. A member is a daemon that we hold a working link to.
+//! Finds and keeps the live members that matter here: those of this site, and agents.
 
 use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Fleet;
-use super::identity::{Channel, Identity, NodeId};
-use super::transport::{Call, CallError, Link};
+use super::identity::NodeId;
+use super::link::{CallError, Link, routes};
+use super::member::{BALLAST, Member, Probe, Standing};
+use super::ranking::{Ranked, rank};
+use super::{Fleet, host_name};
+use crate::config::DEFAULT_SITE;
 
 const MOST_CANDIDATES: usize = 4096;
-const HELLO_WITHIN: Duration = Duration::from_secs(3);
+const HELLO_WITHIN: Duration = Duration::from_secs(5);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// An address is tried for this long after it last answered or was suggested.
 const KEEP_TRYING: Duration = Duration::from_secs(3600);
+/// A member is probed this often, and given up when the answer takes as long again. Across the WAN, that is less often.
+const PROBE_EVERY: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(15)];
 
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
     pub site: String,
     /// The caller's fleet port, so that it can be called back.
     pub port: u16,
+    pub is_agent: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -32,55 +40,33 @@ pub struct Welcome {
     pub host: String,
     /// Where the site's other members are, so that one address is enough to find them all.
     pub members: Vec<SocketAddr>,
+    pub standing: Standing,
 }
 
-impl Call for Hello {
-    const ROUTE: &'static str = "/v1/hello";
-    type Answer = Welcome;
+routes! {
+    Hello: "/v1/hello" => Welcome;
 }
 
-pub struct Member {
-    pub node: NodeId,
-    pub host: String,
-    pub address: SocketAddr,
-    control: Link,
-    bulk: tokio::sync::Mutex<Option<Arc<Link>>>,
-    identity: Arc<Identity>,
-}
-
-impl Member {
-    /// A member that does not answer in time is dropped, so that it costs that wait only once. It
-    /// is taken back when it answers again.
-    pub async fn call<C: Call>(&self, call: &C, within: Duration) -> Result<C::Answer, CallError> {
-        let answer = self.control.call(call, within).await;
-        if matches!(answer, Err(CallError::Timeout)) {
-            self.control.close();
-        }
-        answer
-    }
-
-    /// That of the link which [`Self::call`] uses.
-    pub fn channel(&self) -> &Channel {
-        &self.control.channel
-    }
-
-    /// A second link, for what may take long, so that nothing urgent queues behind it.
-    pub async fn bulk(&self) -> Result<Arc<Link>, CallError> {
-        let mut bulk = self.bulk.lock().await;
-        match bulk.as_ref().filter(|link| !link.is_closed()) {
-            Some(link) => Ok(link.clone()),
-            None => Ok(bulk.insert(Arc::new(Link::dial(&self.identity, self.address).await?)).clone()),
-        }
-    }
-}
-
-/// The other members, as of one moment.
+/// Other members, as of one moment.
 pub type Members = Arc<BTreeMap<NodeId, Arc<Member>>>;
 
 /// An address that may have a member, and the task that finds out.
 pub(super) struct Candidate {
     suggested: Arc<Notify>,
     task: AbortOnDropHandle<()>,
+}
+
+/// Whether a member of `site` has any use for an agent of `agents_site`. Within a site nothing is
+/// gained, but hosts that have not named theirs may well be far apart.
+pub fn may_use_agent(site: &str, agents_site: &str) -> bool {
+    site != agents_site || site == DEFAULT_SITE
+}
+
+fn set_listed(list: &watch::Sender<Members>, member: &Arc<Member>, is_listed: bool) {
+    list.send_if_modified(|members| match is_listed {
+        true => Arc::make_mut(members).insert(member.node, member.clone()).is_none(),
+        false => Arc::make_mut(members).remove(&member.node).is_some(),
+    });
 }
 
 impl Fleet {
@@ -92,23 +78,24 @@ impl Fleet {
         if let Some(candidate) = candidates.get(&address) {
             candidate.suggested.notify_one();
         } else if candidates.len() < MOST_CANDIDATES {
-            let suggested = Arc::new(Notify::new());
-            let task = AbortOnDropHandle::new(tokio::spawn(self.clone().court(address, suggested.clone())));
+            let (suggested, untried) = (Arc::new(Notify::new()), self.untried.token());
+            let task = AbortOnDropHandle::new(tokio::spawn(self.clone().court(address, suggested.clone(), untried)));
             candidates.insert(address, Candidate { suggested, task });
         }
     }
 
-    async fn court(self: Arc<Self>, address: SocketAddr, suggested: Arc<Notify>) {
-        let (mut pause, mut heard_of) = (Duration::ZERO, Instant::now());
+    async fn court(self: Arc<Self>, address: SocketAddr, suggested: Arc<Notify>, untried: impl Send) {
+        let (mut pause, mut heard_of, mut untried) = (Duration::ZERO, Instant::now(), Some(untried));
         while heard_of.elapsed() < KEEP_TRYING {
             match self.meet(address).await {
                 Ok(Some(member)) => {
-                    self.hold(member).await;
+                    self.hold(member, untried.take()).await;
                     (pause, heard_of) = (Duration::ZERO, Instant::now());
                 }
                 Ok(None) => return,
                 Err(error) => tracing::debug!("no member at {address}: {error}"),
             }
+            untried = None;
             pause = (pause * 2).clamp(Duration::from_millis(100), LONGEST_PAUSE);
             if tokio::time::timeout(pause, suggested.notified()).await.is_ok() {
                 heard_of = Instant::now();
@@ -116,68 +103,100 @@ impl Fleet {
         }
     }
 
-    /// `None` means that the daemon there is this one, or of another site.
+    /// `None` means that the daemon there is this one, or of another site and no agent.
     async fn meet(self: &Arc<Self>, address: SocketAddr) -> Result<Option<Member>, CallError> {
         let control = Link::dial(&self.identity, address).await?;
         let node = control.channel.other;
         if node == self.node() {
             return Ok(None);
         }
-        let welcome = control.call(&Hello { site: self.site.clone(), port: self.port }, HELLO_WITHIN).await?;
-        if welcome.site != self.site {
+        let (is_agent, began) = (!self.standing.lock().serves.is_empty(), Instant::now());
+        let hello = Hello { site: self.site.clone(), port: self.port, is_agent };
+        let Welcome { site, host, members, standing } = control.call(&hello, HELLO_WITHIN).await?;
+        if site != self.site && standing.serves.is_empty() {
             return Ok(None);
         }
         let known = self.members();
-        for other in welcome.members.into_iter().filter(|other| !known.values().any(|member| member.address == *other))
-        {
+        for other in members.into_iter().filter(|other| !known.values().any(|member| member.address == *other)) {
             self.suggest(other);
         }
-        Ok(Some(Member {
-            node,
-            host: welcome.host,
-            address,
-            control,
-            bulk: None.into(),
-            identity: self.identity.clone(),
-        }))
+        let (identity, standing, gauge, timed) =
+            (self.identity.clone(), standing.into(), Default::default(), None.into());
+        let member = Member { node, host, site, address, control, identity, standing, gauge, timed, bulk: None.into() };
+        member.gauge.lock().add_round_trip(began.elapsed());
+        Ok(Some(member))
     }
 
-    /// Keeps `member` in the site until its link closes. One that is in it already, under another
-    /// address, is only waited for.
-    async fn hold(&self, member: Member) {
-        let (node, mut held) = (member.node, Arc::new(member));
-        let joined = self.members.send_if_modified(|members| match members.get(&node) {
-            Some(known) => {
-                held = known.clone();
-                false
+    /// Keeps `member` listed until its link closes. One that is there already, under another address, is only waited for.
+    async fn hold(&self, member: Member, untried: impl Send) {
+        let member = Arc::new(member);
+        let known = match self.linked.lock().entry(member.node) {
+            Entry::Occupied(known) => Some(known.get().clone()),
+            Entry::Vacant(free) => {
+                free.insert(member.clone());
+                None
             }
-            None => Arc::make_mut(members).insert(node, held.clone()).is_none(),
-        });
-        if joined {
-            tracing::info!("peer {} at {} joined", held.host.escape_debug(), held.address);
+        };
+        if let Some(known) = known {
+            drop((member, untried));
+            return known.control.closed().await;
         }
-        held.control.closed().await;
-        if joined {
-            self.members.send_modify(|members| drop(Arc::make_mut(members).remove(&node)));
-            tracing::info!("peer {} at {} left", held.host.escape_debug(), held.address);
+        let role = if member.site == self.site { "peer" } else { "agent" };
+        tracing::info!("{role} {} at {} joined", member.host.escape_debug(), member.address);
+        self.list(&member, true);
+        drop(untried);
+        tokio::select! {
+            () = member.control.closed() => {}
+            () = self.probe(&member) => member.give_up(),
+        }
+        self.list(&member, false);
+        self.linked.lock().remove(&member.node);
+        tracing::info!("{role} {} at {} left", member.host.escape_debug(), member.address);
+    }
+
+    fn list(&self, member: &Arc<Member>, is_live: bool) {
+        let is_agent = !member.serves().is_empty() && may_use_agent(&self.site, &member.site);
+        set_listed(&self.members, member, is_live && member.site == self.site);
+        set_listed(&self.agents, member, is_live && is_agent);
+    }
+
+    /// Returns when `member` has stopped answering.
+    async fn probe(&self, member: &Arc<Member>) {
+        let every = PROBE_EVERY[usize::from(member.site != self.site)];
+        // The first round trip shared its time with the handshake.
+        let mut pause = Duration::from_millis(200);
+        loop {
+            tokio::time::sleep(std::mem::replace(&mut pause, every)).await;
+            let began = Instant::now();
+            let Ok((standing, _)) = member.control.call(&Probe { ballast: 0 }, every).await else { return };
+            member.gauge.lock().add_round_trip(began.elapsed());
+            let before = std::mem::replace(&mut *member.standing.lock(), standing);
+            if before.serves != member.serves() {
+                self.list(member, true);
+                self.agents.send_modify(|_| {});
+            }
         }
     }
 
     pub fn welcome(self: &Arc<Self>, hello: &Hello, caller: NodeId, mut from: SocketAddr) -> Welcome {
-        let mut members: Vec<SocketAddr> = Vec::new();
-        if hello.site == self.site {
-            let known = self.members();
-            if !known.contains_key(&caller) {
-                from.set_port(hello.port);
-                self.suggest(from);
-            }
-            let reachable =
-                |address: &SocketAddr| !address.ip().is_loopback() || from.ip().to_canonical().is_loopback();
-            members.extend(
-                known.values().filter(|member| member.node != caller).map(|member| member.address).filter(reachable),
-            );
+        if (hello.site == self.site || hello.is_agent) && !self.linked.lock().contains_key(&caller) {
+            from.set_port(hello.port);
+            self.suggest(from);
         }
-        let host = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
-        Welcome { site: self.site.clone(), host, members }
+        let known = if hello.site == self.site { self.members() } else { Members::default() };
+        let others = known.values().filter(|member| member.node != caller).map(|member| member.address);
+        let members = others.filter(|address| !address.ip().is_loopback() || from.ip().is_loopback()).collect();
+        Welcome { site: self.site.clone(), host: host_name(), members, standing: self.standing.lock().clone() }
+    }
+
+    pub fn probed(&self, Probe { ballast }: Probe) -> (Standing, Bytes) {
+        (self.standing.lock().clone(), vec![0; ballast.min(BALLAST) as usize].into())
+    }
+
+    /// Best first. Those that tie keep their order.
+    pub fn rank<T>(&self, all: impl IntoIterator<Item = T>, member: impl Fn(&T) -> &Member) -> Vec<Ranked<T>> {
+        let weights = self.ranking.lock();
+        let measured = all.into_iter().map(|one| (member(&one).measures(&weights.prefer), one));
+        rank(measured.map(|(measures, one)| (one, measures)).collect(), &weights)
     }
 }

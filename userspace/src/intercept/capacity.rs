@@ -2,14 +2,14 @@
 
 use std::fs;
 
-use nix::sys::resource::{Resource, getrlimit};
+use crate::syscall::descriptor_limit;
 
 /// For the control socket, the store and name lookups.
 const SPARE_DESCRIPTORS: usize = 16;
 
 /// The most flows that can be open at once, when `flows` are.
 pub fn most_flows(flows: usize) -> usize {
-    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
+    let limit = descriptor_limit();
     // Since Linux 6.2, the folder's size is the number of its entries.
     let open = fs::metadata("/proc/self/fd").ok().map(|folder| folder.len() as usize).filter(|open| *open > 0);
     let open = open.or_else(|| Some(fs::read_dir("/proc/self/fd").ok()?.count())).unwrap_or(limit);

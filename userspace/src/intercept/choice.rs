@@ -5,24 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use crate::config::Cidr;
+use crate::config::{Cidr, NEVER};
 
 /// For a chosen prefix, the address that connections to it leave from. `None` leaves it alone.
 pub type Choices = BTreeMap<IpNet, Option<IpAddr>>;
-
-/// This network, loopback, link-local (with the clouds' metadata services), multicast and reserved.
-const NEVER: [&str; 9] = [
-    "0.0.0.0/8",
-    "127.0.0.0/8",
-    "169.254.0.0/16",
-    "224.0.0.0/3",
-    "::/96",
-    "fe80::/10",
-    "ff00::/8",
-    // Metadata services outside link-local space. They too are another server on each host.
-    "100.100.100.200/32",
-    "fd00:ec2::/64",
-];
 
 /// Builds the table.
 ///
@@ -35,7 +21,7 @@ pub fn choose(
     bypass: &[Cidr],
     mut source_for: impl FnMut(IpAddr) -> Option<IpAddr>,
 ) -> Choices {
-    let never = NEVER.iter().map(|prefix| prefix.parse().expect("a valid prefix"));
+    let never = NEVER.iter().copied();
     let alone: Vec<IpNet> =
         never.chain(nearby.iter().map(IpNet::trunc)).chain(bypass.iter().map(|cidr| cidr.0)).collect();
     let everywhere = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];

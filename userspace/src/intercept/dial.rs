@@ -3,29 +3,30 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use nearwire_ebpf::{Destination, Event};
 use nix::unistd::{setfsgid, setfsuid};
-use socket2::SockRef;
 use tokio::net::TcpSocket;
 
-use super::keepalive::Mirror;
+use super::keepalive::Listed;
 use super::kernel::from_kernel;
 use super::namespace::Namespace;
 use super::{Shared, containers};
-use crate::stream::Stream;
-use crate::syscall;
+use crate::stream::{self, Mirror, Stream};
 
 #[derive(Clone)]
 pub struct Dialer {
     shared: Weak<Shared>,
     pub(super) namespace: Arc<Namespace>,
     destination: Destination,
+
     process: u32,
-    local_port: u16,
+    /// The id of the program's cgroup.
+    pub cgroup: u64,
+    pub(super) local_port: u16,
     class: u8,
-    mirror: Arc<Mirror>,
+    listed: Arc<Listed>,
 }
 
 impl Dialer {
@@ -35,15 +36,17 @@ impl Dialer {
         if !namespace.is_trusted {
             destination.owner = destination.uid;
         }
-        let (local_port, mirror) = (event.local_port as u16, shared.mirrors.open(event.socket));
+        let (local_port, listed) = (event.local_port as u16, shared.mirrors.open(event.socket));
         Self {
             shared: Arc::downgrade(shared),
             namespace,
             destination,
+
             process: event.process,
+            cgroup: event.cgroup,
             local_port,
             class,
-            mirror,
+            listed,
         }
     }
 
@@ -61,6 +64,20 @@ impl Dialer {
         self.namespace.is_container()
     }
 
+    /// False for the first connection from a container, when it turns out to be one to leave alone.
+    pub fn is_chosen(&self) -> bool {
+        self.namespace.chooses(self.address().ip())
+    }
+
+    /// The type of service that the program set.
+    pub fn class(&self) -> u8 {
+        self.class
+    }
+
+    pub fn mirror(&self) -> &Arc<Mirror> {
+        &self.listed.mirror
+    }
+
     /// Closing the result resets it, so that our death never looks like the end of an upload.
     pub async fn dial(&self) -> io::Result<Stream> {
         let dialled = match self.dial_from(self.local_port).await {
@@ -68,7 +85,7 @@ impl Dialer {
             dialled => dialled,
         };
         match (&dialled, self.shared.upgrade()) {
-            (Ok(server), _) => self.mirror.follow(server),
+            (Ok(server), _) => self.mirror().follow(server),
             (Err(_), Some(shared)) => shared.kernel.lock().distrust(&self.destination),
             (Err(_), None) => {}
         }
@@ -77,27 +94,19 @@ impl Dialer {
 
     async fn dial_from(&self, port: u16) -> io::Result<Stream> {
         let server = self.address();
-        let socket = self.namespace.inside(|| {
-            // Firewall and routing rules know a socket by the ids that its thread had when it was made.
+        let socket = self.as_program(if server.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })?;
+        stream::dial(socket, server, self.class, port).await.map(Stream::from)
+    }
+
+    /// Firewall and routing rules know a socket by the ids that its thread had when it was made.
+    pub(super) fn as_program<T>(&self, make: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        self.namespace.inside(|| {
             let (group, user) = (setfsgid(self.destination.gid.into()), setfsuid(self.destination.owner.into()));
-            let socket = if server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+            let socket = make();
             setfsuid(user);
             setfsgid(group);
             socket
-        })?;
-        let options = SockRef::from(&socket);
-        // This sets the priority too, so it comes before the exemption.
-        match self.class {
-            0 => {}
-            class if server.is_ipv4() => options.set_tos_v4(class.into())?,
-            class => options.set_tclass_v6(class.into())?,
-        }
-        syscall::exempt(&socket)?;
-        options.set_tcp_nodelay(true)?;
-        options.set_linger(Some(Duration::ZERO))?;
-        // Where the kernel cannot do this, only the port differs from what the program is shown.
-        let _ = syscall::prefer_local_port(&socket, port);
-        socket.connect(server).await.map(Stream::from)
+        })
     }
 
     /// Notes that the server was there at `seen`, on a connection from `source`, and speaks HTTP. For

@@ -42,7 +42,7 @@ impl Name {
 
 struct Handshake {
     socket: u64,
-    cgroup: u64,
+
     dialer: Dialer,
     slot: TaskTrackerToken,
     stage: Stage,
@@ -108,10 +108,7 @@ impl Handshakes {
             )))),
             _ => Stage::Released { server: None, at: Instant::now() },
         };
-        self.open.insert(
-            name,
-            Handshake { socket: event.socket, cgroup: event.cgroup, dialer, slot: shared.slots.token(), stage },
-        );
+        self.open.insert(name, Handshake { socket: event.socket, dialer, slot: shared.slots.token(), stage });
     }
 
     /// Makes a flow of an accepted connection, unless the kernel did not redirect it to us.
@@ -129,12 +126,11 @@ impl Handshakes {
             (Some((name, Handshake { stage: Stage::Released { .. }, .. })), None) => *name,
             _ => return None,
         };
-        let Handshake { cgroup, dialer, slot, stage: Stage::Released { server, .. }, .. } = self.open.remove(&name)?
-        else {
+        let Handshake { dialer, slot, stage: Stage::Released { server, .. }, .. } = self.open.remove(&name)? else {
             return None;
         };
-        let chosen = dialer.namespace.chooses(dialer.address().ip());
-        Some(Flow { program: program.into(), server, dialer, cgroup, chosen, slot })
+
+        Some(Flow { program: program.into(), server, dialer, slot })
     }
 
     pub fn expire(&mut self) {
@@ -150,7 +146,7 @@ impl Handshakes {
 
 /// Dials the server, and gives the program the answer that the network gave us.
 async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer, event: Event) {
-    match dialer.dial().await {
+    match shared.handler.dial(&dialer).await {
         Ok(server) => {
             if let Some(source) = server.source().filter(|source| *source != from_kernel(event.source)) {
                 shared.kernel.lock().set_source(event.socket, source);

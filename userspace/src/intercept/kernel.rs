@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::InterceptError;
 use super::choice::Choices;
+use crate::config::Served;
 
 /// In order of attachment. `sock_create` is last, because only its sockets are ever redirected.
 const PROGRAMS: [&str; 9] = [
@@ -187,6 +188,16 @@ impl Kernel {
             self.prefixes.insert(namespace, choices.keys().copied().collect());
         }
         written
+    }
+
+    pub fn set_served(&mut self, served: &[Served]) -> Result<(), MapError> {
+        let old = self.prefixes.keys().filter(|cookie| **cookie >= RouteKey::SERVED);
+        let mut by_port: Table<u64, Choices> = old.map(|cookie| (*cookie, Choices::new())).collect();
+        for Served { range, port } in served {
+            let cookie = RouteKey::SERVED + port.map_or(0, |port| u64::from(port.get()));
+            by_port.entry(cookie).or_default().insert(*range, Some(range.addr()));
+        }
+        by_port.iter().try_for_each(|(cookie, ranges)| self.set_routes(*cookie, ranges))
     }
 
     /// Skips the hold for a destination for the next `lasts`. A failure costs only that saving.

@@ -8,6 +8,7 @@ mod cgroup;
 mod choice;
 mod containers;
 mod dial;
+mod egress;
 mod hold;
 mod keepalive;
 mod kernel;
@@ -22,6 +23,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use nearwire_ebpf::{Event, RING_BYTES, RouteKey};
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
@@ -29,7 +31,7 @@ use tokio::sync::watch;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use crate::config;
+use crate::config::{self, Served as ServedRange};
 use crate::metrics::Counter;
 use crate::stream::Stream;
 pub use cgroup::Hierarchy;
@@ -69,12 +71,16 @@ pub struct Flow {
     /// Our connection to the server, unless the hold was skipped.
     pub server: Option<Stream>,
     pub dialer: Dialer,
-    /// The id of the program's cgroup.
-    pub cgroup: u64,
-    /// False for the first connection from a container, when it turns out to be one to leave alone.
-    pub chosen: bool,
     /// Counts the flow as open.
     pub slot: TaskTrackerToken,
+}
+
+/// What the interceptor hands its connections to.
+pub trait Handler: Send + Sync + 'static {
+    /// Connects to the server for a program whose SYN is held.
+    fn dial<'a>(&'a self, dialer: &'a Dialer) -> BoxFuture<'a, io::Result<Stream>>;
+
+    fn accept(self: Arc<Self>, flow: Flow);
 }
 
 pub struct Interceptor {
@@ -105,15 +111,12 @@ struct Shared {
     intercepted: Counter,
     stopped: AtomicBool,
     turned_away: Counter,
-    on_flow: Box<dyn Fn(Flow) + Send + Sync>,
+    handler: Arc<dyn Handler>,
 }
 
 impl Interceptor {
     /// Loads the kernel programs and listens. Nothing is intercepted before [`Self::attach`].
-    pub fn start(
-        config: &config::Intercept,
-        on_flow: impl Fn(Flow) + Send + Sync + 'static,
-    ) -> Result<Self, InterceptError> {
+    pub fn start(config: &config::Intercept, handler: Arc<dyn Handler>) -> Result<Self, InterceptError> {
         let (kernel, ring) = Kernel::load()?;
         let readable = crate::syscall::watch_readable(&ring).map_err(InterceptError::Listen)?;
         let shared = Arc::new(Shared {
@@ -133,7 +136,7 @@ impl Interceptor {
             intercepted: Counter::default(),
             stopped: false.into(),
             turned_away: Counter::default(),
-            on_flow: Box::new(on_flow),
+            handler,
         });
         let own =
             Namespace::own().and_then(|own| Served::start(&shared, own, 0, None)).map_err(InterceptError::Listen)?;
@@ -153,6 +156,13 @@ impl Interceptor {
         drop(kernel);
         self.shared.beat();
         Ok(())
+    }
+
+    /// Chooses the connections to these too, whatever their port, unless they are to be left alone.
+    pub fn set_served(&self, served: &[ServedRange]) {
+        if let Err(error) = self.shared.kernel.lock().set_served(served) {
+            tracing::warn!("the kernel's route map is full, so some connections go around their agents: {error}");
+        }
     }
 
     /// Intercepts the sockets that are made in a cgroup from now on, for as long as the result lives.
@@ -176,6 +186,11 @@ impl Interceptor {
 
     pub fn open_flows(&self) -> usize {
         self.shared.slots.len()
+    }
+
+    /// The share that the open flows are of those that there is room for.
+    pub fn fullness(&self) -> f64 {
+        self.open_flows() as f64 / self.shared.most_flows.load(Relaxed).max(1) as f64
     }
 
     /// How many containers' network namespaces are being served.

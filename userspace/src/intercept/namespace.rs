@@ -172,7 +172,7 @@ async fn accept(shared: Arc<Shared>, namespace: u64, listener: TcpListener) {
             handshakes.accept(namespace, program, from, sequence)
         };
         match flow {
-            Some(flow) => (shared.on_flow)(flow),
+            Some(flow) => shared.handler.clone().accept(flow),
             None => shared.turned_away.add(1),
         }
     }

@@ -1,7 +1,7 @@
 //! Reads a held SYN, and builds the packets that answer it: itself again, a reset, or an ICMP error.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{IpHeaders, LaxIpSlice, PacketBuilder, PacketBuilderStep, TcpHeader};
 
@@ -77,11 +77,25 @@ impl Syn {
     }
 }
 
+/// A SYN that no router forwards.
+pub fn short_lived_syn(from: SocketAddr, to: SocketAddr, class: u8) -> Vec<u8> {
+    let mut syn = TcpHeader::new(from.port(), to.port(), fastrand::u32(..), 0);
+    syn.syn = true;
+    let mut packet = tcp_packet(ip_header(from.ip(), to.ip()), syn);
+    // The kernel works out the checksum of an IPv4 header anew.
+    if to.is_ipv4() {
+        (packet[1], packet[8]) = (class, 1);
+    } else {
+        (packet[0], packet[1], packet[7]) = (0x60 | class >> 4, class << 4, 1);
+    }
+    packet
+}
+
 fn ip_header(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
     match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
         (IpAddr::V6(from), IpAddr::V6(to)) => PacketBuilder::ipv6(from.octets(), to.octets(), HOP_LIMIT),
-        _ => unreachable!("both addresses come from one IP header"),
+        _ => unreachable!("both addresses are of one connection"),
     }
 }
 

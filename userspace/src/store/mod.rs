@@ -10,6 +10,7 @@ mod eviction;
 mod index;
 mod keeper;
 mod layout;
+mod memory;
 mod object;
 mod pack;
 mod pending;
@@ -27,11 +28,13 @@ use bytes::Bytes;
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use crate::chunk::{ChunkId, Locator};
+use crate::chunk::{Chunk, ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Digest};
 use index::Index;
 pub use keeper::Keeper;
+use memory::Memory;
+pub use memory::{MEMORY_LASTS, Passing};
 pub use object::{Access, CacheKey, Description, OPENING, Piece, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
@@ -73,6 +76,7 @@ pub struct Usage {
 pub struct Store {
     index: Index,
     packs: Packs,
+    memory: Mutex<Memory>,
     max_size: AtomicU64,
     overdue: AtomicU64,
     pending: Mutex<Pending>,
@@ -93,6 +97,7 @@ impl Store {
         let store = Arc::new(Self {
             index,
             packs,
+            memory: Mutex::default(),
             max_size: max_size.into(),
             overdue: 0.into(),
             pending: Mutex::new(Pending::new(&totals)),
@@ -115,7 +120,7 @@ impl Store {
         self.off_thread(move |store| store.objects(key)).await.unwrap_or_default()
     }
 
-    fn objects(&self, key: CacheKey) -> Result<Variants> {
+    pub fn objects(&self, key: CacheKey) -> Result<Variants> {
         let commits = {
             let mut pending = self.pending.lock();
             match pending.objects(&key) {
@@ -167,8 +172,24 @@ impl Store {
         locators: impl Iterator<Item = Locator>,
         may_read: impl Fn(usize, &ChunkId) -> bool,
     ) -> Result<Vec<Option<Bytes>>> {
-        let found = self.find(&locators.collect::<Vec<Locator>>())?.into_iter().enumerate();
-        Ok(found.map(|(index, placed)| placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok()).collect())
+        let locators: Vec<Locator> = locators.collect();
+        // In this order, a chunk that is being stored is seen twice and not missed.
+        let in_memory: Vec<Option<Chunk>> = locators.iter().map(|locator| self.memory.lock().get(locator)).collect();
+        let read = |(index, found): (usize, (Option<Chunk>, Option<Placed>))| match found {
+            (Some(chunk), _) => may_read(index, &chunk.name().id).then(|| chunk.bytes().clone()),
+            (None, placed) => placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok(),
+        };
+        Ok(in_memory.into_iter().zip(self.find(&locators)?).enumerate().map(read).collect())
+    }
+
+    /// Whether a chunk is on disk.
+    pub fn holds(&self, chunk: &ChunkId) -> bool {
+        self.find(&[chunk.locator()]).is_ok_and(|found| found[0].is_some())
+    }
+
+    /// The bytes of all packs that have been deleted since the start.
+    pub fn replaced(&self) -> u64 {
+        self.packs.deleted()
     }
 
     fn find(&self, locators: &[Locator]) -> Result<Vec<Option<Placed>>> {
@@ -203,7 +224,7 @@ impl Store {
         self.work.notify_one();
     }
 
-    fn max_size(&self) -> u64 {
+    pub fn max_size(&self) -> u64 {
         self.max_size.load(Ordering::Relaxed)
     }
 

@@ -105,6 +105,7 @@ impl Placed {
 pub struct Packs {
     folder: PathBuf,
     size: AtomicU64,
+    deleted: AtomicU64,
     set: Mutex<PackSet>,
 }
 
@@ -138,11 +139,15 @@ impl Packs {
         let size: u64 = by_id.values().map(|pack| pack.len()).sum();
         let active = by_id.values().next_back().cloned();
         let set = PackSet { by_id, active, next_id: next_id.max(NO_PACK + 1), folder_unsynced: false };
-        Ok(Self { folder: folder.into(), size: size.into(), set: Mutex::new(set) })
+        Ok(Self { folder: folder.into(), size: size.into(), deleted: 0.into(), set: Mutex::new(set) })
     }
 
     pub fn size(&self) -> u64 {
         self.size.load(SeqCst)
+    }
+
+    pub fn deleted(&self) -> u64 {
+        self.deleted.load(SeqCst)
     }
 
     /// The bytes that the file system has free, and its whole size.
@@ -227,6 +232,7 @@ impl Packs {
         let pack = self.set.lock().by_id.remove(&id);
         if let Some(pack) = pack {
             self.size.fetch_sub(pack.len(), SeqCst);
+            self.deleted.fetch_add(pack.len(), SeqCst);
             fs::remove_file(self.path(id))
                 .or_else(|e| if e.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(e) })?;
         }

@@ -1,27 +1,27 @@
-//! A TCP connection, with or without TLS, that several futures can use at once, and that ends the way it is told to.
+//! A connection that several futures can use at once, and that ends the way it is told to.
 //!
-//! Sockets come to us set to reset when closed. So only [`Stream::close`] ends one in good order,
-//! and neither a crash nor a cancelled task can pass for the end of the data.
+//! Only [`Stream::close`] ends one in good order. One that is just dropped is reset, so neither a
+//! crash nor a cancelled task can pass for the end of the data.
 
+mod keepalive;
+mod memory;
 mod secure;
 mod session;
+mod tcp;
 
-use std::fs::File;
 use std::io::{self, IoSlice};
-use std::net::{IpAddr, Shutdown};
-use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use bytes::BytesMut;
-use parking_lot::Mutex;
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::Interest;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+pub use keepalive::Mirror;
+pub use memory::{Ended, Memory, Taken};
 use session::Session;
-
-/// A buffer up to this size is given back while its connection is idle.
-const SMALL_ROOM: usize = 16 * 1024;
+pub use tcp::{Tcp, dial};
 
 /// What a read would find.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,71 +32,69 @@ pub enum Pending {
 }
 
 #[derive(Clone)]
-pub struct Stream {
-    socket: Arc<TcpStream>,
-    tls: Option<Arc<Mutex<Session>>>,
+pub enum Stream {
+    Tcp(Tcp),
+    /// Its other end is in this process: a tunnel's.
+    Memory(Memory),
 }
 
 impl From<TcpStream> for Stream {
     fn from(socket: TcpStream) -> Self {
-        Self { socket: Arc::new(socket), tls: None }
+        Self::Tcp(socket.into())
     }
 }
 
+macro_rules! either {
+    ($stream:expr, $kind:ident => $doing:expr) => {
+        match $stream {
+            Stream::Tcp($kind) => $doing,
+            Stream::Memory($kind) => $doing,
+        }
+    };
+}
+
 impl Stream {
-    pub fn socket(&self) -> &TcpStream {
-        &self.socket
+    fn tcp(&self) -> Option<&Tcp> {
+        if let Self::Tcp(tcp) = self { Some(tcp) } else { None }
     }
 
-    pub fn downgrade(&self) -> Weak<TcpStream> {
-        Arc::downgrade(&self.socket)
+    /// The connection, if its bytes are those of its socket, so that the kernel can move them.
+    pub fn bare(&self) -> Option<&Tcp> {
+        self.tcp().filter(|tcp| !tcp.is_tls())
     }
 
+    /// Runs the handshake of `connection`. What is read and written after it is the data inside.
+    pub async fn secured(&self, connection: impl Into<rustls::Connection>) -> io::Result<Self> {
+        self.tcp().ok_or(io::ErrorKind::Unsupported)?.secured(connection).await.map(Self::Tcp)
+    }
+
+    pub fn session<T>(&self, using: impl FnOnce(&mut Session) -> T) -> Option<T> {
+        self.tcp()?.session(using)
+    }
+
+    /// This host's address on the way to the other end.
     pub fn source(&self) -> Option<IpAddr> {
-        self.socket.local_addr().ok().map(|address| address.ip())
+        either!(self, kind => kind.source())
     }
 
     /// Appends what has arrived to `buffer`, which gets `room` bytes when it is full. Returns 0 at
     /// the end of the stream.
     pub async fn read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
-        if self.is_tls() {
-            return self.when(Interest::READABLE, |session, socket| session.read(socket, buffer, room)).await;
-        }
-        loop {
-            self.socket.readable().await?;
-            if buffer.capacity() - buffer.len() < room / 4 {
-                buffer.reserve(room);
-            }
-            match self.socket.try_read_buf(buffer) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock && buffer.is_empty() && room <= SMALL_ROOM => {
-                    *buffer = BytesMut::new();
-                }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                done => return done,
-            }
-        }
+        either!(self, kind => kind.read(buffer, room).await)
     }
 
     /// Returns when the other end has sent something or has closed. Nothing is taken, not even an error.
     pub async fn stirred(&self) {
-        let _ = self.socket.readable().await;
+        either!(self, kind => kind.stirred().await)
     }
 
     pub fn pending(&self) -> Pending {
-        let inside = self.session(|session| session.peek(&self.socket).map(<[u8]>::len));
-        match inside.unwrap_or_else(|| SockRef::from(self.socket()).peek(&mut [std::mem::MaybeUninit::uninit()])) {
-            Ok(1..) => Pending::Bytes,
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Pending::Nothing,
-            _ => Pending::End,
-        }
+        either!(self, kind => kind.pending())
     }
 
     /// Takes some of `parts`, and returns how much. With TLS, not all is sent before [`Self::flush`].
     pub async fn write(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        if self.is_tls() {
-            return self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts)).await;
-        }
-        self.socket.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await
+        either!(self, kind => kind.write(parts).await)
     }
 
     pub async fn write_all(&self, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -109,72 +107,92 @@ impl Stream {
     }
 
     pub async fn flush(&self) -> io::Result<()> {
-        if self.is_tls() { self.when(Interest::WRITABLE, Session::flush).await } else { Ok(()) }
+        match self {
+            Self::Tcp(tcp) => tcp.flush().await,
+            Self::Memory(_) => Ok(()),
+        }
     }
 
     pub async fn send(&self, bytes: &[u8]) -> io::Result<()> {
         self.write_all(&mut [IoSlice::new(bytes)]).await
     }
 
-    /// Sends some of a file without copying it. Returns 0 if the file cannot be read there.
-    pub async fn send_file(&self, file: &File, offset: u64, len: u64) -> io::Result<u64> {
-        let send =
-            || match nix::sys::sendfile::sendfile64(self.socket(), file, Some(&mut (offset as i64)), len as usize) {
-                Err(nix::errno::Errno::EIO) => Ok(0),
-                sent => Ok(sent? as u64),
-            };
-        self.socket.async_io(Interest::WRITABLE, send).await
+    pub async fn send_urgent(&self, byte: u8) -> io::Result<()> {
+        either!(self, kind => kind.send_urgent(byte).await)
     }
 
     /// Tells the other end that we will send no more.
     pub fn half_close(&self) {
-        let notified = self.session(|session| {
-            session.connection.send_close_notify();
-            session.flush(&self.socket)
-        });
-        match notified {
-            Some(Err(error)) if error.kind() == io::ErrorKind::WouldBlock => {
-                let stream = self.clone();
-                tokio::spawn(async move { stream.flush().await.map(|()| stream.cut()) });
-            }
-            _ => self.cut(),
+        match self {
+            Self::Tcp(tcp) => tcp.half_close(),
+            Self::Memory(memory) => memory.end(Ended::Orderly),
         }
     }
 
     /// Half-closes as `source` was: with TLS's own notice only if that had one.
     pub fn half_close_like(&self, source: &Self) {
-        if source.session(|session| session.was_cut) == Some(true) { self.cut() } else { self.half_close() }
+        match self {
+            _ if !either!(source, kind => kind.was_cut()) => self.half_close(),
+            Self::Tcp(tcp) => tcp.cut(),
+            Self::Memory(memory) => memory.end(Ended::Cut),
+        }
     }
 
-    fn cut(&self) {
-        // It fails only on a connection that has already ended.
-        let _ = SockRef::from(self.socket()).shutdown(Shutdown::Write);
-    }
-
-    /// Closes in good order. The kernel goes on sending what was written.
+    /// Closes in good order. What was written is still sent.
     pub fn close(self) {
-        let _ = SockRef::from(self.socket()).set_linger(None);
+        either!(self, kind => kind.close())
     }
 
     pub fn is_connected(&self) -> bool {
-        self.socket.peer_addr().is_ok()
+        either!(self, kind => kind.is_connected())
+    }
+
+    /// How many written bytes a reset would lose.
+    pub fn unacknowledged(&self) -> usize {
+        self.tcp().and_then(|tcp| crate::syscall::unacknowledged(tcp.socket()).ok()).unwrap_or(0)
     }
 
     /// For an end that has sent its last byte. One that has closed looks like one that has only
     /// half-closed, until a probe finds it gone.
     pub fn probe_when_idle(&self) {
-        let _ = SockRef::from(self.socket()).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(70)));
+        self.tcp().into_iter().for_each(Tcp::probe_when_idle);
     }
 
     /// Returns when the connection has been reset or has timed out.
     pub async fn broken(&self) {
-        // An error that someone else has collected leaves the socket closed without one.
-        while self.is_connected() {
-            match tokio::time::timeout(Duration::from_secs(5), self.socket.ready(Interest::ERROR)).await {
-                Ok(Ok(ready)) if !ready.is_error() => tokio::time::sleep(Duration::from_millis(100)).await,
-                Ok(_) => return,
-                Err(_) => {}
-            }
-        }
+        either!(self, kind => kind.broken().await)
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        either!(&*self, kind => kind.poll_read(context, buffer))
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        either!(&*self, kind => kind.poll_write(context, parts))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.tcp().map_or(Poll::Ready(Ok(())), |tcp| tcp.poll_flush(context))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.half_close();
+        Poll::Ready(Ok(()))
     }
 }

@@ -1,19 +1,17 @@
-//! A [`Stream`] with TLS: its handshake, and its face as one of tokio's streams.
+//! A [`Tcp`] with TLS: its handshake, and the calls that make it one of tokio's streams.
 
 use std::io::{self, ErrorKind, IoSlice};
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::io::{Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::Stream;
+use super::Tcp;
 use super::session::Session;
 
-impl Stream {
-    /// Runs the handshake of `connection`. What is read and written after it is the data inside.
+impl Tcp {
     pub async fn secured(&self, connection: impl Into<rustls::Connection>) -> io::Result<Self> {
         let stream =
             Self { socket: self.socket.clone(), tls: Some(Arc::new(Mutex::new(Session::new(connection.into())))) };
@@ -76,10 +74,8 @@ impl Stream {
             }
         }
     }
-}
 
-impl AsyncRead for Stream {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    pub(super) fn poll_read(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         self.poll(Interest::READABLE, context, |session, socket| {
             let data = session.peek(socket)?;
             let len = data.len().min(buffer.remaining());
@@ -88,31 +84,12 @@ impl AsyncRead for Stream {
             Ok(())
         })
     }
-}
 
-impl AsyncWrite for Stream {
-    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        parts: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
+    pub(super) fn poll_write(&self, context: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         self.poll(Interest::WRITABLE, context, |session, socket| session.write(socket, parts))
     }
 
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    pub(super) fn poll_flush(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.poll(Interest::WRITABLE, context, Session::flush)
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.half_close();
-        Poll::Ready(Ok(()))
     }
 }

@@ -158,8 +158,11 @@ impl Site {
     ) -> Result<(NodeId, Reader), Option<NodeId>> {
         let mut offers: Vec<&Offer> =
             offers.iter().filter(|offer| offer.description.version == description.version).collect();
-        // Hosts that start together then turn to different holders first.
+        // Hosts that start together then turn to different holders first, of those that are as good as each other.
         fastrand::shuffle(&mut offers);
+        if let Some(fleet) = &self.fleet {
+            offers = fleet.rank(offers, |offer| &offer.member).into_iter().map(|ranked| ranked.member).collect();
+        }
         let reach = |offer: &&Offer| offer.extents.iter().filter_map(|extent| extent.reach(wanted.start)).max();
         offers.sort_by_key(|offer| std::cmp::Reverse(reach(offer)));
         let lister = &offers.first().filter(|offer| reach(offer).is_some()).ok_or(None)?.member;

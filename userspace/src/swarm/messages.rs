@@ -8,20 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::extent::Extent;
 use crate::chunk::{ChunkRef, Locator};
-use crate::fleet::{Call, NodeId, Proof};
+use crate::fleet::{NodeId, Proof, routes};
 use crate::store::{CacheKey, Description, Version};
 
 /// The most chunks in one [`Want`].
 pub const MOST_WANTED: usize = 128;
-
-macro_rules! routes {
-    ($($call:ty: $route:literal => $answer:ty;)*) => {$(
-        impl Call for $call {
-            const ROUTE: &'static str = $route;
-            type Answer = $answer;
-        }
-    )*};
-}
 
 routes! {
     Claim: "/v1/claim" => Claimed;

@@ -2,6 +2,7 @@
 //! downloads that others can read while they arrive. With no fleet, the site is this host alone.
 
 mod briefing;
+mod chunks;
 mod directory;
 mod download;
 mod extent;
@@ -59,6 +60,11 @@ impl Site {
             unshared: Mutex::new(LruCache::new(REMEMBERED_UNSHARED)),
             storing: TaskTracker::new(),
         })
+    }
+
+    /// Runs a task that writes to the store, and that a daemon which stops waits for.
+    pub fn spawn_storing(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.storing.spawn(task);
     }
 
     /// Returns when all that has been downloaded is in the store.

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use tokio::task::JoinSet;
 
 use super::Site;
 use super::download::{Arrived, Ending, Feeder};
 use super::extent::Extent;
-use super::messages::{List, Listed, Want};
+use super::messages::{List, Listed};
 use super::scheduler::{Assignment, Scheduler};
 use crate::chunk::Chunk;
 use crate::fleet::{CallError, Member, Proof};
@@ -159,33 +158,8 @@ pub fn proof(description: &Description, to: &Member) -> Option<Proof> {
 }
 
 /// Gets a batch: from our own store where it has the chunks, and the rest from `member`.
-async fn fetch(
-    site: &Site,
-    member: &Member,
-    Assignment { start, chunks: names, .. }: Assignment,
-) -> Result<Event, CallError> {
-    let failed = |error: crate::store::StoreError| CallError::Broken(error.into());
-    let wanted = names.clone();
-    let own =
-        site.store.off_thread(move |store| store.read_chunks(wanted.iter().map(|name| name.id.locator()), |_, _| true));
-    let mut found: Vec<Option<Bytes>> = own.await.unwrap_or_else(|_| vec![None; names.len()]);
-
-    if found.contains(&None) {
-        let link = member.bulk().await?;
-        let missing = names.iter().zip(&found).filter(|(_, found)| found.is_none());
-        let want = Want(missing.map(|(name, _)| (name.id.locator(), link.channel.prove(&name.id))).collect());
-        let answer = link.call(&want, CHUNKS_WITHIN).await?;
-        found.iter_mut().filter(|slot| slot.is_none()).zip(answer).for_each(|(slot, bytes)| *slot = bytes);
-    }
-    let Some(found) = found.into_iter().collect::<Option<Vec<Bytes>>>() else {
-        return Ok(Event::Answered { start, chunks: None });
-    };
-    let verify = move |_: &_| Ok(names.iter().zip(found).map(|(name, bytes)| Chunk::verified(name, bytes)).collect());
-    let chunks: Option<Vec<Chunk>> = site.store.off_thread(verify).await.map_err(failed)?;
-    if chunks.is_none() {
-        site.metrics.bad_chunks.add(1);
-        tracing::warn!("the peer at {} sent a chunk that does not match its hash", member.address);
-        return Err(CallError::Broken("a chunk did not match its hash".into()));
-    }
-    Ok(Event::Answered { start, chunks })
+async fn fetch(site: &Site, member: &Member, Assignment { start, chunks, .. }: Assignment) -> Result<Event, CallError> {
+    let mut found = site.own_chunks(&chunks).await;
+    site.ask_for_chunks(member, &chunks, &mut found, CHUNKS_WITHIN).await?;
+    Ok(Event::Answered { start, chunks: found.into_iter().collect() })
 }

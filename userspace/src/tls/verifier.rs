@@ -81,6 +81,10 @@ impl Verifier {
         (at.elapsed() < if verdict == Verdict::Unfit { UNFIT_FOR } else { self.trust_recent }).then_some(verdict)
     }
 
+    pub fn note(&self, name: &str, address: SocketAddr, offer: Protocol, verdict: Verdict) {
+        self.verdicts.lock().put((name.to_owned(), address, offer), (verdict, Instant::now()));
+    }
+
     /// `None` unless the server proves to be `name`, and asks for no certificate. The connection is then spent.
     pub async fn secure(
         &self,
@@ -92,8 +96,12 @@ impl Verifier {
         let handshake = tokio::time::timeout(HANDSHAKE_WITHIN, self.handshake(&server, name, offer)).await;
         let secured = handshake.unwrap_or_else(|_| Err("it did not answer".into()));
         let verdict = secured.as_ref().map_or(Verdict::Unfit, |(_, protocol)| Verdict::Speaks(*protocol));
-        self.verdicts.lock().put((name.to_owned(), address, offer), (verdict, Instant::now()));
-        secured.inspect_err(|why| tracing::info!("connections to {name} at {address} are spliced for now: {why}")).ok()
+        self.note(name, address, offer, verdict);
+        secured
+            .inspect_err(|why| {
+                tracing::info!("connections to {} at {address} are spliced for now: {why}", name.escape_debug())
+            })
+            .ok()
     }
 
     async fn handshake(

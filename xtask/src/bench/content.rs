@@ -10,7 +10,7 @@ use super::{Figure, UNSHAPED, medians, seconds};
 
 /// Times include starting `nearwire run` and curl.
 pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
-    let lab = Lab::with_binaries(Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40 }, binaries)?;
+    let lab = Lab::with_binaries(Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40, ..Shape::PLAIN }, binaries)?;
     let (origin, _daemons) = (lab.origin()?, lab.site()?);
     let [direct, site, copies] = medians(3, |round| {
         let file = origin.publish(&format!("file{round}"), 64 * MIB)?;
@@ -140,7 +140,7 @@ pub fn memory(binaries: &Path) -> Result<Vec<Figure>> {
         let basis = format!("VmHWM, at {:.0} MB/s", file.size as f64 / time / 1e6);
         figures.push(Figure {
             what,
-            value: (daemon.memory("VmHWM")? / MIB) as f64,
+            value: (daemon.process.memory("VmHWM")? / MIB) as f64,
             unit: " MiB",
             target: AtMost(200.0),
             basis,

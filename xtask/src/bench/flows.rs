@@ -152,7 +152,7 @@ pub fn idle(binaries: &Path) -> Result<Vec<Figure>> {
         ),
     ] {
         let rig = Rig::new(binaries, 8080)?;
-        let empty = rig.daemon.memory("VmRSS")?;
+        let empty = rig.daemon.process.memory("VmRSS")?;
         let used = |_| {
             let (mut program, mut server) = rig.pair(&rig.inside, rig.server)?;
             program.write_all(request.as_bytes()).and_then(|()| server.read(&mut [0; 256]))?;
@@ -161,7 +161,7 @@ pub fn idle(binaries: &Path) -> Result<Vec<Figure>> {
         };
         let _flows: Vec<(TcpStream, TcpStream)> = (0..flows).map(used).collect::<Result<_>>()?;
         ensure!(rig.daemon.count("/connections/open")? == flows, "not all flows were intercepted");
-        let full = rig.daemon.memory("VmRSS")?;
+        let full = rig.daemon.process.memory("VmRSS")?;
         let basis = format!("VmRSS: {} MiB with none, and {} MiB with {flows}", empty / MIB, full / MIB);
         let value = ((empty + full.saturating_sub(empty) * FLOWS / flows) / MIB) as f64;
         figures.push(Figure { what, value, unit: " MiB", target: AtMost(150.0), basis });

@@ -2,6 +2,7 @@
 
 mod content;
 mod flows;
+mod sites;
 
 use std::path::Path;
 use std::time::Instant;
@@ -9,11 +10,11 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use nearwire_lab::Shape;
 
-const UNSHAPED: Shape = Shape { hosts: 1, rate: "none", round_trip_ms: 0 };
+const UNSHAPED: Shape = Shape::PLAIN;
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 9] = [
+const CASES: [(&str, Case); 14] = [
     ("together", content::together),
     ("swarm", content::swarm),
     ("hit", content::hit),
@@ -23,6 +24,11 @@ const CASES: [(&str, Case); 9] = [
     ("held", flows::held),
     ("unchosen", flows::unchosen),
     ("idle", flows::idle),
+    ("django", sites::django),
+    ("ping", sites::ping),
+    ("gigabit", sites::gigabit),
+    ("far", sites::far),
+    ("crowd", sites::crowd),
 ];
 
 pub enum Target {

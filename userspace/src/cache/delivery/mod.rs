@@ -14,8 +14,8 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 
 use super::exchange::Exchange;
-use super::message::Response;
 use super::sides::{CacheStatus, Failure, Opening, Reply, Server};
+use crate::message::Response;
 use crate::metrics::Source;
 use crate::store::{Description, Span};
 use crate::swarm::{Ending, Read, Reader, Supply};

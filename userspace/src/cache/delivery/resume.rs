@@ -10,9 +10,9 @@ use bytes::Bytes;
 use super::Delivery;
 use super::sources::{Origin, Tap};
 use crate::cache::feed::feed;
-use crate::cache::message::Response;
 use crate::cache::rules;
 use crate::cache::sides::{Data, Failure, Incoming, Reply, Server};
+use crate::message::Response;
 use crate::store::{Body, Span};
 use crate::swarm::{Arrived, Feeder, Supply};
 

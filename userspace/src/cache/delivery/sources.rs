@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::{Content, Delivery};
 use crate::cache::feed::feed;
-use crate::cache::message::{Request, Response};
 use crate::cache::rules;
 use crate::cache::sides::{Failure, Incoming, Reply, Server};
 use crate::fleet::NodeId;
+use crate::message::{Request, Response};
 use crate::metrics::Source;
 use crate::swarm::{Download, Extent, Holding, Supply, Survey, first_gap, gap_end};
 

@@ -7,9 +7,9 @@ use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::framing::{Framing, Part};
-use crate::cache::message::{LONGEST_HEAD, Parsed, Response};
 use crate::cache::sides::{Data, Failure, Incoming};
+use crate::message::framing::{Framing, Part};
+use crate::message::{LONGEST_HEAD, Parsed, Response};
 use crate::stream::Stream;
 
 pub const HEAD_ROOM: usize = 16 * 1024;

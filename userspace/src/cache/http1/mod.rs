@@ -1,6 +1,5 @@
 //! A program's HTTP/1 connection: reads its requests one by one, until it ends or stops being HTTP.
 
-mod framing;
 mod link;
 mod pass;
 mod upstream;
@@ -18,11 +17,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cache;
 use super::exchange::{Exchange, Outcome};
-use super::message::{LONGEST_HEAD, Parsed, Request, is_any};
 use super::sides::{Dial, Failure};
+use crate::message::framing::Framing;
+use crate::message::{LONGEST_HEAD, Parsed, Request, is_any};
 use crate::metrics::{Meter, Source};
+use crate::relay::Ending;
 use crate::stream::Stream;
-use framing::Framing;
 use link::{HEAD_ROOM, Link, Step};
 
 use upstream::Upstream;
@@ -35,23 +35,6 @@ pub const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
 const DIAL_IDLE_AFTER: Duration = Duration::from_secs(1);
 /// A server's trust is renewed this often at most.
 const TRUST_EVERY: Duration = Duration::from_millis(250);
-
-/// What is to become of the program's connection.
-pub enum Ending {
-    /// All that follows is to be relayed, after the bytes that were read already.
-    Relay {
-        server: Stream,
-        to_server: Bytes,
-        to_program: Bytes,
-    },
-    Close,
-    Reset,
-    /// The program has reset its connection. The server is to be sent what came before that, and then the reset.
-    Abandon {
-        server: Stream,
-        to_server: Bytes,
-    },
-}
 
 type Next<T = ()> = ControlFlow<Ending, T>;
 

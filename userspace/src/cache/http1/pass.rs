@@ -6,14 +6,15 @@ use std::ops::ControlFlow::{Break, Continue};
 
 use bytes::{Buf, BytesMut};
 
-use super::framing::Framing;
 use super::link::{BODY_ROOM, Link};
+use crate::message::framing::Framing;
 
 use super::writer::relayed_head;
-use super::{Connection, Ending, Next, read_ahead};
-use crate::cache::message::{Request, Response};
+use super::{Connection, Next, read_ahead};
 use crate::cache::sides::{CacheStatus, Dial};
+use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
+use crate::relay::Ending;
 use crate::stream::Stream;
 
 /// How far a message got.
@@ -50,7 +51,7 @@ impl<D: Dial> Connection<'_, D> {
                 let Some(response) = link.head().await else { return Passed::Partly };
                 if !response.is_interim() {
                     self.cache.invalidate(request, &response, &upstream.dial.endpoint()).await;
-                    let status = CacheStatus::bypassed(why);
+                    let status = self.cache.status().bypassed(why);
                     return send_response(program, Some(&mut link), request, &response, &status, self.meter).await;
                 }
                 if program.send(response.fields.raw()).await.is_err() {

@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::link::{Arriving, Berth, HEAD_ROOM, Link, Step};
-use crate::cache::message::Request;
 use crate::cache::sides::{Dial, Failure, Server};
+use crate::message::Request;
 use crate::stream::{Pending, Stream};
 
 /// A link that is behind, and has been idle for longer, may be closed under a request that cannot be repeated.

@@ -4,10 +4,10 @@ use std::io::{self, IoSlice, Write};
 
 use bytes::Bytes;
 
-use super::framing::Framing;
-use crate::cache::message::{Request, Response, status_line, write_fields};
 use crate::cache::rules::fields_for;
 use crate::cache::sides::{CacheStatus, Opening, Reply};
+use crate::message::framing::Framing;
+use crate::message::{Request, Response, status_line, write_fields};
 use crate::store::Span;
 use crate::stream::Stream;
 
@@ -100,14 +100,12 @@ impl Reply for Writer<'_> {
     }
 
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
-        match spans.first() {
-            // A chunk's size is a promise, which a file that cannot be read would break.
-            Some(span @ Span::File(_)) if self.chunked || self.program.is_tls() => {
-                self.write(&[&span.load().await.unwrap_or_default()]).await
-            }
-            Some(Span::File(span)) => {
+        // A chunk's size is a promise, which a file that cannot be read would break.
+        match (spans.first(), self.program.bare().filter(|_| !self.chunked)) {
+            (Some(span @ Span::File(_)), None) => self.write(&[&span.load().await.unwrap_or_default()]).await,
+            (Some(Span::File(span)), Some(program)) => {
                 self.write(&[]).await?;
-                self.program.send_file(span.file(), span.offset, span.len).await
+                program.send_file(span.file(), span.offset, span.len).await
             }
             _ => self.write(&spans.iter().map_while(Span::in_memory).map(|run| &run[..]).collect::<Vec<&[u8]>>()).await,
         }

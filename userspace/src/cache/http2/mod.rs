@@ -16,13 +16,12 @@ use h2::{Reason, RecvStream, SendStream};
 
 use super::Cache;
 use super::exchange::{Exchange, Outcome};
-use super::http1::Ending;
-use super::message::Request;
 use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
+use crate::message::Request;
 use crate::metrics::{Meter, Source};
+use crate::relay::Ending;
 use crate::store::Span;
 use crate::stream::Stream;
-use crate::syscall::unacknowledged;
 use upstream::{Arriving, Asking, Upstream, reason, receive};
 use writer::{Writer, finish, poll_send};
 
@@ -49,21 +48,23 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
     let mut closing = std::pin::pin!(closing);
     loop {
         tokio::select! {
-                    accepted = connection.accept() => match accepted {
-                        Some(Ok((request, respond))) => streams.push(Box::pin(answer(cache, &upstream, request, respond, meter))),
-                        _ => return Ending::Close,
-                    },
-                    Some(()) = streams.next() => {}
-                    // A program that is not reading never confirms that it has seen our GOAWAY.
-        () = tokio::time::sleep(LINGER), if is_closing && streams.is_empty() => if unacknowledged(program.socket()).is_ok_and(|bytes| bytes == 0) {
-                        return Ending::Close;
-                    },
-                    // Streams that are open go on, and the program takes later ones to a new connection.
-                    () = &mut closing, if !is_closing => {
-                        connection.graceful_shutdown();
-                        is_closing = true;
-                    }
+            accepted = connection.accept() => match accepted {
+                Some(Ok((request, respond))) => {
+                    streams.push(Box::pin(answer(cache, &upstream, request, respond, meter)));
                 }
+                _ => return Ending::Close,
+            },
+            Some(()) = streams.next() => {}
+            // A program that is not reading never confirms that it has seen our GOAWAY.
+            () = tokio::time::sleep(LINGER), if is_closing && streams.is_empty() => if program.unacknowledged() == 0 {
+                return Ending::Close;
+            },
+            // Streams that are open go on, and the program takes later ones to a new connection.
+            () = &mut closing, if !is_closing => {
+                connection.graceful_shutdown();
+                is_closing = true;
+            }
+        }
     }
 }
 
@@ -83,7 +84,7 @@ async fn answer(
         .or((!body.is_end_stream()).then_some("body"));
     let answering = async {
         let (Some(request), None) = (&request, why_not) else {
-            let status = CacheStatus::bypassed(why_not.unwrap_or_default());
+            let status = cache.status().bypassed(why_not.unwrap_or_default());
             return pass(
                 cache,
                 &asking,

@@ -13,8 +13,8 @@ use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::{LONGEST_HEAD, convert};
-use crate::cache::message::{Request, Response, number};
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
+use crate::message::{Request, Response, number};
 use crate::stream::Stream;
 
 /// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.

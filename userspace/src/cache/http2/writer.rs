@@ -10,9 +10,9 @@ use h2::{Reason, SendStream};
 use parking_lot::Mutex;
 
 use super::convert;
-use crate::cache::message::Response;
 use crate::cache::rules::fields_for;
 use crate::cache::sides::{CacheStatus, Opening, Reply};
+use crate::message::Response;
 use crate::store::Span;
 
 /// It is written through a shared reference, so that the program's reset can be waited for meanwhile.

@@ -1,6 +1,6 @@
 //! Where a request carries a right to its content: in a field, or in its URL's signature.
 
-use crate::cache::message::{Request, is, is_any};
+use crate::message::{Request, is, is_any};
 
 /// A field or query parameter whose name contains one of these may carry a credential.
 const WORDS: [&str; 12] = [

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use crate::cache::message::{Fields, is, number};
+use crate::message::{Fields, is, number};
 
 /// RFC 9111's stand-in for a time too long to count.
 pub const FOREVER: u64 = 1 << 31;

@@ -1,7 +1,7 @@
 //! How old a stored response is, and whether it may still be used without asking the server.
 
 use super::directives::{Directives, FOREVER, date, seconds};
-use crate::cache::message::{Request, Response};
+use crate::message::{Request, Response};
 use crate::store::Description;
 
 /// A response that states no lifetime gets a tenth of the time since it changed, up to this. Past
@@ -80,7 +80,7 @@ pub fn is_fresh(request: &Request, response: &Response, age: u64) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::message::tests::{request, response};
+    use crate::message::tests::{request, response};
 
     const DATE: &str = "Date: Thu, 01 Jan 2026 00:00:00 GMT";
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::directives::{Directives, date};
 use super::validation::{same_tag, strong_validator};
-use crate::cache::message::{Request, Response, is, is_any, number};
+use crate::message::{Request, Response, is, is_any, number};
 use crate::store::Variant;
 
 /// These describe the bytes of one response, and are wrong for another part of the content.
@@ -134,7 +134,7 @@ fn split(text: &[u8], at: u8) -> Option<(&[u8], &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::message::tests::{request, response};
+    use crate::message::tests::{request, response};
 
     #[test]
     fn requests_share_a_variant_only_when_they_agree_on_all_that_varies() {

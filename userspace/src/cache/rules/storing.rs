@@ -8,8 +8,8 @@ use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age, may_guess, stated_lifetime};
 use super::selection::{OF_ONE_BODY, content_range, variant};
 use super::validation::strong_validator;
-use crate::cache::message::{Fields, Request, Response, is, is_any};
 use crate::cache::resource::Resource;
+use crate::message::{Fields, Request, Response, is, is_any};
 use crate::store::{Access, Description, Version};
 
 /// These belong to one connection or one transfer, and are written anew each time.
@@ -186,8 +186,8 @@ pub fn kept(shown: &Arc<Description>) -> Arc<Description> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::message::tests::{request, response};
     use crate::cache::resource::tests::resource;
+    use crate::message::tests::{request, response};
 
     fn described(asked: &str, status: u16, told: &str) -> Result<(Description, u64), &'static str> {
         describe(

@@ -6,7 +6,7 @@ use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age};
 use super::selection::{OF_ONE_BODY, content_range};
 use super::storing::stored_fields;
-use crate::cache::message::{Request, Response, is_any};
+use crate::message::{Request, Response, is_any};
 use crate::store::{Description, OPENING};
 
 /// The fields by which a program asks for less than the whole response.
@@ -111,9 +111,9 @@ pub fn same_validators(stored: &Response, answer: &Response) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::message::tests::{request, response};
     use crate::cache::resource::tests::resource;
     use crate::cache::rules::describe;
+    use crate::message::tests::{request, response};
 
     #[test]
     fn only_a_part_of_the_same_version_continues_a_body() {

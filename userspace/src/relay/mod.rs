@@ -1,23 +1,64 @@
 //! Relays a connection byte for byte, and with it each half-close, reset and urgent byte.
 
+mod ending;
+mod pipe;
+
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::pin::pin;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use futures_util::future::{Either, select};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{MsgFlags, recv};
 use socket2::SockRef;
 use tokio::io::Interest;
 
-use super::ending::{close_when_sent, reset};
-use super::pipe::{Pipe, Pipes};
 use crate::metrics::{Meter, Source};
-use crate::stream::Stream;
+use crate::stream::{self, Ended, Stream, Tcp};
 use crate::syscall::is_at_urgent_mark;
+use ending::{close, close_when_sent, reset};
+use pipe::Pipe;
+pub use pipe::Pipes;
 
-const COPY_ROOM: usize = 16 * 1024;
+/// The least and the most that one copy takes.
+const COPY_ROOM: (usize, usize) = (16 * 1024, 256 * 1024);
+
+/// What is to become of the program's connection.
+pub enum Ending {
+    /// All that follows is to be relayed, after the bytes that were read already.
+    Relay {
+        server: Stream,
+        to_server: Bytes,
+        to_program: Bytes,
+    },
+    Close,
+    Reset,
+    /// The program has reset its connection. The server is to be sent what came before that, and then the reset.
+    Abandon {
+        server: Stream,
+        to_server: Bytes,
+    },
+}
+
+impl Ending {
+    /// For a connection of which nothing has been read.
+    pub fn relay(server: Stream) -> Self {
+        Self::Relay { server, to_server: Bytes::new(), to_program: Bytes::new() }
+    }
+
+    pub async fn carry_out(self, program: Stream, pipes: &Pipes, meter: &Meter) {
+        match self {
+            Self::Relay { server, to_server, to_program } => {
+                relay(pipes, (program, to_program), (server, to_server), meter).await;
+            }
+            Self::Abandon { server, to_server } => reset(&server, server.send(&to_server).map(drop)).await,
+            Self::Close => close(program).await,
+            Self::Reset => reset(&program, async {}).await,
+        }
+    }
+}
 
 /// How one direction stopped.
 enum Stopped {
@@ -27,7 +68,7 @@ enum Stopped {
 }
 
 /// Each side comes with the bytes that it is to be sent first.
-pub async fn relay(
+async fn relay(
     pipes: &Pipes,
     (program, to_program): (Stream, Bytes),
     (server, to_server): (Stream, Bytes),
@@ -78,35 +119,37 @@ async fn finish(stopped: Stopped, from: &Stream, to: &Stream, back: impl Future<
 /// What one read gave.
 enum Taken<'a> {
     Spliced(Pipe<'a>),
-    Copied(BytesMut),
+    Copied(Bytes),
     Urgent(u8),
     End,
 }
 
 async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Option<&Meter>) -> Stopped {
-    let mut taken = Taken::Copied(first.into());
+    let (mut taken, mut room) = (Taken::Copied(first), COPY_ROOM.0);
     loop {
-        let written = match taken {
-            Taken::End => return Stopped::Ended,
-            Taken::Copied(bytes) => to.send(&bytes).await,
-            Taken::Urgent(byte) => {
-                let send = || SockRef::from(to.socket()).send_out_of_band(&[byte]).map(drop);
-                to.socket().async_io(Interest::WRITABLE, send).await
+        let written = match (taken, to.bare()) {
+            (Taken::End, _) => return Stopped::Ended,
+            (Taken::Copied(bytes), _) => {
+                room = (bytes.len() * 2).clamp(COPY_ROOM.0, COPY_ROOM.1);
+                to.send(&bytes).await
             }
-            Taken::Spliced(mut pipe) => loop {
+            (Taken::Urgent(byte), _) => to.send_urgent(byte).await,
+            (Taken::Spliced(mut pipe), Some(to)) => loop {
                 let emptied = to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket())).await;
                 if emptied.is_err() || pipe.held() == 0 {
                     break emptied;
                 }
             },
+            (Taken::Spliced(_), None) => unreachable!("a pipe is taken only for a bare socket"),
         };
         if written.is_err() {
             return Stopped::ReceiverReset;
         }
-        let next = if from.is_tls() {
-            decrypt(from).await
-        } else {
-            from.socket().async_io(Interest::READABLE, || take(pipes, from)).await
+        let next = match from.bare() {
+            Some(from) => {
+                from.socket().async_io(Interest::READABLE, || take(to.bare().and(Some(pipes)), from, room)).await
+            }
+            None => copy(from).await,
         };
         taken = match next {
             Ok(taken) => taken,
@@ -120,20 +163,32 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Op
     }
 }
 
-async fn decrypt(from: &Stream) -> io::Result<Taken<'static>> {
+async fn copy(from: &Stream) -> io::Result<Taken<'static>> {
+    if let Stream::Memory(memory) = from {
+        return match memory.take(usize::MAX).await {
+            stream::Taken::Bytes(bytes) => Ok(Taken::Copied(bytes)),
+            stream::Taken::Urgent(byte) => Ok(Taken::Urgent(byte)),
+            stream::Taken::End(Ended::Reset) => Err(io::ErrorKind::ConnectionReset.into()),
+            stream::Taken::End(_) => Ok(Taken::End),
+        };
+    }
     let mut bytes = BytesMut::new();
-    Ok(if from.read(&mut bytes, 16 * COPY_ROOM).await? == 0 { Taken::End } else { Taken::Copied(bytes) })
+    Ok(if from.read(&mut bytes, COPY_ROOM.1).await? == 0 { Taken::End } else { Taken::Copied(bytes.freeze()) })
 }
 
-fn take<'a>(pipes: &'a Pipes, from: &Stream) -> io::Result<Taken<'a>> {
+fn take<'a>(pipes: Option<&'a Pipes>, from: &Tcp, room: usize) -> io::Result<Taken<'a>> {
     let socket = SockRef::from(from.socket());
     // Without a pipe, bytes are copied.
-    let spliced = pipes.take().ok().map(|mut pipe| pipe.fill(from.socket()).map(|()| pipe));
+    let spliced = pipes.and_then(|pipes| pipes.take().ok()).map(|mut pipe| pipe.fill(from.socket()).map(|()| pipe));
     let nothing = match spliced {
         Some(Ok(pipe)) if pipe.held() > 0 => return Ok(Taken::Spliced(pipe)),
         Some(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
         nothing => nothing,
     };
+    // A read that begins at an urgent byte skips it, and one may arrive between the look for it and the read.
+    if nothing.is_none() && !has_input(from.socket())? {
+        return Err(io::ErrorKind::WouldBlock.into());
+    }
     // A splice stops at an urgent byte as if nothing came after it. Only a read gets past.
     if is_at_urgent_mark(from.socket())? {
         let mut byte = [0];
@@ -143,8 +198,13 @@ fn take<'a>(pipes: &'a Pipes, from: &Stream) -> io::Result<Taken<'a>> {
     } else if let Some(nothing) = nothing {
         return nothing.map(|_| Taken::End);
     }
-    let mut bytes = BytesMut::zeroed(COPY_ROOM);
+    let mut bytes = BytesMut::zeroed(room);
     let read = io::Read::read(&mut &*socket, &mut bytes)?;
     bytes.truncate(read);
-    Ok(if read == 0 { Taken::End } else { Taken::Copied(bytes) })
+    Ok(if read == 0 { Taken::End } else { Taken::Copied(bytes.freeze()) })
+}
+
+/// Whether a read would return at once. Nothing is taken, not even an error.
+fn has_input(socket: impl AsFd) -> io::Result<bool> {
+    Ok(poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)? > 0)
 }

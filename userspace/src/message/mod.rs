@@ -1,5 +1,7 @@
 //! The heads of HTTP requests and responses, kept exactly as they were written.
 
+pub mod framing;
+
 use std::io::Write;
 use std::mem::MaybeUninit;
 use std::ops::Range;
@@ -111,7 +113,7 @@ fn head_of(bytes: &[u8], status: httparse::Result<usize>) -> Parsed<&[u8]> {
 }
 
 impl<T> Parsed<T> {
-    fn map<U>(self, change: impl FnOnce(T) -> U) -> Parsed<U> {
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Parsed<U> {
         match self {
             Self::Complete(parsed) => Parsed::Complete(change(parsed)),
             Self::Partial => Parsed::Partial,

@@ -1,6 +1,6 @@
 //! Where an HTTP/1 body ends, and which of its bytes are content. No I/O.
 
-use crate::cache::message::{Fields, Request, Response, is, number};
+use crate::message::{Fields, Request, Response, is, number};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Framing {
@@ -141,7 +141,7 @@ impl Chunked {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cache::message::tests::{request, response};
+    use crate::message::tests::{request, response};
 
     const CHUNKED: Framing = Framing::Chunked(Chunked::FirstDigit);
 

@@ -6,7 +6,6 @@ use bytes::BytesMut;
 use tokio::time::sleep;
 
 use crate::stream::Stream;
-use crate::syscall::unacknowledged;
 
 /// A program that has all of the last response, and keeps its end open, is waited for this long.
 const LINGER: Duration = Duration::from_secs(2);
@@ -51,7 +50,7 @@ pub async fn reset(stream: &Stream, last_words: impl Future<Output = ()>) {
 
 async fn unacknowledged_down_to(most: usize, stream: &Stream) {
     let mut pause = Duration::from_millis(1);
-    while stream.is_connected() && unacknowledged(stream.socket()).is_ok_and(|bytes| bytes > most) {
+    while stream.is_connected() && stream.unacknowledged() > most {
         sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(100));
     }

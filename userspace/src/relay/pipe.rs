@@ -6,7 +6,6 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
-use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -23,8 +22,10 @@ pub struct Pipes {
 impl Pipes {
     /// Pipes take at most an eighth of our descriptors.
     pub fn new() -> Self {
-        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
-        Self { spare: Mutex::default(), allowed: Semaphore::new(MOST_FULL.min(descriptors / 16)) }
+        Self {
+            spare: Mutex::default(),
+            allowed: Semaphore::new(MOST_FULL.min(crate::syscall::descriptor_limit() / 16)),
+        }
     }
 
     pub fn take(&self) -> io::Result<Pipe<'_>> {

@@ -1,0 +1,98 @@
+//! The way from one program to its server: through an agent where one suits, and else direct.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::cache::{Dial, Endpoint};
+use crate::intercept::Dialer;
+use crate::metrics::Meter;
+use crate::stream::Stream;
+use crate::tls::{Protocol, Tls, Verdict};
+use crate::tunnel::{Agents, Errand, Inside, Missed, Opened};
+
+#[derive(Clone)]
+pub struct Way {
+    pub dialer: Dialer,
+    pub meter: Arc<Meter>,
+    /// With how long each may take to answer. `None` if this program is not to use any.
+    pub agents: Option<(Arc<Agents>, Duration)>,
+    pub is_http: bool,
+}
+
+impl Way {
+    async fn through_agent(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
+        let ((agents, patience), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
+        let suiting = agents.suiting(dialer.address(), inside);
+        let source = suiting.first().and_then(|_| dialer.way_out().ok()).ok_or(Missed::NoAgent)?;
+        let errand = Errand {
+            server: dialer.address(),
+            inside: inside.clone(),
+            source,
+            class: dialer.class(),
+            mirror: dialer.mirror().clone(),
+            meter: self.meter.clone(),
+        };
+        // The box keeps a connection small that has no use for it.
+        Box::pin(agents.open(&suiting, errand, *patience)).await
+    }
+
+    /// Notes that the direct way has worked after `missed`.
+    fn went_around(&self, missed: Missed, inside: Inside) {
+        if let (Missed::Server, Some((agents, _))) = (missed, &self.agents) {
+            tracing::info!(
+                "an agent could not reach or verify {}, so connections go direct for now",
+                self.dialer.address()
+            );
+            agents.shun(self.dialer.address(), inside);
+        }
+    }
+
+    /// A connection to a server that has proved to be `name`, to us or to an agent. `server` is one
+    /// that was dialled before the name was known, and is spent either way.
+    pub async fn secure(
+        &self,
+        server: Option<Stream>,
+        tls: &Tls,
+        name: &str,
+        offer: Protocol,
+    ) -> Option<(Stream, Protocol)> {
+        let address = self.dialer.address();
+        match server {
+            Some(server @ Stream::Tcp(_)) => return tls.verifier.secure(server, name, address, offer).await,
+            tunnel => tunnel.into_iter().for_each(Stream::close),
+        }
+        let inside = Inside::Https { name: name.into(), offer: offer.names() };
+        match self.through_agent(&inside).await {
+            Ok((server, opened)) => {
+                let protocol = Protocol::of(opened.protocol.as_deref())?;
+                tls.verifier.note(name, address, offer, Verdict::Speaks(protocol));
+                Some((server, protocol))
+            }
+            Err(missed) => {
+                let secured = tls.verifier.secure(self.dialer.dial().await.ok()?, name, address, offer).await;
+                secured.inspect(|_| self.went_around(missed, inside))
+            }
+        }
+    }
+}
+
+impl Dial for Way {
+    fn endpoint(&self) -> Endpoint {
+        Endpoint { address: self.dialer.address(), certified: None }
+    }
+
+    /// Any failure is that of the direct way, and so the one that the program would have met.
+    async fn dial(&self) -> io::Result<Stream> {
+        let inside = if self.is_http { Inside::Http } else { Inside::Bytes };
+        match self.through_agent(&inside).await {
+            Ok((server, _)) => Ok(server),
+            Err(missed) => self.dialer.dial().await.inspect(|_| self.went_around(missed, inside)),
+        }
+    }
+
+    fn trust(&self, seen: Instant, source: IpAddr) {
+        self.dialer.trust(seen, source);
+    }
+}

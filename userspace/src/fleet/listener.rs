@@ -1,0 +1,146 @@
+//! The answering side of connections between members. Only a holder of the fleet key gets as far as a route.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use http::{Response, StatusCode};
+use parking_lot::Mutex;
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::duplex::{Inlet, Outlet};
+use super::identity::{Channel, Identity};
+use super::link::{Call, FRAME, HANDSHAKE_WITHIN, QUEUED, STREAMS_PER_LINK, WINDOW, tune};
+
+const LONGEST_CALL: usize = 1 << 20;
+/// More than this many wait for their turn.
+const CALLS_PER_CONNECTION: usize = 128;
+/// Anyone can start a handshake, so only this many may be under way.
+const MOST_HANDSHAKES: usize = 256;
+
+/// A call from a holder of the fleet key.
+pub struct Asked {
+    pub route: String,
+    pub channel: Channel,
+    pub from: SocketAddr,
+    inlet: Inlet,
+    respond: SendResponse<Bytes>,
+    turns: Arc<Semaphore>,
+}
+
+impl Asked {
+    /// Reads the message as a `C`, and answers it with what `answer` gives.
+    pub async fn answer<C: Call, F: Future<Output = C::Answer>>(mut self, answer: impl FnOnce(C) -> F) {
+        let _turn = self.turns.clone().acquire_owned().await;
+        let Ok(Some(message)) = self.inlet.whole(LONGEST_CALL).await else {
+            return self.refuse(StatusCode::PAYLOAD_TOO_LARGE);
+        };
+        let Ok(call) = postcard::from_bytes(&message) else { return self.refuse(StatusCode::BAD_REQUEST) };
+        let Ok(answer) = postcard::to_stdvec(&answer(call).await) else {
+            return self.refuse(StatusCode::INTERNAL_SERVER_ERROR);
+        };
+        // It fails only when the caller has gone.
+        let _ = self
+            .respond
+            .send_response(Response::new(()), false)
+            .and_then(|mut body| body.send_data(answer.into(), true));
+    }
+
+    /// For an answer that needs no waiting.
+    pub async fn answer_now<C: Call>(self, answer: impl FnOnce(C) -> C::Answer) {
+        self.answer(|call| async move { answer(call) }).await;
+    }
+
+    /// The message that opens a series, which is then accepted or refused.
+    pub async fn first<C: Call>(&mut self) -> Option<C> {
+        self.inlet.next().await.ok().map(|(first, _)| first)
+    }
+
+    pub fn accept(mut self) -> Option<(Outlet, Inlet)> {
+        Some((Outlet::new(self.respond.send_response(Response::new(()), false).ok()?), self.inlet))
+    }
+
+    pub fn refuse(mut self, status: StatusCode) {
+        let mut response = Response::new(());
+        *response.status_mut() = status;
+        let _ = self.respond.send_response(response, true);
+    }
+}
+
+pub trait Routes: Clone + Send + Sync + 'static {
+    fn route(&self, asked: Asked) -> impl Future<Output = ()> + Send;
+}
+
+/// Listens on `address`. `[::]` takes IPv4 too, and means IPv4 alone on a kernel without IPv6.
+pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = match Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None) {
+        Err(_) if address.is_ipv6() && address.ip().is_unspecified() => {
+            return listen(([0; 4], address.port()).into());
+        }
+        socket => socket?,
+    };
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    tune(SockRef::from(&socket))?;
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    TcpListener::from_std(socket.into())
+}
+
+pub async fn serve(listener: TcpListener, identity: Arc<Identity>, routes: impl Routes) {
+    let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
+    let mut connections = JoinSet::new();
+    loop {
+        let Ok((stream, mut from)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        from.set_ip(from.ip().to_canonical());
+        while connections.try_join_next().is_some() {}
+        if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+            connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone()));
+        }
+    }
+}
+
+async fn serve_connection(
+    stream: TcpStream,
+    from: SocketAddr,
+    identity: Arc<Identity>,
+    permit: impl Send,
+    routes: impl Routes,
+) {
+    let Ok(Ok(tls)) = timeout(HANDSHAKE_WITHIN, TlsAcceptor::from(identity.server.clone()).accept(stream)).await else {
+        return tracing::debug!("{from} did not show the fleet key");
+    };
+    drop(permit);
+    let Some(channel) = Channel::of(tls.get_ref().1, identity.node, false) else { return };
+    // Programs may give up on any number of connections, which must not cost the others their link.
+    let handshake = h2::server::Builder::new()
+        .max_concurrent_streams(STREAMS_PER_LINK)
+        .max_pending_accept_reset_streams(usize::MAX)
+        .max_local_error_reset_streams(None)
+        .max_frame_size(FRAME)
+        .initial_window_size(WINDOW)
+        .initial_connection_window_size(WINDOW)
+        .max_send_buffer_size(QUEUED as usize)
+        .handshake(tls);
+    let Ok(mut connection) = handshake.await else { return };
+    let (turns, heard) = (Arc::new(Semaphore::new(CALLS_PER_CONNECTION)), Arc::new(Mutex::new(Instant::now())));
+    // Each task ends by itself soon after its stream does, and may first have bytes to deliver.
+    while let Some(Ok((request, respond))) = connection.accept().await {
+        let (route, inlet) = (request.uri().path().to_owned(), Inlet::new(request.into_body(), heard.clone()));
+        let (asked, routes) = (Asked { route, channel, from, inlet, respond, turns: turns.clone() }, routes.clone());
+        tokio::spawn(async move { routes.route(asked).await });
+    }
+}

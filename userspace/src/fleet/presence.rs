@@ -1,0 +1,90 @@
+//! Owns the tasks that keep this daemon in the fleet, and fits them to the config.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::enrolment::Enrolment;
+use super::{Fleet, Members, Routes, discovery, listener};
+use crate::config::Config;
+
+type Task = AbortOnDropHandle<()>;
+
+fn spawn(work: impl Future<Output = ()> + Send + 'static) -> Task {
+    AbortOnDropHandle::new(tokio::spawn(work))
+}
+
+/// A fleet whose port is open, and not yet answered.
+pub struct Joining {
+    pub fleet: Arc<Fleet>,
+    pub(super) listener: TcpListener,
+    pub(super) tag: String,
+}
+
+/// Keeps this daemon in the fleet until it is dropped.
+pub struct Presence {
+    fleet: Arc<Fleet>,
+    state_dir: PathBuf,
+    resolving: Option<Task>,
+    remembering: Option<Task>,
+    enrolments: Vec<(Arc<Enrolment>, Task)>,
+    _tasks: Vec<Task>,
+}
+
+impl Joining {
+    pub fn serve(self, routes: impl Routes, config: &Config) -> Presence {
+        let Self { fleet, listener, tag } = self;
+        let mut tasks = vec![spawn(listener::serve(listener, fleet.identity.clone(), routes))];
+        if !fleet.listen.is_loopback() {
+            tasks.push(spawn(discovery::multicast(fleet.clone(), fleet.listen, tag)));
+        }
+        let (state_dir, enrolments) = (config.state_dir.clone(), Vec::new());
+        let mut presence = Presence { fleet, state_dir, resolving: None, remembering: None, enrolments, _tasks: tasks };
+        presence.configure(config);
+        presence
+    }
+}
+
+impl Presence {
+    pub fn configure(&mut self, config: &Config) {
+        let (fleet, coordinators) = (&self.fleet, &config.fleet.coordinators);
+        fleet.standing.lock().serves.clone_from(&config.agent.serves);
+        fleet.ranking.lock().clone_from(&config.ranking);
+        self.resolving = Some(spawn(discovery::resolve_peers(fleet.clone(), config.fleet.peers.clone())));
+
+        let file: &Path = &self.state_dir.join("agents");
+        let has_recalled = !coordinators.is_empty() && discovery::recall_agents(fleet, file);
+        self.remembering =
+            (!coordinators.is_empty()).then(|| spawn(discovery::remember_agents(fleet.clone(), file.into())));
+        self.enrolments.retain(|(enrolment, _)| coordinators.contains(&enrolment.coordinator));
+        for coordinator in coordinators {
+            if self.enrolments.iter().all(|(enrolment, _)| enrolment.coordinator != *coordinator) {
+                let (enrolment, untried) =
+                    (Enrolment::new(coordinator.clone()), (!has_recalled).then(|| fleet.untried.token()));
+                self.enrolments.push((enrolment.clone(), spawn(enrolment.keep(fleet.clone(), untried))));
+            }
+        }
+        *fleet.enrolments.lock() = self.enrolments.iter().map(|(enrolment, _)| enrolment.clone()).collect();
+        fleet.agents.send_modify(|_| {});
+        fleet.news.send_replace(());
+    }
+
+    /// Leaves the coordinators' rosters.
+    pub async fn say_goodbye(&mut self) {
+        let enrolments: Vec<Arc<Enrolment>> = self.enrolments.drain(..).map(|(enrolment, _)| enrolment).collect();
+        join_all(enrolments.iter().map(|enrolment| enrolment.say_goodbye())).await;
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.remembering = None;
+        self.fleet.candidates.lock().clear();
+        self.fleet.linked.lock().clear();
+        self.fleet.members.send_replace(Members::default());
+        self.fleet.agents.send_replace(Members::default());
+    }
+}

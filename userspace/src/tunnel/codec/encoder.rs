@@ -1,0 +1,232 @@
+//! The sender: cuts content into chunks, and sends each as a reference or as a literal.
+
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+
+use super::packing::Packer;
+use super::patience::Patience;
+use super::{BATCH, FIRST_WINDOW, MOST_WINDOW, Malformed};
+use crate::chunk::{Chunk, Chunker};
+use crate::fleet::NodeId;
+use crate::tunnel::frames::{Ack, Aside, Cut, Data, Frame, Keep};
+use crate::tunnel::sieve::Run;
+
+/// Fewer bytes than this are not worth the round trip of a wrong guess.
+const WORTH_NAMING: usize = 1024;
+/// Nor is the start of a body, which may be all of it.
+const GUESS_AFTER: u64 = 64 * 1024;
+const MOST_WRONG_IN_A_ROW: usize = 16;
+const MOST_PEERS: usize = 4;
+
+/// What is remembered of a chunk that the receiver's site has been sent.
+#[derive(Default)]
+pub struct Held {
+    /// Who got it, apart from the receiver.
+    pub peers: Vec<NodeId>,
+    /// It may not have arrived yet.
+    pub is_fresh: bool,
+}
+
+pub struct Encoded {
+    pub data: Option<Data>,
+    /// The chunks that it completes.
+    pub chunks: Vec<(Chunk, Keep)>,
+    /// Whether one of them had been sent before.
+    pub has_repeated: bool,
+}
+
+pub struct Encoder {
+    chunker: Chunker,
+    packer: Packer,
+    pub patience: Patience,
+    /// How much content has been taken, how much of that is in chunks, and how much has been sent.
+    taken: u64,
+    cut: u64,
+    sent: u64,
+    asides: u64,
+    last_aside: u64,
+    /// Where the present body began, and where it is kept.
+    body: (u64, Keep),
+    /// Whether to refer to chunks that we have never sent, since the receiver may have them from elsewhere.
+    pub guesses: bool,
+    /// The end of the last chunk that was lacking, and how many were in a row.
+    wrong: (u64, usize),
+    /// The chunks that were referred to, by place, until they are delivered.
+    referred: VecDeque<(u64, Chunk)>,
+    lacking: VecDeque<(u64, Chunk)>,
+    acked: Ack,
+
+    /// The next frame, and what it is made of.
+    data: Data,
+    literal: BytesMut,
+    chunks: Vec<(Chunk, Keep)>,
+    has_repeated: bool,
+}
+
+impl Encoder {
+    pub fn new(guesses: bool) -> Self {
+        Self {
+            chunker: Chunker::default(),
+            packer: Packer::default(),
+            patience: Patience::default(),
+            taken: 0,
+            cut: 0,
+            sent: 0,
+            asides: 0,
+            last_aside: 0,
+            body: (0, Keep::Disk),
+            guesses,
+            wrong: (0, 0),
+            referred: VecDeque::new(),
+            lacking: VecDeque::new(),
+            acked: Ack { window: FIRST_WINDOW, ..Ack::default() },
+            data: Data::default(),
+            literal: BytesMut::new(),
+            chunks: Vec::new(),
+            has_repeated: false,
+        }
+    }
+
+    /// Takes `bytes`, which `runs` divide. `recall` is told of each chunk that is sent, and says whether it was before.
+    pub fn push(&mut self, mut bytes: Bytes, runs: &[Run], mut recall: impl FnMut(&Chunk, Keep) -> Option<Held>) {
+        let mut chunks = Vec::new();
+        for run in runs {
+            match *run {
+                Run::Aside(len) => self.push_aside(Aside::Bytes(bytes.split_to(len))),
+                Run::Content(len) => {
+                    self.taken += len as u64;
+                    self.chunker.push(bytes.split_to(len), &mut chunks);
+                }
+                Run::Begin(_) => self.chunker.finish(&mut chunks),
+            }
+            chunks.drain(..).for_each(|chunk| self.add(chunk, &mut recall));
+            if let Run::Begin(keep) = *run {
+                (self.body, self.chunker) = ((self.cut, keep), Chunker::default());
+            }
+        }
+    }
+
+    pub fn push_aside(&mut self, aside: Aside) {
+        self.asides += aside.len();
+        self.data.asides.push((self.taken - std::mem::replace(&mut self.last_aside, self.taken), aside));
+    }
+
+    fn add(&mut self, chunk: Chunk, recall: &mut impl FnMut(&Chunk, Keep) -> Option<Held>) {
+        let (name, into_body) = (chunk.name(), self.cut - self.body.0);
+        let unsent = &chunk.bytes()[(self.sent - self.cut).min(name.size()) as usize..];
+        self.cut += name.size();
+        self.sent = self.sent.max(self.cut);
+        let keep = match self.body.1 {
+            _ if chunk.bytes().len() < WORTH_NAMING => Keep::Nowhere,
+            // A password or a token comes at the start of a stream, or is all of a small body.
+            Keep::Disk if into_body == 0 => Keep::Memory,
+            keep => keep,
+        };
+        let held = (keep != Keep::Nowhere).then(|| recall(&chunk, keep)).flatten();
+        self.has_repeated |= held.is_some();
+        let held =
+            held.or_else(|| (self.guesses && keep == Keep::Disk && into_body >= GUESS_AFTER).then(Held::default));
+        if held.is_some() {
+            self.patience.earn(chunk.bytes().len());
+        }
+        match held.filter(|_| unsent.len() >= WORTH_NAMING) {
+            Some(Held { peers, is_fresh }) => {
+                for peer in peers {
+                    if self.data.peers.len() < MOST_PEERS && !self.data.peers.contains(&peer) {
+                        self.data.peers.push(peer);
+                    }
+                }
+                self.data.cuts.push(Cut::Reference(name, keep, is_fresh));
+                self.referred.push_back((self.cut, chunk.clone()));
+            }
+            None => {
+                self.data.cuts.push(Cut::Literal(name.len, keep));
+                self.literal.extend_from_slice(unsent);
+            }
+        }
+        self.chunks.push((chunk, keep));
+    }
+
+    /// The content that waits for the rest of its chunk.
+    pub fn unsent(&self) -> usize {
+        (self.taken - self.sent) as usize
+    }
+
+    /// Whether an aside cannot be delivered before content that is unsent.
+    pub fn is_behind_asides(&self) -> bool {
+        self.last_aside > self.sent
+    }
+
+    /// The frame for all that was pushed. With `flush`, it has the unsent bytes too, and the chunker keeps its place.
+    pub fn frame(&mut self, flush: bool) -> Encoded {
+        if flush {
+            self.literal.extend_from_slice(&self.chunker.pending()[(self.sent - self.cut) as usize..]);
+            self.sent = self.taken;
+        }
+        let (mut data, literal) = (std::mem::take(&mut self.data), std::mem::take(&mut self.literal));
+        let is_empty = data.asides.is_empty() && data.cuts.is_empty() && literal.is_empty();
+        data.literal = self.packer.pack(literal.freeze());
+        let (chunks, has_repeated) = (std::mem::take(&mut self.chunks), std::mem::take(&mut self.has_repeated));
+        Encoded { data: (!is_empty).then_some(data), chunks, has_repeated }
+    }
+
+    /// All that was taken, asides included.
+    pub fn total(&self) -> u64 {
+        self.taken + self.asides
+    }
+
+    /// Whether more may be pushed, if no more than `most` may be under way.
+    pub fn has_room(&self, most: u64) -> bool {
+        self.total() - self.acked.total() < self.acked.window.min(MOST_WINDOW).min(most)
+    }
+
+    /// About how many bytes it keeps for the receiver.
+    pub fn held(&self) -> u64 {
+        self.referred.front().map_or(0, |(first, chunk)| self.cut - first + chunk.name().size())
+    }
+
+    pub fn is_end_delivered(&self) -> bool {
+        self.acked.has_ended
+    }
+
+    pub fn acknowledge(&mut self, ack: Ack) -> Result<(), Malformed> {
+        if ack.content > self.sent || ack.asides > self.asides {
+            return Err(Malformed("an acknowledgement of what was not sent"));
+        }
+        while self.referred.pop_front_if(|(place, _)| *place <= ack.content).is_some() {}
+        if self.referred.is_empty() {
+            self.referred = VecDeque::new();
+        }
+        self.acked = ack;
+        Ok(())
+    }
+
+    /// Notes that the receiver cannot find these chunks.
+    pub fn lacks(&mut self, places: &[u64]) -> Result<(), Malformed> {
+        for &place in places {
+            let found = self.referred.binary_search_by_key(&place, |(place, _)| *place);
+            let found = found.ok().filter(|_| self.lacking.len() < self.referred.len());
+            let chunk =
+                self.referred[found.ok_or(Malformed("a request for a chunk that it was not told of"))?].1.clone();
+            self.wrong = (place, if self.wrong.0 + chunk.name().size() == place { self.wrong.1 + 1 } else { 1 });
+            self.guesses &= self.wrong.1 < MOST_WRONG_IN_A_ROW;
+            self.lacking.push_back((place, chunk));
+        }
+        Ok(())
+    }
+
+    pub fn has_lacking(&self) -> bool {
+        !self.lacking.is_empty()
+    }
+
+    /// The next of the chunks that are lacking.
+    pub fn again(&mut self) -> Frame {
+        let (mut places, mut bytes) = (Vec::new(), BytesMut::new());
+        while let Some((place, chunk)) = self.lacking.pop_front_if(|_| bytes.len() < BATCH) {
+            places.push(place);
+            bytes.extend_from_slice(chunk.bytes());
+        }
+        Frame::Again(places, self.packer.pack(bytes.freeze()))
+    }
+}

@@ -1,0 +1,92 @@
+//! Compresses literals, for as long as that pays.
+//!
+//! Each frame stands alone. So an idle stream holds no compressor, and none sees two programs' bytes.
+
+use std::cell::RefCell;
+
+use bytes::Bytes;
+use zstd::bulk::{Compressor, Decompressor};
+
+use super::{BATCH, Malformed};
+use crate::tunnel::frames::Packed;
+
+const LEVEL: i32 = 3;
+const WORTH_PACKING: usize = 256;
+const LONGEST_UNPACKED: usize = 2 * BATCH;
+/// After each failure, twice as much is passed over before the next try, within these bounds.
+const PASSED_OVER: (usize, usize) = (64 * 1024, 8 << 20);
+
+thread_local! {
+    static COMPRESSOR: RefCell<Option<Compressor<'static>>> = RefCell::new(Compressor::new(LEVEL).ok());
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
+
+#[derive(Default)]
+pub struct Packer {
+    pause: usize,
+    to_pass_over: usize,
+}
+
+impl Packer {
+    pub fn pack(&mut self, bytes: Bytes) -> Packed {
+        let is_due = bytes.len() >= WORTH_PACKING && self.to_pass_over < bytes.len();
+        self.to_pass_over = self.to_pass_over.saturating_sub(bytes.len());
+        if !is_due {
+            return Packed { unpacked_len: None, bytes };
+        }
+        let packed = COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(&bytes).ok());
+        match packed.filter(|packed| packed.len() < bytes.len() - bytes.len() / 64) {
+            Some(packed) => {
+                self.pause = 0;
+                Packed { unpacked_len: Some(bytes.len() as u32), bytes: packed.into() }
+            }
+            None => {
+                self.pause = (self.pause * 2).clamp(PASSED_OVER.0.min(bytes.len()), PASSED_OVER.1);
+                self.to_pass_over = self.pause;
+                Packed { unpacked_len: None, bytes }
+            }
+        }
+    }
+}
+
+impl Packed {
+    /// How much work it is to take in.
+    pub fn len(&self) -> usize {
+        self.unpacked_len.map_or(self.bytes.len(), |len| len as usize)
+    }
+
+    pub(super) fn unpack(self) -> Result<Bytes, Malformed> {
+        let Some(len) = self.unpacked_len.map(|len| len as usize) else { return Ok(self.bytes) };
+        let unpack =
+            |decompressor: &mut Decompressor<'_>| decompressor.decompress(&self.bytes, len.min(LONGEST_UNPACKED));
+        let bytes = DECOMPRESSOR.with_borrow_mut(unpack).ok().filter(|bytes| bytes.len() == len);
+        bytes.map(Bytes::from).ok_or(Malformed("a literal that does not unpack"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunk::tests::noise;
+
+    #[test]
+    fn what_does_not_compress_is_seldom_tried_and_text_after_it_is_noticed() {
+        let (mut packer, random, text) = (Packer::default(), noise(1, 65_536), Bytes::from(vec![b'a'; 65_536]));
+        let mut is_tried = || {
+            let is_tried = packer.to_pass_over < random.len();
+            assert_eq!(packer.pack(random.clone()).unpacked_len, None);
+            is_tried
+        };
+        assert!((0..1024).filter(|_| is_tried()).count() < 20);
+        assert!((0..130).any(|_| packer.pack(text.clone()).bytes.len() < 100));
+        assert_eq!(packer.pack(text.clone()).unpack(), Ok(text));
+    }
+
+    #[test]
+    fn a_literal_cannot_unpack_to_more_than_a_frame_holds() {
+        let bomb = Packer::default().pack(vec![0; LONGEST_UNPACKED + 1].into());
+        assert!(
+            Packed { unpacked_len: Some(9), bytes: bomb.bytes.clone() }.unpack().is_err() && bomb.unpack().is_err()
+        );
+    }
+}

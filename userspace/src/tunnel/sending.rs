@@ -1,0 +1,107 @@
+//! The sending half of a tunnel: the shell around the [`Encoder`](super::codec::Encoder).
+//!
+//! It reads only when the link has room. So whether a chunk has been sent is decided as late as can
+//! be, and hosts that get the same bytes at once share them.
+
+use std::future::pending;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use tokio::time::{Instant, sleep_until};
+
+use super::carrier::{Carrier, work_on};
+use super::codec::{BATCH, Encoded};
+use super::frames::{Aside, Frame, Keep};
+use super::keep::Keeping;
+use super::sieve::Run;
+use crate::stream::Taken;
+
+impl Carrier {
+    /// Returns when the end has been delivered.
+    pub async fn send(&self) -> Option<()> {
+        let (mut keeping, mut has_ended, mut flush_at) = (Keeping::new(&self.tunnels), false, None::<Instant>);
+        loop {
+            self.room().await;
+            let (has_lacking, has_room, is_held_up) = {
+                let encoder = self.encoder.lock().await;
+                if has_ended && encoder.is_end_delivered() {
+                    return Some(());
+                }
+                self.shares[0].set(encoder.held());
+                (encoder.has_lacking(), encoder.has_room(self.tunnels.allowance()), encoder.is_behind_asides())
+            };
+            if has_lacking {
+                self.say(&work_on(&self.encoder, BATCH, |encoder| encoder.again()).await?);
+                continue;
+            }
+            // A full window is no pause of the source, and opens by itself unless asides wait for what is unsent.
+            let flushing = async { if let Some(at) = flush_at { sleep_until(at).await } else { pending().await } };
+            let taken = tokio::select! {
+                biased;
+                taken = self.ends.local.take(BATCH), if has_room && !has_ended => Some(taken),
+                () = flushing, if has_room || is_held_up => None,
+                () = self.sendable.notified() => continue,
+            };
+            let end = if let Some(Taken::End(how)) = taken { Some(how) } else { None };
+            let (Encoded { data, chunks, .. }, wait) = self.encode(taken).await?;
+            // The wait is for the chunk that is now unfinished, however many writes it takes.
+            let due = wait.map(|wait| Instant::now() + wait);
+            flush_at = if chunks.is_empty() { due.map(|due| flush_at.unwrap_or(due)) } else { due };
+            data.into_iter().map(Frame::Data).chain(end.map(Frame::End)).for_each(|frame| self.say(&frame));
+            has_ended |= end.is_some();
+            // What a host has sent, its site may ask for next. An agent's server has it anyway.
+            if self.is_client() && !chunks.is_empty() {
+                Box::pin(keeping.keep(chunks.into_iter(), None)).await;
+            }
+        }
+    }
+
+    /// Encodes what was taken, or with `None` flushes. It also says how long what is then unsent may wait.
+    async fn encode(&self, taken: Option<Taken>) -> Option<(Encoded, Option<Duration>)> {
+        let (direction, is_flush) = (self.directions().0, !matches!(taken, Some(Taken::Bytes(_))));
+        let urgent = if let Some(Taken::Urgent(byte)) = taken { Some(byte) } else { None };
+        let (bytes, runs) = match taken {
+            Some(Taken::Bytes(bytes)) => (bytes.clone(), self.sieve.lock().sort(direction, &bytes)),
+            Some(Taken::End(_)) => (Bytes::new(), vec![Run::Begin(Keep::Memory)]),
+            Some(Taken::Urgent(_)) | None => Default::default(),
+        };
+        let (len, is_in_body) = (bytes.len(), self.sieve.lock().is_in_body(direction));
+        let is_quiet = self.ends.local.stirred().now_or_never().is_none();
+        let (tunnels, other, is_reply) = (self.tunnels.clone(), self.ends.other, self.is_our_turn.load(Relaxed));
+        let work = if runs.iter().any(|run| matches!(run, Run::Content(_))) { len } else { 0 };
+        let encoding = work_on(&self.encoder, work, move |encoder| {
+            let now = tunnels.began.elapsed();
+            encoder.push(bytes, &runs, |chunk, keep| tunnels.ledger.lock().note(other, &chunk.name().id, keep, now));
+            urgent.into_iter().for_each(|byte| encoder.push_aside(Aside::Urgent(byte)));
+            let wait = encoder.patience.wait(encoder.unsent(), is_in_body, is_reply);
+            if is_flush {
+                encoder.patience.spend();
+            }
+            let encoded = encoder.frame(is_flush || is_quiet && wait.is_zero());
+            (encoded, (encoder.unsent() > 0).then_some(wait), encoder.total())
+        });
+        let (encoded, wait, total) = encoding.await?;
+        self.ends.account.sent.add(len as u64);
+        if encoded.data.is_some() {
+            self.is_our_turn.store(false, Relaxed);
+        }
+        self.judge(&encoded, total - len as u64, total);
+        Some((encoded, wait))
+    }
+
+    /// Stops cutting a stream of a server whose streams never gain from it.
+    fn judge(&self, encoded: &Encoded, before: u64, after: u64) {
+        let (mut sieve, direction) = (self.sieve.lock(), self.directions().0);
+        if !sieve.is_unknown(direction) {
+            return;
+        }
+        let mut harvests = self.tunnels.harvests.lock();
+        if encoded.has_repeated || encoded.data.as_ref().is_some_and(|data| data.literal.unpacked_len.is_some()) {
+            harvests.gained(self.ends.server);
+        } else if harvests.missed(self.ends.server, before, after) {
+            sieve.give_up(direction);
+        }
+    }
+}

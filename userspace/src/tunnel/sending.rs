@@ -16,16 +16,20 @@ use super::codec::{BATCH, Encoded};
 use super::frames::{Aside, Frame, Keep};
 use super::keep::Keeping;
 use super::sieve::Run;
-use crate::stream::Taken;
+use crate::stream::{Pending, Taken};
 
 impl Carrier {
     /// Returns when the end has been delivered.
     pub async fn send(&self) -> Option<()> {
         let (mut keeping, mut has_ended, mut flush_at) = (Keeping::new(&self.tunnels), false, None::<Instant>);
         loop {
-            self.room().await;
+            let has_link_room = self.room().now_or_never().is_some();
+            if !has_link_room {
+                self.room().await;
+            }
             let (has_lacking, has_room, is_held_up) = {
-                let encoder = self.encoder.lock().await;
+                let mut encoder = self.encoder.lock().await;
+                encoder.packer.adapt(has_link_room, self.ends.local.pending() == Pending::Bytes);
                 if has_ended && encoder.is_end_delivered() {
                     return Some(());
                 }

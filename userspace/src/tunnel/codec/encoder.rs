@@ -38,7 +38,7 @@ pub struct Encoded {
 
 pub struct Encoder {
     chunker: Chunker,
-    packer: Packer,
+    pub packer: Packer,
     pub patience: Patience,
     /// How much content has been taken, how much of that is in chunks, and how much has been sent.
     taken: u64,

@@ -10,34 +10,59 @@ use zstd::bulk::{Compressor, Decompressor};
 use super::{BATCH, Malformed};
 use crate::tunnel::frames::Packed;
 
-const LEVEL: i32 = 3;
+/// The level goes up while the link is what a stream waits for, and down while the compressor is.
+const LEVELS: [i32; 4] = [1, 3, 6, 9];
+const FIRST_LEVEL: usize = 2;
+/// Buffers on the way take this much at once, so only after it does a link that has room show that it is faster.
+const BUFFERED: usize = 4 << 20;
 const WORTH_PACKING: usize = 256;
 const LONGEST_UNPACKED: usize = 2 * BATCH;
 /// After each failure, twice as much is passed over before the next try, within these bounds.
 const PASSED_OVER: (usize, usize) = (64 * 1024, 8 << 20);
 
 thread_local! {
-    static COMPRESSOR: RefCell<Option<Compressor<'static>>> = RefCell::new(Compressor::new(LEVEL).ok());
+    static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-#[derive(Default)]
 pub struct Packer {
+    level: usize,
+    /// How much has been packed since the level last changed, or the link was waited for.
+    unhindered: usize,
     pause: usize,
     to_pass_over: usize,
 }
 
+impl Default for Packer {
+    fn default() -> Self {
+        Self { level: FIRST_LEVEL, unhindered: 0, pause: 0, to_pass_over: 0 }
+    }
+}
+
 impl Packer {
+    /// Notes what was ready when the last literal had been handed to the link.
+    pub fn adapt(&mut self, has_link_room: bool, is_source_ahead: bool) {
+        if !has_link_room && self.unhindered > 0 {
+            (self.level, self.unhindered) = ((self.level + 1).min(LEVELS.len() - 1), 0);
+        } else if is_source_ahead && self.unhindered > BUFFERED {
+            (self.level, self.unhindered) = (self.level.saturating_sub(1), 0);
+        }
+    }
+
     pub fn pack(&mut self, bytes: Bytes) -> Packed {
         let is_due = bytes.len() >= WORTH_PACKING && self.to_pass_over < bytes.len();
         self.to_pass_over = self.to_pass_over.saturating_sub(bytes.len());
         if !is_due {
             return Packed { unpacked_len: None, bytes };
         }
-        let packed = COMPRESSOR.with_borrow_mut(|compressor| compressor.as_mut()?.compress(&bytes).ok());
+        // A try after a failure is cheap, since it will probably fail too.
+        let level = LEVELS[if self.pause > 0 { 0 } else { self.level }];
+        let packed = COMPRESSOR.with_borrow_mut(|compressor| {
+            compressor.set_compression_level(level).and_then(|()| compressor.compress(&bytes)).ok()
+        });
         match packed.filter(|packed| packed.len() < bytes.len() - bytes.len() / 64) {
             Some(packed) => {
-                self.pause = 0;
+                (self.pause, self.unhindered) = (0, self.unhindered + packed.len());
                 Packed { unpacked_len: Some(bytes.len() as u32), bytes: packed.into() }
             }
             None => {
@@ -80,6 +105,19 @@ mod tests {
         assert!((0..1024).filter(|_| is_tried()).count() < 20);
         assert!((0..130).any(|_| packer.pack(text.clone()).bytes.len() < 100));
         assert_eq!(packer.pack(text.clone()).unpack(), Ok(text));
+    }
+
+    #[test]
+    fn the_level_follows_whichever_is_slower() {
+        let mut packer = Packer::default();
+        let mut level_after = |has_link_room, is_source_ahead| {
+            for _ in 0..12 {
+                packer.unhindered += BUFFERED / 2;
+                packer.adapt(has_link_room, is_source_ahead);
+            }
+            LEVELS[packer.level]
+        };
+        assert_eq!([level_after(true, false), level_after(false, true), level_after(true, true)], [6, 9, 1]);
     }
 
     #[test]

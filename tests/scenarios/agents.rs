@@ -171,7 +171,8 @@ fn a_server_that_the_agent_cannot_reach_or_verify_is_reached_direct() -> Result<
     for (server, verdict) in [("198.51.100.7", "reject"), ("198.51.100.8", "drop")] {
         let rule = format!("type filter hook input priority 0; ip saddr 198.51.100.101 ip daddr {server} {verdict};");
         lab.dc.sh(&format!("nft 'table ip t {{ chain c {{ {rule} }}; }}'"))?;
-        lab.hosts[0].configure(&format!("{}fleet.site = 'h'\ntunnel.patience = '1s'", Daemon::KEYED))?;
+        lab.hosts[0]
+            .configure(&format!("{}fleet.site = 'h'\nfleet.peers = ['a1']\ntunnel.patience = '1s'", Daemon::KEYED))?;
         daemons[0].process.signal(Signal::SIGHUP)?;
         assert_eq!(seen_from(&lab, RUN, server)?, "10.1.0.11");
     }
@@ -223,4 +224,24 @@ fn two_hosts_need_only_a_key_and_one_address_and_not_even_a_standing_client() ->
     lab.dc.wait_for_port(9000)?;
     let _sender = lab.hosts[0].spawn(&format!("{RUN} bash -c 'cat ../dc/upload >/dev/tcp/198.51.100.7/9000'"))?;
     receiving.finish()
+}
+
+#[test]
+fn status_says_why_a_listed_peer_is_not_used_and_one_that_is_unlisted_is_dropped() -> Result<()> {
+    let lab = Lab::shaped(Shape { agents: 3, ..Shape::PLAIN })?;
+    lab.share_key()?;
+    lab.agents[1].sh("cd /etc/nearwire; rm fleet.key; nearwire keygen fleet.key")?;
+    let _agents = [lab.agents[0].agent(&[SERVERS])?, lab.agents[1].agent(&[SERVERS])?, lab.agents[2].agent(&[])?];
+    let client = lab.hosts[0]
+        .daemon(&format!("{}fleet.peers = ['a1', 'a2', 'a3', 'h1', 'none.test', 'origin.test']", Daemon::KEYED))?;
+    let warnings = || lab.hosts[0].sh("nearwire status | grep Warning");
+    eventually("all have been tried", || Ok(warnings()?.lines().count() == 4 && client.agents()? == ["a1"]))?;
+    for (line, why) in warnings()?.lines().zip(["another fleet key", "no agent", "has no address", "refused"]) {
+        assert!(line.contains(why), "{line}");
+    }
+    lab.hosts[0].configure(Daemon::KEYED)?;
+    client.process.signal(Signal::SIGHUP)?;
+    eventually("it has dropped the agent", || Ok(client.agents()?.is_empty() && warnings().is_err()))?;
+    assert_eq!(seen_from(&lab, RUN, "198.51.100.7")?, "10.1.0.11");
+    Ok(())
 }

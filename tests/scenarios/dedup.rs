@@ -232,3 +232,17 @@ fn what_never_repeats_takes_no_room_in_any_store() -> Result<()> {
     assert!(sizes[0] > 16 * MIB && sizes[9] - sizes[8] < 2 * MIB, "{sizes:?}");
     Ok(())
 }
+
+#[test]
+fn responses_that_take_turns_on_http2_are_mostly_found_on_the_disk() -> Result<()> {
+    let lab = Lab::shaped(Shape { agents: 1, ..Shape::PLAIN })?;
+    let (origin, mut daemons) = (lab.secure_origin()?, start(&lab, LISTED)?);
+    (1..=4).try_for_each(|number| origin.publish(&format!("private/{number}"), 12 * MIB).map(drop))?;
+    let fetch = "nearwire run -- curl -sSfZ --http2 -o '#1' 'https://origin.test/private/[1-4]'; for n in 1 2 3 4; do cmp $n ../dc/www/private/$n; done";
+    for share in [WHOLE, 0.0..30.0] {
+        assert_share(lab.wan_cost(|| lab.hosts[0].sh(fetch).map(drop))?, 48 * MIB, share);
+        daemons[0].stop()?;
+        daemons[0] = lab.hosts[0].client(LISTED)?;
+    }
+    Ok(())
+}

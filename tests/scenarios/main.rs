@@ -3,6 +3,7 @@
 
 mod agents;
 mod authorized;
+mod by_hand;
 mod cache;
 mod clients;
 mod commands;
@@ -17,8 +18,11 @@ mod fleet;
 mod http;
 mod http2;
 mod https;
+mod layers;
+mod links;
 mod member;
 mod peers;
+mod profiles;
 mod ranges;
 mod scopes;
 mod script;

@@ -7,6 +7,7 @@ mod daemon;
 mod host;
 mod lab;
 mod origin;
+mod pages;
 mod raw;
 mod sockets;
 mod transfer;

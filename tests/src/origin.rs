@@ -43,7 +43,8 @@ impl Host {
             ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;"));
         let config = format!(
             "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 15000; }}
-             http {{ log_format short '$status $request_uri'; access_log access.log short; sendfile on;
+             http {{ log_format short '$status $request_uri $http_sec_purpose'; access_log access.log short; sendfile on;
+                     types {{ text/html html; text/css css; text/javascript js; image/png png; }}
                      default_type application/octet-stream; {} {http} }}",
             temporary.concat()
         );
@@ -126,14 +127,18 @@ impl Origin {
         Ok(Published { url: format!("http://origin.test/{path}"), size, hash })
     }
 
-    /// The statuses of the responses for a file so far.
-    pub fn answers(&self, file: &Published) -> Result<Vec<u16>> {
+    pub(crate) fn log(&self) -> Result<String> {
         // One process writes the log in order, so all that has been answered is in it before this is.
         let mark = format!("/mark-{}", SystemTime::UNIX_EPOCH.elapsed()?.as_nanos());
         self.host.sh(&format!("curl -s -o /dev/null 127.0.0.1{mark}"))?;
         let log = || fs::read_to_string(self.host.path("access.log"));
         eventually("nginx has written its log", || Ok(log()?.contains(&mark)))?;
+        Ok(log()?)
+    }
+
+    /// The statuses of the responses for a file so far.
+    pub fn answers(&self, file: &Published) -> Result<Vec<u16>> {
         let path = format!(" /{}", file.url.splitn(4, '/').last().unwrap_or_default());
-        Ok(log()?.lines().filter_map(|line| line.strip_suffix(&path)?.parse().ok()).collect())
+        Ok(self.log()?.lines().filter_map(|line| line.rsplit_once(' ')?.0.strip_suffix(&path)?.parse().ok()).collect())
     }
 }

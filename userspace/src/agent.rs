@@ -15,21 +15,21 @@ use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::cache::{Cache, Dial, Endpoint, http1, http2};
+use crate::cache::{Asker, Cache, Dial, Endpoint, Route, http1, http2};
 use crate::config::Config;
-use crate::fleet::Asked;
-use crate::metrics::Meter;
+use crate::fleet::{Asked, Inlet, NodeId, Outlet};
+use crate::metrics::{Meter, Pulse};
 use crate::relay::{Ending, Pipes};
 use crate::stream::{self, Memory, Mirror, Stream};
 use crate::swarm::Site;
 use crate::tls::{Protocol, TlsError, Verifier};
-use crate::tunnel::{Account, Carried, Ends, Inside, Open, Opened, Receiver, Role, Tunnels};
+use crate::tunnel::{Account, Carried, Ends, Inside, Open, Opened, Receiver, Role, Spoken, Tunnels};
 
 const MOST_SITES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
 pub struct Agent {
     tunnels: Arc<Tunnels>,
-    cache: Cache,
+    pub cache: Arc<Cache>,
     pipes: Arc<Pipes>,
     /// Set while anything is served.
     verifier: RwLock<Option<Arc<Verifier>>>,
@@ -40,9 +40,18 @@ pub struct Agent {
     stopped: CancellationToken,
 }
 
+/// A client that has opened a stream for pushes.
+pub struct Subscriber {
+    pub client: NodeId,
+    pub stream: Stream,
+    /// That of what its site's programs are being sent.
+    pub real: Arc<Pulse>,
+}
+
 /// The way to the server of one tunnel.
 #[derive(Clone)]
 struct Way {
+    client: NodeId,
     server: SocketAddr,
     class: u8,
     mirror: Arc<Mirror>,
@@ -82,11 +91,16 @@ impl Dial for Way {
     }
 
     fn trust(&self, _: Instant, _: IpAddr) {}
+
+    fn route(&self) -> Route {
+        let tls = self.tls.clone().map(|tls| Secure { offer: Protocol::Http1, protocol: None, ..tls });
+        Route::new(Self { class: 0, mirror: Arc::default(), tls, ..*self }, Asker::Client(self.client))
+    }
 }
 
 impl Agent {
     pub fn new(site: Arc<Site>, tunnels: Arc<Tunnels>, pipes: Arc<Pipes>) -> Arc<Self> {
-        let (cache, sites) = (Cache::new("nearwire-agent", site), LruCache::new(MOST_SITES).into());
+        let (cache, sites) = (Arc::new(Cache::new("nearwire-agent", site)), LruCache::new(MOST_SITES).into());
         let (verifier, meter, open, stopped) = Default::default();
         Arc::new(Self { tunnels, cache, pipes, verifier, sites, meter, open, stopped })
     }
@@ -129,52 +143,93 @@ impl Agent {
         self.stopped.cancel();
     }
 
-    /// Serves the tunnel that a client asks for, until it ends.
-    pub async fn serve(&self, mut asked: Asked) {
-        let Some(Open { site, mut server, class, inside }) = asked.first().await else {
-            return asked.refuse(StatusCode::BAD_REQUEST);
-        };
+    /// The way to `server`, or why there is none.
+    fn way(&self, client: NodeId, mut server: SocketAddr, class: u8, inside: &Inside) -> Result<Way, StatusCode> {
         server.set_ip(server.ip().to_canonical());
-        let (fleet, verifier) = (&self.tunnels.fleet, self.verifier.read().clone());
-        let Some(verifier) = verifier.filter(|_| fleet.serves(server)) else {
-            return asked.refuse(StatusCode::FORBIDDEN);
-        };
-        let tls = match &inside {
-            Inside::Https { name, offer } => match Protocol::of(offer.iter().map(Vec::as_slice)) {
-                Some(offer) => Some(Secure { verifier, name: name.as_str().into(), offer, protocol: None }),
-                None => return asked.refuse(StatusCode::BAD_REQUEST),
-            },
+        let verifier =
+            self.verifier.read().clone().filter(|_| self.tunnels.fleet.serves(server)).ok_or(StatusCode::FORBIDDEN)?;
+        let tls = match inside {
+            Inside::Https { name, offer } => {
+                let offer = Protocol::of(offer.iter().map(Vec::as_slice)).ok_or(StatusCode::BAD_REQUEST)?;
+                Some(Secure { verifier, name: name.as_str().into(), offer, protocol: None })
+            }
             _ => None,
         };
         if self.open.is_closed() || self.open.len() >= Self::most_connections() {
-            return asked.refuse(StatusCode::SERVICE_UNAVAILABLE);
+            return Err(StatusCode::SERVICE_UNAVAILABLE);
         }
-        // A site has one cache, in which the client's request would wait for ours, and ours for that.
-        let is_cached = inside != Inside::Bytes && site != fleet.site;
-        let way = Way { server, class, mirror: Arc::default(), tls };
-        self.stopped.run_until_cancelled(self.open.track_future(self.carry(asked, site, way, is_cached))).await;
+        Ok(Way { client, server, class, mirror: Arc::default(), tls })
     }
 
-    async fn carry(&self, asked: Asked, site: String, mut way: Way, is_cached: bool) {
-        let other = Receiver::new(&site, asked.channel.other);
+    /// A way for requests of our own on a client's behalf, if the server is served.
+    pub fn route(&self, client: NodeId, Endpoint { address, certified }: Endpoint) -> Option<Route> {
+        let inside = certified.map_or(Inside::Http, |name| Inside::Https { name: name.to_string(), offer: Vec::new() });
+        self.way(client, address, 0, &inside).ok().map(|way| way.route())
+    }
+
+    /// Serves the tunnel that a client asks for, until it ends. One for pushes is returned instead, if we `push`.
+    pub async fn serve(&self, mut asked: Asked, pushes: bool) -> Option<Subscriber> {
+        let Some(Open { site, server, class, inside }) = asked.first().await else {
+            asked.refuse(StatusCode::BAD_REQUEST);
+            return None;
+        };
+        // A site has one cache, in which the client's request would wait for ours, and ours for that.
+        let is_cached = inside != Inside::Bytes && site != self.tunnels.fleet.site;
+        let way = self.way(asked.channel.other, server, class, &inside);
+        match (way, &inside) {
+            (Err(status), _) => asked.refuse(status),
+            (Ok(_), Inside::Pushes) if !pushes || !is_cached => asked.refuse(StatusCode::NOT_IMPLEMENTED),
+            (Ok(way), Inside::Pushes) => {
+                let real = self.account(&site).pulse.clone();
+                let stream = self.begin(asked.accept()?, &site, &way, &inside, Protocol::Unnamed).0;
+                return Some(Subscriber { client: way.client, stream, real });
+            }
+            (Ok(way), _) => {
+                self.stopped
+                    .run_until_cancelled(self.open.track_future(self.carry(asked, site, way, inside, is_cached)))
+                    .await;
+            }
+        }
+        None
+    }
+
+    fn account(&self, site: &str) -> Arc<Account> {
+        self.sites.lock().get_or_insert_ref(site, Arc::default).clone()
+    }
+
+    /// Tells the client that the tunnel is open, and returns our end of it.
+    fn begin(
+        &self,
+        (outlet, inlet): (Outlet, Inlet),
+        site: &str,
+        way: &Way,
+        inside: &Inside,
+        protocol: Protocol,
+    ) -> (Stream, Spoken) {
+        let (opened, (ours, local)) = (Opened { protocol: protocol.names().pop() }, Memory::pair(None));
+        let (other, spoken, account) = (Receiver::new(site, way.client), opened.spoken(inside), self.account(site));
+        let _ = outlet.send(&Some(opened));
+        let ends =
+            Ends { role: Role::Agent, local, other, server: way.server, spoken, mirror: way.mirror.clone(), account };
+        self.tunnels.carry(ends, outlet, inlet);
+        (Stream::Memory(ours), spoken)
+    }
+
+    async fn carry(&self, asked: Asked, site: String, mut way: Way, inside: Inside, is_cached: bool) {
         let Some((outlet, mut inlet)) = asked.accept() else { return };
         let reached = tokio::select! {
             reached = Box::pin(way.reach()) => reached.ok(),
             () = inlet.finished() => return,
         };
-        let _ = outlet.send(&reached.as_ref().map(|(_, protocol)| Opened { protocol: protocol.names().pop() }));
         let Some((server, protocol)) = reached else {
+            let _ = outlet.send(&None::<Opened>);
             outlet.finish();
             return inlet.finished().await;
         };
         way.tls.iter_mut().for_each(|tls| tls.protocol = Some(protocol));
-
-        let ((ours, local), is_http2) = (Memory::pair(None), protocol == Protocol::Http2);
-        let (account, mirror) = (self.sites.lock().get_or_insert(site, Arc::default).clone(), way.mirror.clone());
-        let ends = Ends { role: Role::Agent, local, other, server: way.server, is_http2, mirror, account };
-        self.tunnels.carry(ends, outlet, inlet);
-        let (cache, client, meter) = (&self.cache, Stream::Memory(ours), &self.meter);
-        let ending = match (is_cached, is_http2) {
+        let ((client, spoken), cache, meter) =
+            (self.begin((outlet, inlet), &site, &way, &inside, protocol), &self.cache, &self.meter);
+        let ending = match (is_cached, spoken == Spoken::Http2) {
             (false, _) => Ending::relay(server),
             (true, false) => Box::pin(http1::serve(cache, &client, Some(server), way, meter)).await,
             (true, true) => Box::pin(http2::serve(cache, &client, Some(server), way, meter)).await,

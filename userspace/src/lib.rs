@@ -16,6 +16,7 @@ mod intercept;
 mod message;
 mod metrics;
 mod peer;
+mod prefetch;
 mod relay;
 mod store;
 mod stream;

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Default)]
@@ -17,6 +18,29 @@ impl Counter {
 
     pub fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Tells whether a transfer is under way, as opposed to a page, a trickle or nothing.
+#[derive(Debug, Default)]
+pub struct Pulse(Mutex<Option<(Instant, f64)>>);
+
+impl Pulse {
+    /// The bytes since the last pause count, each for less as it ages, and so many make a transfer.
+    const PAUSE: Duration = Duration::from_millis(500);
+    const FADES_IN: Duration = Duration::from_secs(4);
+    const TRANSFER: f64 = 256.0 * 1024.0;
+    const OVER_AFTER: Duration = Duration::from_millis(250);
+
+    pub fn add(&self, bytes: u64, now: Instant) {
+        let mut state = self.0.lock();
+        let recent = state.map(|(at, level)| (now - at, level)).filter(|(since, _)| *since < Self::PAUSE);
+        let faded = recent.map_or(0.0, |(since, level)| level * (1.0 - since.div_duration_f64(Self::FADES_IN)));
+        *state = Some((now, faded + bytes as f64));
+    }
+
+    pub fn is_busy(&self, now: Instant) -> bool {
+        self.0.lock().is_some_and(|(at, level)| now - at < Self::OVER_AFTER && level >= Self::TRANSFER)
     }
 }
 
@@ -52,6 +76,8 @@ pub struct Meter {
     by_source: [Counter; 3],
     /// What was counted as from the WAN, and a tunnel had found on this host or at its peers.
     spared: [Counter; 3],
+    /// Of the bytes from the WAN.
+    pub pulse: Arc<Pulse>,
     whole: Option<Arc<Meter>>,
 }
 
@@ -63,8 +89,10 @@ impl Meter {
 
     pub fn add(&self, source: Source, bytes: u64) {
         self.by_source[source as usize].add(bytes);
-        if let Some(whole) = &self.whole {
-            whole.add(source, bytes);
+        match &self.whole {
+            Some(whole) => whole.add(source, bytes),
+            None if source == Source::Wan => self.pulse.add(bytes, Instant::now()),
+            None => {}
         }
     }
 
@@ -108,4 +136,20 @@ pub struct Metrics {
     pub served: Counter,
     /// Chunks from peers that did not match their hash.
     pub bad_chunks: Counter,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_transfer_is_told_from_a_page_and_from_a_trickle() {
+        let is_busy_after = |reads: u32, bytes: u64, pause_ms: u64| {
+            let (pulse, began) = (Pulse::default(), Instant::now());
+            (1..=reads).for_each(|read| pulse.add(bytes, began + Duration::from_millis(100) * read));
+            pulse.is_busy(began + Duration::from_millis(100) * reads + Duration::from_millis(pause_ms))
+        };
+        assert!(is_busy_after(5, 60_000, 100) && is_busy_after(100, 12_500, 100));
+        assert!(!is_busy_after(3, 60_000, 0) && !is_busy_after(10_000, 1000, 0) && !is_busy_after(5, 60_000, 300));
+    }
 }

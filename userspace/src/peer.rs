@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
@@ -11,7 +12,10 @@ use tokio::time::{sleep, timeout};
 use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Routes};
 use crate::metrics::Source;
 use crate::store::{Access, Description, unix_millis};
-use crate::swarm::messages::{Brief, Claim, Describe, Described, Lease, List, Listed, MOST_WANTED, Release, Want};
+use crate::swarm::catalog::Manage;
+use crate::swarm::messages::{
+    Brief, Claim, Describe, Described, GetNote, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
+};
 use crate::swarm::{Extent, Holding, Holdings, Site};
 
 /// A list call is answered after this long, news or no news.
@@ -57,6 +61,9 @@ impl Routes for Peer {
             }
             Describe::ROUTE => asked.answer(|call| self.describe(call)).await,
             List::ROUTE => asked.answer(|call| self.list(call, channel)).await,
+            GetNote::ROUTE => asked.answer(|call| site.own_note(call)).await,
+            PutNote::ROUTE => asked.answer(|call| site.keep_note(call)).await,
+            Manage::ROUTE => asked.answer(|call| site.manage(call, true).map_err(|error| error.to_string())).await,
             Want::ROUTE => asked.answer(|call| self.chunks(call, channel)).await,
             _ => asked.refuse(StatusCode::NOT_FOUND),
         }

@@ -39,6 +39,15 @@ pub fn raise_descriptor_limit() -> io::Result<()> {
     Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)
 }
 
+/// Gives the system back the memory that has been freed, which glibc keeps after a burst.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes only a number, and touches no memory that is in use.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// Marks a socket as a daemon's own, so that no daemon on this machine intercepts it.
 pub fn exempt(socket: impl AsFd) -> io::Result<()> {
     set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, nearwire_ebpf::OWN_PRIORITY)
@@ -109,6 +118,56 @@ pub fn watch_readable(source: impl AsFd) -> io::Result<AsyncFd<OwnedFd>> {
     let own = source.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` keeps its one descriptor open for as long as it lives.
     Ok(unsafe { AsyncFd::register_with_interest(own, Interest::READABLE) }?)
+}
+
+/// As [`watch_readable`], for the event by which the kernel says that a file in `/proc` has changed.
+pub fn watch_priority(file: std::fs::File) -> io::Result<AsyncFd<std::fs::File>> {
+    // SAFETY: a `File` keeps its one descriptor open for as long as it lives.
+    Ok(unsafe { AsyncFd::register_with_interest(file, Interest::PRIORITY) }?)
+}
+
+/// Shows `seeing` each page of a file of `len` bytes that is in the page cache. It reads none.
+pub fn resident_pages(file: impl AsFd, len: u64, mut seeing: impl FnMut(std::ops::Range<u64>)) -> io::Result<()> {
+    const MAPPED_AT_ONCE: u64 = 1 << 30;
+    let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as u64;
+    for start in (0..len).step_by(MAPPED_AT_ONCE as usize) {
+        let size = MAPPED_AT_ONCE.min(len - start);
+        let mut pages = vec![0_u8; size.div_ceil(page) as usize];
+        // SAFETY: the mapping is new, is never accessed, and is removed again. `pages` has a byte for each of its pages.
+        unsafe {
+            let (fd, size) = (file.as_fd().as_raw_fd(), size as usize);
+            let mapped =
+                libc::mmap(std::ptr::null_mut(), size, libc::PROT_NONE, libc::MAP_SHARED, fd, start as libc::off_t);
+            if mapped == libc::MAP_FAILED {
+                return Err(io::Error::last_os_error());
+            }
+            let looked = Errno::result(libc::mincore(mapped, size, pages.as_mut_ptr()));
+            libc::munmap(mapped, size);
+            looked?;
+        }
+        let resident = (start..).step_by(page as usize).zip(pages).filter(|(_, state)| state & 1 == 1);
+        resident.for_each(|(at, _)| seeing(at..len.min(at + page)));
+    }
+    Ok(())
+}
+
+/// Waits until a file has no page that is still to be written.
+pub fn write_back(file: impl AsFd) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: it takes only numbers.
+    Errno::result(unsafe { libc::sync_file_range(file.as_fd().as_raw_fd(), 0, 0, flags) })?;
+    Ok(())
+}
+
+/// Gives this thread the idle class for the disk, and the least share of the processor, where that is allowed.
+pub fn lower_priority() {
+    const IOPRIO_WHO_PROCESS: c_int = 1;
+    const IOPRIO_IDLE: c_int = 3 << 13;
+    // SAFETY: both take only numbers, and 0 means the calling thread.
+    unsafe {
+        libc::syscall(libc::SYS_ioprio_set, IOPRIO_WHO_PROCESS, 0, IOPRIO_IDLE);
+        libc::setpriority(libc::PRIO_PROCESS, 0, 19);
+    }
 }
 
 /// Makes `command` start with this signal mask, and be killed if the calling thread dies.

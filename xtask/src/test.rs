@@ -10,7 +10,7 @@ use nearwire_lab::output;
 use crate::ebpf;
 use crate::machine::{as_root, cargo, equip_lab, install, root_prefix, run, target_dir};
 
-const INSTALLED: [&str; 14] = [
+const INSTALLED: [&str; 15] = [
     "apt-utils",
     "aria2",
     "ca-certificates",
@@ -24,6 +24,7 @@ const INSTALLED: [&str; 14] = [
     "python3-aiosmtpd",
     "python3-pip",
     "shellcheck",
+    "util-linux-extra",
     "wget",
 ];
 const UNPACKED: [&str; 5] = ["busybox-static", "docker-registry", "openssh-server", "rsync", "skopeo"];

@@ -13,9 +13,10 @@ mod names;
 mod resource;
 mod rules;
 mod sides;
+mod watch;
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -26,24 +27,27 @@ use crate::config::Hosts;
 use crate::message::{Request, Response};
 use crate::store::{CacheKey, Version, unix_millis};
 use crate::swarm::Site;
-use names::{Names, dns_name};
+use names::Names;
+pub use names::dns_name;
 pub use resource::Endpoint;
 use resource::Resource;
 use sides::CacheStatus;
 pub use sides::Dial;
+pub use watch::{Asker, Route, Seen, Tap, Watcher};
 
 const REMEMBERED_WRITES: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
 
 pub struct Cache {
     /// As in `Cache-Status`.
     name: &'static str,
-    site: Arc<Site>,
+    pub site: Arc<Site>,
     names: Arc<Names>,
     share_authorized: RwLock<Hosts>,
     /// When a program here last changed a resource. A peer's copy from before then needs confirming.
     written: Mutex<LruCache<CacheKey, i64>>,
     /// How long a connection may idle, once the daemon is stopping.
     idle_limit: SetOnce<Duration>,
+    watcher: OnceLock<Weak<dyn Watcher>>,
 }
 
 impl Cache {
@@ -55,6 +59,7 @@ impl Cache {
             share_authorized: RwLock::default(),
             written: Mutex::new(LruCache::new(REMEMBERED_WRITES)),
             idle_limit: SetOnce::new(),
+            watcher: OnceLock::new(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use bytes::Bytes;
 
-use super::resource::Endpoint;
+use super::{Endpoint, Route};
 use crate::message::{Request, Response};
 use crate::store::Span;
 use crate::stream::Stream;
@@ -29,6 +29,9 @@ pub trait Dial: Clone + Send + Sync + 'static {
 
     /// Notes that the server speaks HTTP, and was there at `seen` on a connection from `source`.
     fn trust(&self, seen: Instant, source: IpAddr);
+
+    /// A way to the same server that has nothing to do with this connection.
+    fn route(&self) -> Route;
 }
 
 /// The way to the server that the program connected to.

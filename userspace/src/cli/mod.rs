@@ -1,5 +1,8 @@
 //! The command line.
 
+mod cache;
+mod errand;
+mod preload;
 mod report;
 mod roots;
 mod run;
@@ -33,6 +36,9 @@ enum Command {
     Run {
         #[command(flatten)]
         config: ConfigFile,
+        /// Fetch ahead what earlier runs under this name did, on any host of the site, and learn from this one
+        #[arg(long, value_name = "NAME", value_parser = profile_name)]
+        profile: Option<String>,
         /// The command and its arguments
         #[arg(required = true, trailing_var_arg = true)]
         command: Vec<OsString>,
@@ -58,6 +64,20 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Fetch URLs into the store, before any program asks for them
+    Preload {
+        #[command(flatten)]
+        config: ConfigFile,
+        #[command(flatten)]
+        options: preload::Options,
+    },
+    /// List, search, remove, pin or verify stored objects
+    Cache {
+        #[command(flatten)]
+        config: ConfigFile,
+        #[command(flatten)]
+        options: cache::Options,
+    },
     /// Manage this host's certificate authority for HTTPS in the system's roots
     Trust {
         action: trust::Action,
@@ -76,14 +96,20 @@ enum Command {
 #[derive(Args)]
 struct ConfigFile {
     /// The config file [default: /etc/nearwire/nearwire.toml, if it exists]
-    #[arg(long = "config", value_name = "FILE")]
+    #[arg(long = "config", global = true, value_name = "FILE")]
     path: Option<PathBuf>,
+}
+
+fn profile_name(name: &str) -> Result<String, &'static str> {
+    (1..=200).contains(&name.len()).then(|| name.into()).ok_or("a name has from 1 to 200 bytes")
 }
 
 /// Runs the `nearwire` command with this process's arguments.
 pub fn main() -> ExitCode {
     let (done, failed) = match Command::parse() {
-        Command::Run { config, command } => (run::run(config.path.as_deref(), &command), NOT_STARTED),
+        Command::Run { config, profile, command } => (run::run(config.path.as_deref(), profile, &command), NOT_STARTED),
+        Command::Preload { config, options } => (preload::preload(config.path.as_deref(), options), 1),
+        Command::Cache { config, options } => (cache::cache(config.path.as_deref(), options), 1),
         Command::Daemon { config, embedded } => {
             let done = daemon(config.path.as_deref(), if embedded { Life::Embedded } else { Life::Standing });
             let is_busy = done.as_ref().is_err_and(|error| {

@@ -5,13 +5,13 @@ use std::time::Duration;
 use bytesize::ByteSize;
 
 use crate::config::Served;
-use crate::daemon::status::{Agent, FarSite, Member, Status};
+use crate::daemon::status::{Agent, Ahead, FarSite, Member, Status};
 use crate::fleet::Measures;
 use crate::metrics::Traffic;
 use crate::tls::Spliced;
 use crate::tunnel::Carried;
 
-fn size(bytes: u64) -> String {
+pub fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }
 
@@ -20,7 +20,7 @@ fn share(part: u64, whole: u64) -> String {
     format!("{}%", (u128::from(part) * 100).checked_div(whole.into()).unwrap_or(0))
 }
 
-fn count(number: u64, thing: &str) -> String {
+pub fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }
 
@@ -66,6 +66,7 @@ pub fn status(status: &Status) -> String {
     });
     lines.extend(status.peers.iter().map(ranked));
     lines.extend(across_sites(status));
+    lines.extend(ahead(&status.prefetch));
     lines.extend(status.spliced.iter().map(|Spliced { program, uid, host }| {
         format!("Spliced      {} of user {uid}, which rejected our certificate for {host}", program.escape_debug())
     }));
@@ -95,6 +96,27 @@ fn carried(Carried { connections, sent, received, wire_sent, wire_received }: &C
 
 fn ranges(serves: &[Served]) -> String {
     serves.iter().map(Served::to_string).collect::<Vec<String>>().join(", ")
+}
+
+fn ahead(Ahead { links, profiles, preload, layers }: &Ahead) -> Vec<String> {
+    let ways = [("by links", links), ("by profiles", profiles), ("by preload", preload)].into_iter();
+    let mut lines: Vec<String> = (ways.filter(|(_, way)| way.fetched_objects > 0))
+        .map(|(name, way)| {
+            let (objects, used) = (count(way.fetched_objects, "object"), share(way.used_bytes, way.fetched_bytes));
+            format!("Ahead        {name}: {} in {objects}, {used} used", size(way.fetched_bytes))
+        })
+        .collect();
+    if layers.preloaded_bytes + layers.released_bytes > 0 {
+        let (preloaded, released) = (size(layers.preloaded_bytes), size(layers.released_bytes));
+        let used = if layers.checked_bytes > 0 {
+            format!(", about {} used", share(layers.used_bytes, layers.checked_bytes))
+        } else {
+            String::new()
+        };
+        lines
+            .push(format!("Layers       {} mounted, {preloaded} preloaded{used}, {released} released", layers.mounted));
+    }
+    lines
 }
 
 fn across_sites(status: &Status) -> Vec<String> {

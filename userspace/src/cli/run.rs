@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::daemon::control::{self, Answer, Call};
 use crate::daemon::leave_cgroup;
 use crate::intercept::{Hierarchy, InterceptError, check_machine};
+use crate::metrics::Traffic;
 use crate::syscall;
 
 const PASSED_ON: [Signal; 9] = [
@@ -34,22 +35,19 @@ const PASSED_ON: [Signal; 9] = [
 /// How long a daemon that is starting or ending is waited for.
 const DAEMON_WITHIN: Duration = Duration::from_secs(10);
 
-pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
-    let config = Config::load(file)?;
-    let cgroup = enrol(file, &config.runtime_dir)?;
-    let variables = if cgroup.is_some() { roots::environment(&config.runtime_dir) } else { Ok(Vec::new()) };
+pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -> Result<ExitCode> {
+    let folder = Config::load(file)?.runtime_dir;
+    let enrolled = enrol(file, &folder, &profile.map_or(Call::Enrol, Call::EnrolWithProfile))?;
+    let cgroup = enrolled
+        .inspect_err(|why| {
+            say(format_args!("the daemon in {} {why}, so the command runs without it", folder.display()))
+        })
+        .ok();
+    let variables = if cgroup.is_some() { roots::environment(&folder) } else { Ok(Vec::new()) };
     let ended = variables.map(|variables| supervise(command, variables));
-    if let Some(cgroup) = cgroup {
-        match control::call(&config.runtime_dir, &Call::Leave) {
-            Ok(Answer::Left { bytes, .. }) if matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal() => {
-                say(report::saved(&bytes))
-            }
-            Ok(Answer::Left { .. }) => {}
-            // Without root this fails, and the next daemon removes the cgroup.
-            _ => {
-                drop(Hierarchy::find().map(|cgroups| leave_cgroup(&cgroups.folder(&cgroup), Some(std::process::id()))))
-            }
-        }
+    let bytes = cgroup.and_then(|cgroup| leave(&folder, &cgroup));
+    if let Some(bytes) = bytes.filter(|_| matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal()) {
+        say(report::saved(&bytes));
     }
     Ok(match ended.context("cannot give the command this host's certificate")? {
         Ok(status) => exit_like(status),
@@ -61,13 +59,23 @@ pub fn run(file: Option<&Path>, command: &[OsString]) -> Result<ExitCode> {
     })
 }
 
-/// Has a daemon take this process on, and starts one if there is none. With a daemon that is there
-/// and cannot help, the command still runs, and `None` is returned.
-fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
+/// Returns what the command has received, if the daemon is still there to say.
+pub fn leave(runtime_dir: &Path, cgroup: &Path) -> Option<Traffic> {
+    if let Ok(Answer::Left { bytes, .. }) = control::call(runtime_dir, &Call::Leave) {
+        return Some(bytes);
+    }
+    // Without root this fails, and the next daemon removes the cgroup.
+    drop(Hierarchy::find().map(|cgroups| leave_cgroup(&cgroups.folder(cgroup), Some(std::process::id()))));
+    None
+}
+
+/// Has a daemon take this process on, and starts one if there is none. Returns its cgroup, or why a
+/// daemon that is there cannot help.
+pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Result<PathBuf, String>> {
     let (deadline, mut embedded) = (Instant::now() + DAEMON_WITHIN, None::<Child>);
     let why_not = loop {
-        match control::call(runtime_dir, &Call::Enrol) {
-            Ok(Answer::Enrolled { cgroup }) => return Ok(Some(cgroup)),
+        match control::call(runtime_dir, call) {
+            Ok(Answer::Enrolled { cgroup }) => return Ok(Ok(cgroup)),
             Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
             Ok(Answer::Stopping) if is_standing(runtime_dir) => break "is stopping".to_owned(),
             Err(error) if is_absent(&error) => {
@@ -81,8 +89,7 @@ fn enrol(file: Option<&Path>, runtime_dir: &Path) -> Result<Option<PathBuf>> {
         }
         std::thread::sleep(Duration::from_millis(2));
     };
-    say(format_args!("the daemon in {} {why_not}, so the command runs without it", runtime_dir.display()));
-    Ok(None)
+    Ok(Err(why_not))
 }
 
 fn is_standing(runtime_dir: &Path) -> bool {

@@ -10,7 +10,7 @@ use rustls::AlertDescription::{CloseNotify, UserCanceled};
 
 use super::way::Way;
 use crate::cache::http1::{self, DIAL_SILENT_AFTER};
-use crate::cache::{Cache, Dial, Endpoint, http2};
+use crate::cache::{Cache, Dial, Endpoint, Route, http2};
 use crate::relay::Ending;
 use crate::stream::Stream;
 use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
@@ -94,7 +94,13 @@ impl Https<'_> {
 
         let (programs, accepting, began) = (tls.programs.clone(), who.clone(), Instant::now());
         program.session(|session| session.on_data = Some(Box::new(move || programs.accepted(&accepting))));
-        let dial = Secure { way: self.way.clone(), tls: tls.clone(), name: name.as_str().into(), offer, protocol };
+        let dial = Secure {
+            way: self.way.clone(),
+            tls: tls.clone(),
+            name: name.as_str().into(),
+            offer,
+            protocol: Some(protocol),
+        };
         let ending = match protocol {
             Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, &self.way.meter)).await,
             _ => Box::pin(http1::serve(self.cache, &program, server, dial, &self.way.meter)).await,
@@ -126,7 +132,13 @@ struct Secure {
     tls: Arc<Tls>,
     name: Arc<str>,
     offer: Protocol,
-    protocol: Protocol,
+    /// What it chose the first time.
+    protocol: Option<Protocol>,
+}
+
+/// A way to the server of this name for requests of our own.
+pub fn route(way: &Way, tls: Arc<Tls>, name: Arc<str>) -> Route {
+    Route::new(Secure { way: way.detached(), tls, name, offer: Protocol::Http1, protocol: None }, way.asker())
 }
 
 impl Dial for Secure {
@@ -136,11 +148,15 @@ impl Dial for Secure {
 
     async fn dial(&self) -> io::Result<Stream> {
         let secured = self.way.secure(None, &self.tls, &self.name, self.offer).await;
-        let same = secured.filter(|(_, protocol)| *protocol == self.protocol);
+        let same = secured.filter(|(_, protocol)| self.protocol.is_none_or(|first| first == *protocol));
         same.map(|(server, _)| server).ok_or_else(|| io::Error::other("the server has changed"))
     }
 
     fn trust(&self, seen: Instant, source: IpAddr) {
         self.way.trust(seen, source);
+    }
+
+    fn route(&self) -> Route {
+        route(&self.way, self.tls.clone(), self.name.clone())
     }
 }

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 
-use crate::cache::{Cache, Dial, http1};
+use crate::cache::{Cache, Dial, Route, http1};
 use crate::config::{Config, Tunnel};
 use crate::intercept::{Dialer, Flow, Handler};
 use crate::metrics::Meters;
@@ -25,7 +25,7 @@ use https::Https;
 use way::Way;
 
 pub struct Client {
-    cache: Cache,
+    pub cache: Arc<Cache>,
     pipes: Arc<Pipes>,
     meters: Meters,
     pub agents: Option<Arc<Agents>>,
@@ -45,7 +45,7 @@ struct Settings {
 impl Client {
     pub fn new(site: Arc<Site>, agents: Option<Arc<Agents>>, pipes: Arc<Pipes>, meters: Meters) -> Arc<Self> {
         let (settings, stopped) = Default::default();
-        Arc::new(Self { cache: Cache::new("nearwire", site), pipes, meters, agents, settings, stopped })
+        Arc::new(Self { cache: Cache::new("nearwire", site).into(), pipes, meters, agents, settings, stopped })
     }
 
     pub fn configure(&self, config: &Config, tls: Option<Tls>) {
@@ -87,6 +87,20 @@ impl Client {
             dialer,
         };
         (way, tls)
+    }
+
+    /// The way that a program would have to a server, which is to prove `name` by TLS if there is one. Fails
+    /// with the reason why such a program would not be answered by the cache.
+    pub fn route(&self, dialer: Dialer, name: Option<&str>) -> Result<Route, &'static str> {
+        match (self.way(dialer), name) {
+            ((way, _), _) if !way.dialer.is_chosen() => {
+                Err("its address is never cached: it is local, nearby, in intercept.bypass, or has no route")
+            }
+            ((way, Some(tls)), Some(name)) if tls.hosts.contains(name) => Ok(https::route(&way, tls, name.into())),
+            (_, Some(_)) => Err("HTTPS is cached only for the names in https.hosts, on https.ports"),
+            ((way, _), None) if way.is_http => Ok(way.route()),
+            (_, None) => Err("its port is not in intercept.http_ports"),
+        }
     }
 
     async fn serve(&self, Flow { program, server, dialer, slot: _slot }: Flow) {

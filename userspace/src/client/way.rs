@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::cache::{Dial, Endpoint};
+use crate::cache::{Asker, Dial, Endpoint, Route};
 use crate::intercept::Dialer;
 use crate::metrics::Meter;
 use crate::stream::Stream;
@@ -22,6 +22,19 @@ pub struct Way {
 }
 
 impl Way {
+    /// For requests of our own, which count on no program's meter.
+    pub fn detached(&self) -> Self {
+        Self { dialer: self.dialer.detached(), meter: Arc::default(), agents: self.agents.clone(), is_http: true }
+    }
+
+    pub fn asker(&self) -> Asker {
+        Asker::Program {
+            user: self.dialer.program().1,
+            cgroup: self.dialer.cgroup,
+            may_use_agents: self.agents.is_some(),
+        }
+    }
+
     async fn through_agent(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
         let ((agents, patience), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
         let suiting = agents.suiting(dialer.address(), inside);
@@ -94,5 +107,9 @@ impl Dial for Way {
 
     fn trust(&self, seen: Instant, source: IpAddr) {
         self.dialer.trust(seen, source);
+    }
+
+    fn route(&self) -> Route {
+        Route::new(self.detached(), self.asker())
     }
 }

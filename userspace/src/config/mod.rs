@@ -18,7 +18,7 @@ pub use hosts::{Hosts, PRESETS};
 pub use served::{NEVER, Served, is_never};
 pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
 pub use text::read_text;
-pub use values::{Cidr, HostPort, Scope, Size, Span};
+pub use values::{Cidr, HostPort, Scope, Size, Span, parse_size};
 
 pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
 pub const FLEET_PORT: u16 = 7420;
@@ -49,7 +49,7 @@ pub struct Config {
     pub coordinator: Coordinator,
     pub tunnel: Tunnel,
     pub ranking: Ranking,
-    prefetch: Reserved,
+    pub prefetch: Prefetch,
     dashboard: Reserved,
 }
 
@@ -103,6 +103,22 @@ pub struct Cache {
     pub share_authorized: Hosts,
 }
 
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Prefetch {
+    pub links: bool,
+    pub layers: bool,
+    pub depth: u8,
+    #[serde(deserialize_with = "values::size")]
+    pub budget: u64,
+}
+
+impl Default for Prefetch {
+    fn default() -> Self {
+        Self { links: false, layers: false, depth: 1, budget: 512 << 20 }
+    }
+}
+
 impl Default for Https {
     fn default() -> Self {
         let ports = NonZeroU16::new(443).into_iter().collect();
@@ -124,7 +140,7 @@ impl Default for Config {
             ranking: Ranking::default(),
             https: Https::default(),
             cache: Cache::default(),
-            prefetch: None,
+            prefetch: Prefetch::default(),
             dashboard: None,
         }
     }
@@ -220,10 +236,8 @@ impl Config {
 
     /// Settings that are accepted and have no effect.
     pub fn warnings(&self) -> Vec<String> {
-        let reserved = [("[prefetch]", self.prefetch.is_some()), ("[dashboard]", self.dashboard.is_some())];
-        let mut warnings: Vec<String> = (reserved.iter().filter(|(_, set)| *set))
-            .map(|(name, _)| format!("{name} has no effect in this version"))
-            .collect();
+        let mut warnings =
+            Vec::from_iter(self.dashboard.map(|_| "[dashboard] has no effect in this version".to_owned()));
         for port in self.tls_ports().iter().filter(|port| self.intercept.http_ports.contains(port)) {
             warnings.push(format!("port {port} is in https.ports, so plain HTTP on it is not cached"));
         }
@@ -314,7 +328,7 @@ mod tests {
 
     #[test]
     fn a_setting_without_effect_is_reported() {
-        assert_eq!(parse("[prefetch]").unwrap().warnings(), ["[prefetch] has no effect in this version"]);
+        assert_eq!(parse("[dashboard]").unwrap().warnings(), ["[dashboard] has no effect in this version"]);
         let keyless = parse("agent.serves = ['192.0.2.1']").unwrap();
         assert_eq!(keyless.warnings(), ["agent.serves has no effect without fleet.key_file"]);
     }

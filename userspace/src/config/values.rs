@@ -80,22 +80,30 @@ impl TryFrom<Written> for Size {
     type Error = &'static str;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
-        let bytes = match written {
-            Written::Number(bytes) => Some(bytes),
-            Written::Text(text) => {
-                let text = text.trim().to_ascii_lowercase();
-                let number = text.trim_end_matches(['b', 'i']);
-                let unit = if number.ends_with(['k', 'm', 'g', 't', 'p']) { "ib" } else { "b" };
-                format!("{number}{unit}").parse().ok().map(|size: bytesize::ByteSize| size.0)
-            }
-            _ => None,
-        };
-        match bytes {
-            Some(bytes) if bytes >= 16 << 20 => Ok(Self(bytes)),
-            Some(_) => Err("the store needs at least 16 MiB"),
-            None => Err(r#"expected a size such as "20 GiB""#),
-        }
+        Some(bytes(written)?).filter(|bytes| *bytes >= 16 << 20).map(Self).ok_or("the store needs at least 16 MiB")
     }
+}
+
+fn bytes(written: Written) -> Result<u64, &'static str> {
+    match written {
+        Written::Number(bytes) => Ok(bytes),
+        Written::Text(text) => parse_size(&text),
+        _ => parse_size(""),
+    }
+}
+
+pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let number = text.trim_end_matches(['b', 'i']);
+    let unit = if number.ends_with(['k', 'm', 'g', 't', 'p']) { "ib" } else { "b" };
+    format!("{number}{unit}")
+        .parse()
+        .map(|size: bytesize::ByteSize| size.0)
+        .map_err(|_| r#"expected a size such as "20 GiB""#)
+}
+
+pub fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
+    bytes(Written::deserialize(from)?).map_err(Error::custom)
 }
 
 /// A length of time, up to a day.

@@ -1,4 +1,4 @@
-//! The control socket: one line of JSON each way. Every user may call, and can act only on their own process.
+//! The control socket: lines of JSON. Every user may call, and can act only on their own process.
 
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
@@ -13,14 +13,17 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::{self, JoinSet};
 use tokio::time::{sleep, timeout};
 
+use super::errands::{Cache, Held};
 use super::runs::Caller;
 use super::status::Status;
 use super::{Daemon, Life};
 use crate::metrics::Traffic;
+use crate::prefetch::{Preload, Progress};
 
 /// The protocol's version is in the name.
 const SOCKET: &str = "control-1.sock";
@@ -29,6 +32,7 @@ const MOST_CALLS_OF_A_USER: usize = 16;
 const LONGEST_CALL: u64 = 4096;
 const CALL_WITHIN: Duration = Duration::from_secs(2);
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+const PROFILE_WITHIN: Duration = Duration::from_secs(3);
 /// The connections of a command that has ended take a round trip to close.
 const FLOWS_END_WITHIN: Duration = Duration::from_secs(1);
 
@@ -38,9 +42,14 @@ pub enum Call {
     Status,
     /// Puts the caller under interception, for the command that it is about to start.
     Enrol,
+    /// The same, under the profile of this name.
+    EnrolWithProfile(String),
     Leave,
     /// For root only: gives the programs that rejected our certificate another try.
     ForgetRejections,
+    /// Each of these two is followed by a line with its URLs, and answered in many lines.
+    Preload(Preload),
+    Cache(Cache),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,6 +64,8 @@ pub enum Answer {
         bytes: Traffic,
         last: bool,
     },
+    Progress(Progress),
+    Held(Held),
     Done,
     Stopping,
     Failed(String),
@@ -123,7 +134,8 @@ pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
         while let Some(ended) = answering.try_join_next_with_id() {
             users.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
         }
-        let caller = Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid() };
+        let caller =
+            Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid(), gid: credentials.gid() };
         let has_room = users.values().filter(|uid| **uid == caller.uid).count() < MOST_CALLS_OF_A_USER;
         // A caller that is hung up on calls again, so no user can keep another waiting.
         if has_room && (caller.uid == 0 || users.len() < MOST_CALLS) {
@@ -132,12 +144,20 @@ pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
     }
 }
 
-async fn answer(mut stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::Result<()> {
-    let mut line = String::new();
-    timeout(CALL_WITHIN, BufReader::new((&mut stream).take(LONGEST_CALL)).read_line(&mut line)).await??;
+pub(super) async fn say(writer: &mut OwnedWriteHalf, answer: &Answer) -> io::Result<()> {
+    writer.write_all((serde_json::to_string(answer)? + "\n").as_bytes()).await
+}
+
+async fn answer(stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::Result<()> {
+    let (mut line, (reader, mut writer)) = (String::new(), stream.into_split());
+    let mut reader = BufReader::new(reader);
+    timeout(CALL_WITHIN, (&mut reader).take(LONGEST_CALL).read_line(&mut line)).await??;
     let answered = match serde_json::from_str(&line) {
         Ok(Call::Status) => Ok(Answer::Status(daemon.status(caller.uid).into())),
-        Ok(Call::Enrol) => enrol(&daemon, caller),
+        Ok(Call::Enrol) => enrol(&daemon, caller, None),
+        Ok(Call::EnrolWithProfile(profile)) => enrol(&daemon, caller, Some(&profile)),
+        Ok(Call::Preload(options)) => daemon.preload(caller, options, (reader, &mut writer)).await,
+        Ok(Call::Cache(call)) => daemon.cache(caller, call, (reader, &mut writer)).await,
         Ok(Call::ForgetRejections) if caller.uid != 0 => Err(io::Error::other("this needs root")),
         Ok(Call::ForgetRejections) => {
             daemon.client.tls().inspect(|tls| tls.programs.forget());
@@ -147,7 +167,7 @@ async fn answer(mut stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> 
         Err(_) => Err(io::Error::other("the daemon does not know this call; restart it if it has been upgraded")),
     };
     let answer = answered.unwrap_or_else(|error| Answer::Failed(error.to_string()));
-    let written = timeout(CALL_WITHIN, stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())).await;
+    let written = timeout(CALL_WITHIN, say(&mut writer, &answer)).await;
     if matches!(answer, Answer::Left { last: true, .. }) {
         daemon.run_ended.notify_one();
         // The caller waits for this connection to close, which says that the store is on disk.
@@ -156,14 +176,27 @@ async fn answer(mut stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> 
     written?
 }
 
-fn enrol(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
+fn enrol(daemon: &Arc<Daemon>, caller: Caller, profile: Option<&str>) -> io::Result<Answer> {
     let cgroup = tokio::task::block_in_place(|| daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor))?;
+    if let Some(profile) = profile.filter(|_| cgroup.is_some()) {
+        // A user's number may differ from host to host.
+        let (id, user) =
+            tokio::task::block_in_place(|| (daemon.runs.id_of(caller), nix::unistd::User::from_uid(caller.uid.into())));
+        let user = user.ok().flatten().map_or_else(|| caller.uid.to_string(), |user| user.name);
+        id.into_iter().for_each(|id| daemon.prefetch.begin_workload(id, &user, profile, daemon.router(caller)));
+    }
     Ok(cgroup.map_or(Answer::Stopping, |cgroup| Answer::Enrolled { cgroup }))
 }
 
 async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
     let is_embedded = daemon.life == Life::Embedded;
+    if let Some(id) = tokio::task::block_in_place(|| daemon.runs.id_of(caller)) {
+        let _ = timeout(PROFILE_WITHIN, daemon.prefetch.finish_workload(id)).await;
+    }
     let bytes = tokio::task::block_in_place(|| daemon.runs.leave(caller, is_embedded, &daemon.cgroups))?;
+    if is_embedded && daemon.runs.len() == 0 {
+        daemon.prefetch.drop_links();
+    }
     let ending = async {
         while is_embedded && daemon.runs.len() == 0 && !daemon.is_spent() {
             sleep(Duration::from_millis(2)).await;
@@ -186,12 +219,26 @@ pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
     }
 }
 
-fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
+fn send(runtime_dir: &Path, lines: &[String]) -> io::Result<Socket> {
     let (folder, mut socket) = (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
-    socket.set_read_timeout(Some(ANSWER_WITHIN))?;
     socket.set_write_timeout(Some(ANSWER_WITHIN))?;
     socket.connect(&SockAddr::unix(socket_in(&folder))?)?;
-    socket.write_all((serde_json::to_string(call)? + "\n").as_bytes())?;
+    socket.write_all((lines.join("\n") + "\n").as_bytes()).map(|()| socket)
+}
+
+/// Makes a call that has `urls`, and gives the lines of its answer.
+pub fn converse(
+    runtime_dir: &Path,
+    call: &Call,
+    urls: &[String],
+) -> io::Result<impl Iterator<Item = io::Result<Answer>> + use<>> {
+    let socket = send(runtime_dir, &[serde_json::to_string(call)?, serde_json::to_string(urls)?])?;
+    Ok(io::BufReader::new(socket).lines().map(|line| Ok(serde_json::from_str(&line?)?)))
+}
+
+fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
+    let socket = send(runtime_dir, &[serde_json::to_string(call)?])?;
+    socket.set_read_timeout(Some(ANSWER_WITHIN))?;
     let (mut reader, mut line) = (io::BufReader::new(socket), String::new());
     if reader.read_line(&mut line)? == 0 {
         return Err(ConnectionReset.into());

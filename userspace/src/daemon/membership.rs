@@ -6,10 +6,12 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::agent::Agent;
+use crate::agent::{Agent, Subscriber};
+use crate::cache::Watcher;
 use crate::config::Config;
 use crate::fleet::{Asked, Call, Fleet, Joining, Load, Presence, Routes};
 use crate::peer::Peer;
+use crate::prefetch::Pusher;
 use crate::relay::Pipes;
 use crate::swarm::{Site, brief_owners};
 use crate::tunnel::{Agents, Open, Tunnels};
@@ -22,6 +24,7 @@ pub struct Membership {
     pub tunnels: Arc<Tunnels>,
     pub agents: Arc<Agents>,
     pub agent: Arc<Agent>,
+    pub pusher: Arc<Pusher>,
     site: Arc<Site>,
     /// The fading sum of replaced bytes, with the store's own count and the time when it was last added to.
     churn: Mutex<(f64, u64, Instant)>,
@@ -34,15 +37,18 @@ pub struct Attendance {
 }
 
 #[derive(Clone)]
-struct Roles(Peer, Arc<Agent>);
+struct Roles(Peer, Arc<Agent>, Arc<Pusher>);
 
 impl Routes for Roles {
     async fn route(&self, asked: Asked) {
         // The boxes keep each kind of call from taking the room that the other needs.
-        if asked.route == Open::ROUTE {
-            Box::pin(self.1.serve(asked)).await
-        } else {
-            Box::pin(self.0.route(asked)).await
+        let Self(peer, agent, pusher) = self;
+        if asked.route != Open::ROUTE {
+            Box::pin(peer.route(asked)).await;
+        } else if let Some(Subscriber { client, stream, real }) =
+            Box::pin(agent.serve(asked, pusher.is_watching())).await
+        {
+            Box::pin(pusher.attend(client, stream, real, |endpoint| agent.route(client, endpoint))).await;
         }
     }
 }
@@ -51,14 +57,22 @@ impl Membership {
     pub fn new(fleet: Arc<Fleet>, site: &Arc<Site>, pipes: &Arc<Pipes>) -> Self {
         let tunnels = Tunnels::new(site.clone(), fleet.clone());
         let (agents, agent) = (Agents::new(tunnels.clone()), Agent::new(site.clone(), tunnels.clone(), pipes.clone()));
-        Self { fleet, tunnels, agents, agent, site: site.clone(), churn: (0.0, 0, Instant::now()).into() }
+        Self {
+            pusher: Pusher::new(agent.cache.clone()),
+            fleet,
+            tunnels,
+            agents,
+            agent,
+            site: site.clone(),
+            churn: (0.0, 0, Instant::now()).into(),
+        }
     }
 
     pub fn attend(&self, joining: Joining, config: &Config) -> Attendance {
         let (fleet, site) = (self.fleet.clone(), self.site.clone());
         let tasks = [tokio::spawn(brief_owners(site.clone(), fleet.clone())), tokio::spawn(self.agents.clone().tend())];
         self.measure_load(0.0);
-        let presence = joining.serve(Roles(Peer { fleet, site }, self.agent.clone()), config);
+        let presence = joining.serve(Roles(Peer { fleet, site }, self.agent.clone(), self.pusher.clone()), config);
         Attendance { presence, _tasks: tasks.map(AbortOnDropHandle::new) }
     }
 

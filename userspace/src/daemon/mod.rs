@@ -2,6 +2,7 @@
 
 pub mod control;
 mod coordinate;
+pub mod errands;
 mod membership;
 mod runs;
 mod scope;
@@ -26,6 +27,8 @@ use crate::config::{Config, Served};
 use crate::fleet::{Fleet, Presence};
 use crate::intercept::{Hierarchy, Interceptor, check_machine};
 use crate::metrics::{Meters, Metrics};
+use crate::prefetch::Prefetch;
+use crate::prefetch::layers::Layers;
 use crate::relay::Pipes;
 use crate::store::Store;
 use crate::swarm::Site;
@@ -38,6 +41,7 @@ use scope::Scope;
 
 /// How often cgroups are looked at: the listed ones may appear, and those of commands empty.
 const TICK: Duration = Duration::from_secs(1);
+const RELEASE_MEMORY_EVERY: Duration = Duration::from_secs(20);
 /// An embedded daemon whose command never comes ends after this.
 const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
 /// It waits this long for its agents, since the command's first connection is often its only one.
@@ -59,6 +63,11 @@ struct Daemon {
     started: Instant,
     config: Mutex<Config>,
     client: Arc<Client>,
+    prefetch: Arc<Prefetch>,
+    layers: Arc<Layers>,
+    /// Set while mounts are followed.
+    watching_layers: Mutex<Option<AbortOnDropHandle<()>>>,
+    meters: Meters,
     site: Arc<Site>,
     membership: Option<Membership>,
     interceptor: Interceptor,
@@ -118,7 +127,11 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let daemon = Arc::new(Daemon {
         life,
         started: Instant::now(),
-        runs: Runs::new(config.runtime_dir.join("runs"), meters),
+        runs: Runs::new(config.runtime_dir.join("runs"), meters.clone()),
+        meters,
+        prefetch: Prefetch::new(client.cache.clone(), client.agents.clone()),
+        layers: Layers::new(site.store.clone()),
+        watching_layers: Mutex::default(),
         config: Mutex::new(config),
         client: client.clone(),
         site,
@@ -132,31 +145,44 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     });
     daemon.follow_scope()?;
     daemon.follow_agents();
+    daemon.follow_prefetch();
+
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
     tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
 
-    let mut ticks = tokio::time::interval(TICK);
-    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let [mut ticks, mut trims] = [TICK, RELEASE_MEMORY_EVERY].map(|period| {
+        let mut interval = tokio::time::interval(period);
+        interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        interval
+    });
     while !daemon.is_spent() {
         tokio::select! {
-            () = stop() => break,
-            _ = hangup.recv() => daemon.reload(file.as_deref(), attendance.as_mut().map(|attendance| &mut attendance.presence)),
-            Some(Ok(())) = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed)) => daemon.follow_agents(),
-            () = daemon.run_ended.notified() => {}
-            _ = ticks.tick() => {
-                daemon.site.store.release_expired();
-                daemon.membership.iter().for_each(|membership| membership.measure_load(daemon.interceptor.fullness()));
-                daemon.runs.sweep(&daemon.cgroups);
-                // A failure is among the warnings.
-                let _ = daemon.follow_scope();
-            }
-        }
+                          () = stop() => break,
+                          _ = hangup.recv() => daemon.reload(file.as_deref(), attendance.as_mut().map(|attendance| &mut attendance.presence)),
+                          Some(Ok(())) = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed)) => daemon.follow_agents(),
+                          () = daemon.run_ended.notified() => {}
+                          _ = trims.tick() => drop(tokio::task::spawn_blocking(crate::syscall::release_free_memory)),
+        _ = ticks.tick() => {
+                              daemon.site.store.release_expired();
+               daemon.prefetch.sweep(|cgroup| daemon.meters.of_run(cgroup).is_some());
+               daemon.membership.iter().for_each(|membership| membership.pusher.sweep());
+                              daemon.membership.iter().for_each(|membership| membership.measure_load(daemon.interceptor.fullness()));
+                              daemon.runs.sweep(&daemon.cgroups);
+                              // A failure is among the warnings.
+                              let _ = daemon.follow_scope();
+                          }
+                      }
     }
 
     let idle = IDLE_WHILE_STOPPING.min(daemon.config.lock().intercept.drain.0 / 2);
     client.wind_down(idle);
-    daemon.membership.iter().for_each(|membership| membership.agent.wind_down(idle));
+    daemon.prefetch.stop();
+    daemon.watching_layers.lock().take();
+    if let Some(Membership { agent, pusher, .. }) = &daemon.membership {
+        agent.wind_down(idle);
+        pusher.stop();
+    }
     let goodbye = OptionFuture::from(attendance.as_mut().map(|attendance| attendance.presence.say_goodbye()));
     tokio::select! {
         _ = futures_util::future::join(daemon.drain(), goodbye) => {}
@@ -184,6 +210,19 @@ impl Daemon {
 
     fn open_tunnels(&self) -> usize {
         self.membership.as_ref().map_or(0, |membership| membership.tunnels.open_streams())
+    }
+
+    fn follow_prefetch(&self) {
+        let (settings, mut watching) = (self.config.lock().prefetch.clone(), self.watching_layers.lock());
+        self.prefetch.configure(&settings);
+        self.membership.iter().for_each(|membership| membership.pusher.configure(&settings));
+        self.layers.set_budget(settings.budget);
+        if settings.layers != watching.is_some() {
+            let watch = settings.layers.then(|| self.layers.clone().watch()).transpose();
+            let watch =
+                watch.inspect_err(|error| tracing::warn!("cannot follow mounts, so no layer is preloaded: {error}"));
+            *watching = watch.ok().flatten().map(|watch| AbortOnDropHandle::new(tokio::spawn(watch)));
+        }
     }
 
     fn follow_agents(&self) {
@@ -224,6 +263,7 @@ impl Daemon {
             Err(error) => Some(format!("the config was not reloaded, and the old one stays in force: {error:#}")),
         };
         let _ = self.follow_scope();
+        self.follow_prefetch();
         match &warning {
             Some(warning) => tracing::warn!("{warning}"),
             None => tracing::info!("reloaded the config"),

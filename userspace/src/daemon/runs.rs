@@ -24,6 +24,7 @@ const MOST_FOR_A_USER: usize = 256;
 pub struct Caller {
     pub pid: u32,
     pub uid: u32,
+    pub gid: u32,
 }
 
 impl Caller {
@@ -105,6 +106,11 @@ impl Runs {
         self.meters.parts.write().insert(run.id, self.meters.whole.part());
         state.by_cgroup.insert(cgroup.to_owned(), run);
         Ok(())
+    }
+
+    /// The id of the caller's cgroup, if that is a run's.
+    pub fn id_of(&self, caller: Caller) -> Option<u64> {
+        self.state.lock().by_cgroup.get(&caller.cgroup().ok()?).map(|run| run.id)
     }
 
     /// Moves the caller back, and says what its command received. Processes that the command left

@@ -11,6 +11,8 @@ use crate::fleet::coordination::Release;
 use crate::fleet::{self, Enrolled, Measures, Ranked};
 use crate::intercept::WentDirect;
 use crate::metrics::Traffic;
+use crate::prefetch::Use;
+use crate::prefetch::layers::LayerUse;
 use crate::store::Usage;
 use crate::tls::Spliced;
 use crate::tunnel::Carried;
@@ -35,6 +37,7 @@ pub struct Status {
     /// A newer version that a coordinator has told of.
     pub update: Option<Release>,
     pub bytes: Traffic,
+    pub prefetch: Ahead,
     pub served_bytes: u64,
     pub bad_chunks: u64,
     pub store: Usage,
@@ -44,6 +47,14 @@ pub struct Status {
     /// The programs that rejected our certificate. A user sees only their own.
     pub spliced: Vec<Spliced>,
     pub warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Ahead {
+    pub links: Use,
+    pub profiles: Use,
+    pub preload: Use,
+    pub layers: LayerUse,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,7 +141,9 @@ impl Daemon {
         self.follow_agents();
         let enrolments = membership.map(|membership| membership.fleet.enrolments()).unwrap_or_default();
         let releases = enrolments.iter().filter_map(|enrolment| enrolment.release());
+        let [links, profiles, preload] = self.prefetch.uses();
         let mut warnings = config.warnings();
+        warnings.extend(membership.iter().flat_map(|membership| membership.fleet.warnings()));
         warnings.extend(self.scope.lock().warnings());
         warnings.extend(self.reload_warning.lock().clone());
         warnings.extend(self.interceptor.warning().map(str::to_owned));
@@ -150,6 +163,7 @@ impl Daemon {
             coordinators: enrolments.iter().map(|enrolment| enrolment.enrolled()).collect(),
             update: releases.max_by_key(|release| release.version.parse::<semver::Version>().ok()),
             bytes: metrics.traffic.read(),
+            prefetch: Ahead { links, profiles, preload, layers: self.layers.totals() },
             served_bytes: metrics.served.get(),
             bad_chunks: metrics.bad_chunks.get(),
             store,

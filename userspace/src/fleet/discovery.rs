@@ -1,5 +1,6 @@
 //! Where candidates for membership come from: mDNS, the names in `fleet.peers`, and the last start.
 
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 use mdns_sd::{IfKind, ServiceDaemon, ServiceEvent, ServiceInfo};
 
-use super::Fleet;
+use super::{CallError, Fleet};
 use crate::config::HostPort;
 use crate::file::replace_file;
 
@@ -17,15 +18,46 @@ const SERVICE: &str = "_nearwire._tcp.local.";
 const RESOLVE_EVERY: Duration = Duration::from_secs(15);
 const AGENTS_FORMAT: &str = "nearwire-agents-1";
 
+/// The entries of `fleet.peers` with their addresses, and why each of those has failed.
+#[derive(Default)]
+pub struct Named {
+    peers: BTreeMap<String, Vec<SocketAddr>>,
+    failures: HashMap<SocketAddr, String>,
+}
+
+impl Fleet {
+    pub(super) fn note_try(&self, address: SocketAddr, failure: Option<&CallError>) {
+        let mut named = self.named.lock();
+        let Named { peers, failures } = &mut *named;
+        failures.retain(|failed, _| *failed != address && peers.values().flatten().any(|named| named == failed));
+        failures.extend(failure.map(|failure| (address, failure.to_string())));
+    }
+
+    /// A sentence for each entry of `fleet.peers` that leads to no member.
+    pub fn warnings(&self) -> Vec<String> {
+        let named = self.named.lock();
+        let warning = |(peer, addresses): (&String, &Vec<SocketAddr>)| {
+            let failures: Vec<&String> =
+                addresses.iter().map(|address| named.failures.get(address)).collect::<Option<_>>()?;
+            Some(format!(
+                "{peer} of fleet.peers is not used: {}",
+                failures.first().map_or("its name has no address", |why| why)
+            ))
+        };
+        named.peers.iter().filter_map(warning).collect()
+    }
+}
+
 pub fn resolve_peers(fleet: Arc<Fleet>, peers: Vec<HostPort>) -> impl Future<Output = ()> {
+    fleet.named.lock().peers.clear();
     let follow = |peer: HostPort| {
         let (fleet, mut untried) = (fleet.clone(), Some(fleet.untried.token()));
         async move {
             loop {
-                match tokio::net::lookup_host((peer.host.as_str(), peer.port)).await {
-                    Ok(addresses) => addresses.for_each(|address| fleet.suggest(address)),
-                    Err(error) => tracing::debug!("cannot resolve the peer {}: {error}", peer.host),
-                }
+                let addresses: Vec<SocketAddr> =
+                    tokio::net::lookup_host((peer.host.as_str(), peer.port)).await.into_iter().flatten().collect();
+                fleet.named.lock().peers.insert(peer.to_string(), addresses.clone());
+                addresses.into_iter().for_each(|address| fleet.suggest(address));
                 drop(untried.take());
                 tokio::time::sleep(RESOLVE_EVERY).await;
             }

@@ -53,6 +53,10 @@ pub enum CallError {
     Timeout,
     #[error("refused with status {0}")]
     Refused(StatusCode),
+    #[error("it has another fleet key")]
+    OtherKey,
+    #[error("it is at another site, and is no agent")]
+    Stranger,
     #[error("{0}")]
     Broken(#[from] Box<dyn std::error::Error + Send + Sync>),
 }
@@ -93,7 +97,11 @@ impl Link {
             let name = MEMBER_NAME.try_into().map_err(io::Error::other)?;
             TlsConnector::from(identity.client.clone()).connect(name, socket.connect(address).await?).await
         };
-        let tls = timeout(HANDSHAKE_WITHIN, handshake).await.map_err(|_| CallError::Timeout)?.map_err(broken)?;
+        let tls = timeout(HANDSHAKE_WITHIN, handshake).await.map_err(|_| CallError::Timeout)?;
+        let tls = tls.map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(_)) => CallError::OtherKey,
+            _ => broken(error),
+        })?;
         let channel = Channel::of(tls.get_ref().1, identity.node, true).ok_or_else(|| broken("no certificate"))?;
         let (sender, connection) = h2::client::Builder::new()
             .enable_push(false)

@@ -56,6 +56,17 @@ pub(super) struct Candidate {
     task: AbortOnDropHandle<()>,
 }
 
+/// Keeps a member in the lists.
+struct Listing<'a>(&'a Fleet, Arc<Member>);
+
+impl Drop for Listing<'_> {
+    fn drop(&mut self) {
+        self.0.list(&self.1, false);
+        self.0.linked.lock().remove(&self.1.node);
+        self.1.give_up();
+    }
+}
+
 /// Whether a member of `site` has any use for an agent of `agents_site`. Within a site nothing is
 /// gained, but hosts that have not named theirs may well be far apart.
 pub fn may_use_agent(site: &str, agents_site: &str) -> bool {
@@ -84,15 +95,23 @@ impl Fleet {
         }
     }
 
+    /// Stops looking for all but the members of this site. Those that are still wanted are suggested again.
+    pub(super) fn dismiss_agents(&self) {
+        let members = self.members();
+        self.candidates.lock().retain(|address, _| members.values().any(|member| member.address == *address));
+    }
+
     async fn court(self: Arc<Self>, address: SocketAddr, suggested: Arc<Notify>, untried: impl Send) {
         let (mut pause, mut heard_of, mut untried) = (Duration::ZERO, Instant::now(), Some(untried));
         while heard_of.elapsed() < KEEP_TRYING {
-            match self.meet(address).await {
+            let met = self.meet(address).await;
+            self.note_try(address, met.as_ref().err());
+            match met {
                 Ok(Some(member)) => {
                     self.hold(member, untried.take()).await;
                     (pause, heard_of) = (Duration::ZERO, Instant::now());
                 }
-                Ok(None) => return,
+                Ok(None) | Err(CallError::Stranger) => return,
                 Err(error) => tracing::debug!("no member at {address}: {error}"),
             }
             untried = None;
@@ -103,7 +122,7 @@ impl Fleet {
         }
     }
 
-    /// `None` means that the daemon there is this one, or of another site and no agent.
+    /// `None` means that the daemon there is this one.
     async fn meet(self: &Arc<Self>, address: SocketAddr) -> Result<Option<Member>, CallError> {
         let control = Link::dial(&self.identity, address).await?;
         let node = control.channel.other;
@@ -114,7 +133,7 @@ impl Fleet {
         let hello = Hello { site: self.site.clone(), port: self.port, is_agent };
         let Welcome { site, host, members, standing } = control.call(&hello, HELLO_WITHIN).await?;
         if site != self.site && standing.serves.is_empty() {
-            return Ok(None);
+            return Err(CallError::Stranger);
         }
         let known = self.members();
         for other in members.into_iter().filter(|other| !known.values().any(|member| member.address == *other)) {
@@ -143,14 +162,14 @@ impl Fleet {
         }
         let role = if member.site == self.site { "peer" } else { "agent" };
         tracing::info!("{role} {} at {} joined", member.host.escape_debug(), member.address);
+        let _listing = Listing(self, member.clone());
         self.list(&member, true);
         drop(untried);
         tokio::select! {
             () = member.control.closed() => {}
-            () = self.probe(&member) => member.give_up(),
+            () = self.probe(&member) => {}
         }
-        self.list(&member, false);
-        self.linked.lock().remove(&member.node);
+
         tracing::info!("{role} {} at {} left", member.host.escape_debug(), member.address);
     }
 

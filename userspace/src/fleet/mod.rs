@@ -72,6 +72,7 @@ pub struct Fleet {
     standing: Mutex<Standing>,
     ranking: Mutex<Ranking>,
     candidates: Mutex<HashMap<SocketAddr, Candidate>>,
+    named: Mutex<discovery::Named>,
     linked: Mutex<HashMap<NodeId, Arc<Member>>>,
     members: watch::Sender<Members>,
     /// It is also marked as changed when what is served has.
@@ -125,6 +126,7 @@ impl Fleet {
             standing: Mutex::new(Standing { serves: agent.serves.clone(), load: Load::default() }),
             ranking: Mutex::default(),
             candidates: Mutex::default(),
+            named: Mutex::default(),
             linked: Mutex::default(),
             members: watch::Sender::default(),
             agents: watch::Sender::default(),

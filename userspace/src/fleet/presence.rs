@@ -9,7 +9,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::enrolment::Enrolment;
 use super::{Fleet, Members, Routes, discovery, listener};
-use crate::config::Config;
+use crate::config::{self, Config};
 
 type Task = AbortOnDropHandle<()>;
 
@@ -28,6 +28,8 @@ pub struct Joining {
 pub struct Presence {
     fleet: Arc<Fleet>,
     state_dir: PathBuf,
+    /// The settings that are in force.
+    config: Option<config::Fleet>,
     resolving: Option<Task>,
     remembering: Option<Task>,
     enrolments: Vec<(Arc<Enrolment>, Task)>,
@@ -42,7 +44,8 @@ impl Joining {
             tasks.push(spawn(discovery::multicast(fleet.clone(), fleet.listen, tag)));
         }
         let (state_dir, enrolments) = (config.state_dir.clone(), Vec::new());
-        let mut presence = Presence { fleet, state_dir, resolving: None, remembering: None, enrolments, _tasks: tasks };
+        let mut presence =
+            Presence { fleet, state_dir, config: None, resolving: None, remembering: None, enrolments, _tasks: tasks };
         presence.configure(config);
         presence
     }
@@ -51,12 +54,21 @@ impl Joining {
 impl Presence {
     pub fn configure(&mut self, config: &Config) {
         let (fleet, coordinators) = (&self.fleet, &config.fleet.coordinators);
+        let earlier = self.config.replace(config.fleet.clone());
+        let has_dropped = |earlier: &config::Fleet| {
+            earlier.peers.iter().any(|peer| !config.fleet.peers.contains(peer))
+                || earlier.coordinators.iter().any(|one| !coordinators.contains(one))
+        };
+        if earlier.as_ref().is_some_and(has_dropped) {
+            (self.resolving, self.enrolments) = (None, Vec::new());
+            fleet.dismiss_agents();
+        }
         fleet.standing.lock().serves.clone_from(&config.agent.serves);
         fleet.ranking.lock().clone_from(&config.ranking);
         self.resolving = Some(spawn(discovery::resolve_peers(fleet.clone(), config.fleet.peers.clone())));
 
         let file: &Path = &self.state_dir.join("agents");
-        let has_recalled = !coordinators.is_empty() && discovery::recall_agents(fleet, file);
+        let has_recalled = earlier.is_none() && !coordinators.is_empty() && discovery::recall_agents(fleet, file);
         self.remembering =
             (!coordinators.is_empty()).then(|| spawn(discovery::remember_agents(fleet.clone(), file.into())));
         self.enrolments.retain(|(enrolment, _)| coordinators.contains(&enrolment.coordinator));

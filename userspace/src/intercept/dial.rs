@@ -10,9 +10,9 @@ use nix::unistd::{setfsgid, setfsuid};
 use tokio::net::TcpSocket;
 
 use super::keepalive::Listed;
-use super::kernel::from_kernel;
+use super::kernel::{from_kernel, to_kernel};
 use super::namespace::Namespace;
-use super::{Shared, containers};
+use super::{Interceptor, Shared, containers};
 use crate::stream::{self, Mirror, Stream};
 
 #[derive(Clone)]
@@ -26,7 +26,31 @@ pub struct Dialer {
     pub cgroup: u64,
     pub(super) local_port: u16,
     class: u8,
-    listed: Arc<Listed>,
+    mirror: Arc<Mirror>,
+    /// Keeps the mirror listed.
+    _listed: Option<Arc<Listed>>,
+}
+
+impl Interceptor {
+    /// Dials `server` as a program of this user's on the host would.
+    pub fn dialer(&self, server: SocketAddr, uid: u32, gid: u32) -> Option<Dialer> {
+        let namespaces = self.shared.namespaces.lock();
+        let namespace = namespaces.values().find(|served| !served.namespace.is_container())?.namespace.clone();
+        let (address, port) = (to_kernel(server.ip()), server.port().into());
+        let destination = Destination { namespace: namespace.cookie, address, port, uid, gid, owner: uid };
+        let (shared, mirror) = (Arc::downgrade(&self.shared), Arc::default());
+        Some(Dialer {
+            shared,
+            namespace,
+            destination,
+            process: 0,
+            cgroup: 0,
+            local_port: 0,
+            class: 0,
+            mirror,
+            _listed: None,
+        })
+    }
 }
 
 impl Dialer {
@@ -46,8 +70,14 @@ impl Dialer {
             cgroup: event.cgroup,
             local_port,
             class,
-            listed,
+            mirror: listed.mirror.clone(),
+            _listed: Some(listed),
         }
+    }
+
+    /// For connections that are not the program's own, and have its rights.
+    pub fn detached(&self) -> Self {
+        Self { local_port: 0, class: 0, _listed: None, mirror: Arc::default(), ..self.clone() }
     }
 
     /// The server that the program asked for.
@@ -75,7 +105,7 @@ impl Dialer {
     }
 
     pub fn mirror(&self) -> &Arc<Mirror> {
-        &self.listed.mirror
+        &self.mirror
     }
 
     /// Closing the result resets it, so that our death never looks like the end of an upload.

@@ -19,8 +19,9 @@ impl Dialer {
             |kind: Type, protocol| self.as_program(|| Socket::new(Domain::for_address(server), kind, protocol));
         // Connecting this asks the routes, and sends nothing.
         let routed = UdpSocket::from(socket(Type::DGRAM, None)?);
-        let source = routed.connect(server).and_then(|()| routed.local_addr())?.ip();
-        let packet = short_lived_syn(SocketAddr::new(source, self.local_port), server, self.class());
+        let routed = routed.connect(server).and_then(|()| routed.local_addr())?;
+        let (source, port) = (routed.ip(), if self.local_port == 0 { routed.port() } else { self.local_port });
+        let packet = short_lived_syn(SocketAddr::new(source, port), server, self.class());
         let raw = socket(Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;
         raw.send_to(&packet, &SocketAddr::new(server.ip(), 0).into()).map(|_| source)
     }

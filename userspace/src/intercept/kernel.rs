@@ -243,7 +243,7 @@ fn from_now(time: Duration) -> u64 {
     (now + time).as_nanos() as u64
 }
 
-fn to_kernel(address: IpAddr) -> Address {
+pub fn to_kernel(address: IpAddr) -> Address {
     let address = match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,

@@ -105,9 +105,17 @@ impl Framing {
 
     /// Takes as much of `bytes` as is well-formed and belongs to the body, and says how much that is.
     pub fn skip(&mut self, bytes: &[u8]) -> usize {
+        self.read(bytes, |_| {})
+    }
+
+    /// As [`Self::skip`], and shows the content among them to `seeing`.
+    pub fn read(&mut self, bytes: &[u8], mut seeing: impl FnMut(&[u8])) -> usize {
         let mut taken = 0;
         while taken < bytes.len() && !self.is_done() {
-            let Some((_, len)) = self.next(&bytes[taken..]) else { break };
+            let Some((part, len)) = self.next(&bytes[taken..]) else { break };
+            if part == Part::Content {
+                seeing(&bytes[taken..][..len]);
+            }
             taken += len;
         }
         taken

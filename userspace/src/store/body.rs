@@ -240,6 +240,19 @@ impl Body {
         if spans.is_empty() { Err(StoreError::Damaged) } else { Ok(spans.into_iter().map(Span::File).collect()) }
     }
 
+    /// Checks the chunks of the page that has `offset` anew, and returns where the next page starts.
+    pub(super) fn recheck(&self, offset: u64) -> Result<u64> {
+        let page = self.page(offset)?;
+        let ends = page
+            .from(offset)
+            .map(|(start, chunk)| self.intact(chunk, Placed::recheck).map(|()| start + chunk.name.size()));
+        // All are checked, so that a new download replaces every one that is damaged.
+        ends.collect::<Vec<Result<u64>>>()
+            .into_iter()
+            .try_fold(None, |_, end| end.map(Some))?
+            .ok_or(StoreError::Damaged)
+    }
+
     /// Uses a chunk where its page says it is, or else where compaction or a new download has put it.
     fn intact<T>(&self, chunk: &Placed, using: impl Fn(&Placed) -> Result<T>) -> Result<T> {
         using(chunk).or_else(|error| {

@@ -2,6 +2,7 @@
 //!
 //! Keys wait in two queues. A new key is on probation, and becomes protected when it is asked for
 //! again. Probation is evicted first, so one pass over much new content flushes only other new content.
+//! What was fetched ahead and never asked for goes before either, and what is pinned not at all.
 
 /// How much room one pack takes, and so how much one compaction can need.
 pub fn pack_size(max_size: u64) -> u64 {

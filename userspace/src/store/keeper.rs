@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::body::Page;
 use super::eviction::{self, Occupancy, Settled, Step};
-use super::index::{Edit, StoredChunk};
-use super::object::{BodyId, CacheKey};
+use super::index::{Edit, Event, Standing, StoredChunk};
+use super::object::{BodyId, CacheKey, unix_millis};
 use super::pack::{NO_PACK, Placed};
 use super::pending::Batch;
 use super::{Result, Store, StoreError};
@@ -50,6 +50,7 @@ impl Drop for Keeper {
 struct Committed {
     changed: Vec<CacheKey>,
     objects: u64,
+    pinned: u64,
     emptied: Option<u32>,
     more_to_do: bool,
 }
@@ -86,7 +87,9 @@ impl Store {
             pending.dying.clear();
             pending.rounds += 1;
             self.round_done.notify_all();
-            let queued = !pending.batch.pages.is_empty() || !pending.batch.changes.is_empty();
+            let queued = !pending.batch.pages.is_empty()
+                || !pending.batch.changes.is_empty()
+                || !pending.batch.events.is_empty();
             if closing && (result.is_err() || !queued) {
                 return;
             }
@@ -127,10 +130,16 @@ impl Store {
                 self.add_page(edit, *body, page, &mut locators)?;
             }
             for (key, change) in &batch.changes {
-                edit.update(*key, false, |objects| change.applied_to(objects))?;
+                edit.update(*key, Event::Changed, |objects| change.applied_to(objects))?;
+            }
+            for (key, event) in &batch.events {
+                edit.update(*key, *event, <[_]>::to_vec)?;
+            }
+            while let Some(key) = edit.oldest(Standing::Pinned(unix_millis() as u64 / 1000), |_| true)? {
+                edit.update(key, Event::Unpinned, <[_]>::to_vec)?;
             }
             for key in &batch.touched {
-                edit.update(*key, true, <[_]>::to_vec)?;
+                edit.update(*key, Event::AskedFor, <[_]>::to_vec)?;
             }
             let (emptied, more_to_do) = self.make_room(edit, ceiling, &locators)?;
 
@@ -143,7 +152,13 @@ impl Store {
             edit.totals.next_pack = next_pack;
             edit.totals.next_body = self.pending.lock().next_body;
             let changed = std::mem::take(&mut edit.changed);
-            Ok(Committed { changed, objects: edit.totals.objects, emptied, more_to_do })
+            Ok(Committed {
+                changed,
+                objects: edit.totals.objects,
+                pinned: edit.totals.pinned_bytes,
+                emptied,
+                more_to_do,
+            })
         })?;
         self.forget_committed(batch, &locators, &done);
         if let Some(error) = done.emptied.and_then(|pack| self.packs.delete(pack).err()) {
@@ -160,6 +175,7 @@ impl Store {
     fn forget_committed(&self, batch: &Batch, locators: &[Locator], done: &Committed) {
         let mut pending = self.pending.lock();
         pending.commits += 1;
+        pending.pinned = done.pinned;
         pending.urgent |= done.more_to_do;
         for locator in locators {
             pending.chunks.remove(locator);
@@ -205,6 +221,7 @@ impl Store {
 
     /// Evicts and compacts. Returns the pack that it emptied, if any, and whether there is more to do.
     fn make_room(&self, edit: &mut Edit<'_>, ceiling: u64, committing: &[Locator]) -> Result<(Option<u32>, bool)> {
+        self.packs.retire_above(eviction::pack_size(self.max_size()));
         let unsettled = self.unsettled_packs(committing);
         let mut can_evict = true;
         for _ in 0..EVICTIONS_PER_COMMIT {
@@ -219,7 +236,7 @@ impl Store {
                 ceiling,
                 packs: self.packs.size(),
                 record_bytes: edit.totals.record_bytes,
-                protected_bytes: edit.totals.protected_bytes,
+                protected_bytes: edit.totals.protected_bytes + edit.totals.pinned_bytes,
                 settled: settled.collect(),
             };
             match occupancy.next_step(can_evict) {
@@ -230,11 +247,10 @@ impl Store {
                 }
                 Step::Evict { protected } => {
                     let idle = |body: BodyId| !self.pending.lock().open.contains_key(&body);
-                    match edit
-                        .oldest(protected, idle)?
-                        .map_or_else(|| edit.oldest(!protected, idle), |key| Ok(Some(key)))?
-                    {
-                        Some(key) => edit.update(key, false, |_| Vec::new())?,
+                    let mut queues = [Standing::Speculative, Standing::Probation, Standing::Protected];
+                    queues[1..].rotate_left(protected.into());
+                    match queues.into_iter().find_map(|queue| edit.oldest(queue, idle).transpose()).transpose()? {
+                        Some(key) => edit.update(key, Event::Changed, |_| Vec::new())?,
                         None => can_evict = false,
                     }
                 }

@@ -16,6 +16,7 @@ mod pack;
 mod pending;
 #[cfg(test)]
 pub mod tests;
+mod upkeep;
 
 use std::io;
 use std::ops::Bound;
@@ -32,12 +33,14 @@ use crate::chunk::{Chunk, ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Digest};
 use index::Index;
+pub use index::{Event, Standing};
 pub use keeper::Keeper;
 use memory::Memory;
 pub use memory::{MEMORY_LASTS, Passing};
-pub use object::{Access, CacheKey, Description, OPENING, Piece, Variant, Variants, Version, unix_millis};
+pub use object::{Access, CacheKey, Description, OPENING, Object, Piece, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
+pub use upkeep::{from_note, to_note};
 
 const STUCK_AFTER: Duration = Duration::from_secs(10);
 
@@ -51,6 +54,8 @@ pub enum StoreError {
     Folder(PathBuf, io::Error),
     #[error("there is no room in the store")]
     Full,
+    #[error("pins may take only half of the store; unpin something, or raise store.max_size")]
+    TooManyPins,
     #[error("the disk does not answer")]
     Stuck,
     #[error("stored content is damaged or gone")]
@@ -135,6 +140,12 @@ impl Store {
             pending.hot_objects.put(key, objects.clone());
         }
         Ok(pending.objects(&key).unwrap_or(objects))
+    }
+
+    /// As [`Self::objects`], for a scan, which must not push out of memory what is in use.
+    pub fn peek(&self, key: CacheKey) -> Result<Vec<Object>> {
+        let changed = self.pending.lock().changed.get(&key).map(|(objects, _)| objects.to_vec());
+        changed.map_or_else(|| self.index.objects(&key), Ok)
     }
 
     /// Notes that `key` was asked for again, which protects it from eviction.

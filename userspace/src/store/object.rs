@@ -151,7 +151,7 @@ impl Object {
         Self { description: Arc::new(Description { length, changed, ..Description::clone(newer) }), pieces }
     }
 
-    pub(super) fn stored_bytes(&self) -> u64 {
+    pub fn stored_bytes(&self) -> u64 {
         self.pieces.iter().map(|piece| piece.end - piece.start).sum()
     }
 }

@@ -92,6 +92,15 @@ impl Placed {
         Ok(bytes.into())
     }
 
+    /// Checks the chunk's bytes even if they have been before. If they are wrong, nothing in the pack is trusted any more.
+    pub fn recheck(&self) -> Result<()> {
+        let checked = self
+            .read()
+            .and_then(|bytes| if ChunkId::of(&bytes) == self.name.id { Ok(()) } else { Err(StoreError::Damaged) });
+        self.pack.iter().filter(|_| checked.is_err()).for_each(|pack| pack.verified.lock().clear());
+        checked
+    }
+
     /// The chunk's pack, once its bytes there are known to be right.
     pub fn verify(&self) -> Result<&Arc<Pack>> {
         let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
@@ -212,6 +221,11 @@ impl Packs {
         self.size.fetch_add(bytes, SeqCst);
         let start = pack.len.fetch_add(bytes, SeqCst);
         Ok((pack, start))
+    }
+
+    /// Stops appending to a pack that is larger than packs now are, so that it can be compacted.
+    pub fn retire_above(&self, pack_size: u64) {
+        self.set.lock().active.take_if(|pack| pack.len() > pack_size);
     }
 
     /// Makes durable every append that has returned.

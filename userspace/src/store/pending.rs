@@ -9,7 +9,7 @@ use bytes::Bytes;
 use lru::LruCache;
 
 use super::body::Page;
-use super::index::Totals;
+use super::index::{Event, Totals};
 use super::object::{BodyId, CacheKey, Description, Object, Piece, Variants, Version};
 use super::pack::Placed;
 use super::{Result, StoreError};
@@ -57,6 +57,9 @@ pub struct Batch {
     pub pages: Vec<(BodyId, Arc<Page>)>,
     pub changes: Vec<(CacheKey, Change)>,
     pub touched: HashSet<CacheKey>,
+    pub events: Vec<(CacheKey, Event)>,
+    /// The bytes that those pin.
+    pub pinned: u64,
     /// The bodies that these pages and changes name, which must last until their commit.
     pub bodies: HashSet<BodyId>,
 }
@@ -82,6 +85,7 @@ pub struct Pending {
     pub changed: BTreeMap<CacheKey, (Variants, u64)>,
     pub committed_objects: u64,
     pub added_objects: i64,
+    pub pinned: u64,
 
     pub next_body: u64,
     /// How many handles each open body has.
@@ -111,6 +115,7 @@ impl Pending {
             changed: BTreeMap::new(),
             committed_objects: totals.objects,
             added_objects: 0,
+            pinned: totals.pinned_bytes,
             next_body: totals.next_body,
             open: HashMap::new(),
             dying: HashSet::new(),

@@ -305,3 +305,26 @@ async fn while_the_disk_hangs_nothing_waits_for_it() {
     }
     assert_eq!(store.lookup(key(1)).await.len(), 1);
 }
+
+#[test]
+fn a_lower_limit_frees_even_the_pack_that_was_being_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::open(folder.path(), 4096);
+    fixture.write(1, &noise(1, 40 * MIB)).unwrap();
+    fixture.store.set_max_size(16 << 20);
+    fixture.settle();
+    fixture.write(2, &noise(2, MIB)).unwrap();
+    assert!(disk_use(folder.path()) < 16 * MIB);
+}
+
+#[test]
+fn notes_outlast_objects_and_the_oldest_give_way() {
+    let folder = tempfile::tempdir().unwrap();
+    let fixture = Fixture::open(folder.path(), 16);
+    let has = |name| fixture.store.note(key(name)).unwrap().is_some();
+    assert!(!has(1) && fixture.store.put_note(key(9), &[0; MIB]).is_err());
+    [1, 2, 1, 3].into_iter().for_each(|name| fixture.store.put_note(key(name), &[0; 100_000]).unwrap());
+    (10..40).for_each(|name| fixture.write(name, &noise(name, MIB)).unwrap());
+    fixture.settle();
+    assert_eq!([1, 2, 3].map(has), [true, false, true]);
+}

@@ -90,6 +90,14 @@ impl Site {
         Holdings { stored: self.store.lookup(key).await, arriving }
     }
 
+    /// Returns when the downloads under `key` that have ended are in the store, and says whether it has anything there.
+    pub async fn stored(&self, key: CacheKey) -> bool {
+        for download in self.holdings(key).await.downloads().iter().filter(|download| download.has_ended()) {
+            download.stored_beyond(u64::MAX).await;
+        }
+        !self.store.lookup(key).await.is_empty()
+    }
+
     pub fn body(&self, holding: &Holding) -> Option<Body> {
         match holding {
             Holding::Stored(piece) => self.store.open_body(piece),

@@ -21,6 +21,8 @@ routes! {
     Describe: "/v1/describe" => Described;
     List: "/v1/list" => Listed;
     Want: "/v1/chunks" => Vec<Option<Bytes>>;
+    GetNote: "/v1/note" => (u64, Bytes);
+    PutNote: "/v1/keep-note" => ();
 }
 
 /// A digest of a site's members.
@@ -126,3 +128,17 @@ pub struct Listed {
 /// Asks for chunks. One that is absent and one with a wrong proof get the same answer.
 #[derive(Serialize, Deserialize)]
 pub struct Want(pub Vec<(Locator, Proof)>);
+
+/// Asks for the generation of a member's copy of a note, which is 0 if it has none.
+#[derive(Serialize, Deserialize)]
+pub struct GetNote {
+    pub key: CacheKey,
+    pub wants_bytes: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct PutNote {
+    pub key: CacheKey,
+    pub generation: u64,
+    pub bytes: Bytes,
+}

@@ -2,12 +2,14 @@
 //! downloads that others can read while they arrive. With no fleet, the site is this host alone.
 
 mod briefing;
+pub mod catalog;
 mod chunks;
 mod directory;
 mod download;
 mod extent;
 mod holdings;
 pub mod messages;
+mod notes;
 mod pull;
 mod scheduler;
 mod survey;

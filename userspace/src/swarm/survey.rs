@@ -207,6 +207,13 @@ impl Site {
         self.unshared.lock().peek(key).is_some_and(|since| since.elapsed() < UNSHARED_FOR)
     }
 
+    /// Tells the key's owner of what we have got without a turn.
+    pub fn announce(self: &Arc<Self>, key: CacheKey) {
+        if let Some(owner) = owner(&key, self.nodes()) {
+            tokio::spawn(self.clone().release(key, 0, owner));
+        }
+    }
+
     /// Tells the key's owner what we now hold, which ends our lease.
     async fn release(self: Arc<Self>, key: CacheKey, turn: u64, claimed_from: NodeId) {
         let Some(fleet) = &self.fleet else { return };

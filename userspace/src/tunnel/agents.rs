@@ -170,9 +170,9 @@ impl Agents {
             };
             let (ours, local) = Memory::pair(Some(source));
             let account = self.accounts.lock().get_or_insert(agent.address, Arc::default).clone();
-            let (other, is_http2) = (Receiver::new(&agent.address.to_string(), agent.node), opened.is_http2());
+            let (other, spoken) = (Receiver::new(&agent.address.to_string(), agent.node), opened.spoken(&open.inside));
             let role = Role::Client { agent: Arc::downgrade(agent), meter, _link: link };
-            self.tunnels.carry(Ends { role, local, other, server, is_http2, mirror, account }, outlet, inlet);
+            self.tunnels.carry(Ends { role, local, other, server, spoken, mirror, account }, outlet, inlet);
             return Ok((Stream::Memory(ours), opened));
         }
         Err(Missed::NoAgent)

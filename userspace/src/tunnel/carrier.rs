@@ -14,7 +14,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::codec::{Decoder, Encoder};
-use super::frames::Frame;
+use super::frames::{Frame, Spoken};
 use super::ledger::Receiver;
 use super::sieve::{Direction, Sieve};
 use super::{Account, Share, Tunnels};
@@ -46,7 +46,7 @@ pub struct Ends {
     pub local: Memory,
     pub other: Receiver,
     pub server: SocketAddr,
-    pub is_http2: bool,
+    pub spoken: Spoken,
     /// A client reads it, and an agent writes it.
     pub mirror: Arc<Mirror>,
     pub account: Arc<Account>,
@@ -91,13 +91,14 @@ pub(super) async fn work_on<C: Send + 'static, T: Send + 'static>(
 impl Tunnels {
     /// Carries `ends.local` in the background, over a stream that has been opened.
     pub fn carry(self: &Arc<Self>, ends: Ends, outlet: Outlet, mut inlet: Inlet) {
-        let (tunnels, open) = (self.clone(), self.open.token());
-        ends.account.streams.add(1);
+        // Nothing waits for pushes to end.
+        let (tunnels, open) = (self.clone(), (ends.spoken != Spoken::Records).then(|| self.open.token()));
+        ends.account.streams.add(open.is_some().into());
         tokio::spawn(async move {
             let carrier = Carrier {
                 tunnels: tunnels.clone(),
                 outlet,
-                sieve: Sieve::new(ends.is_http2).into(),
+                sieve: Sieve::new(ends.spoken).into(),
                 // An agent has other clients, and knows more than we have sent it.
                 encoder: Arc::new(Encoder::new(matches!(ends.role, Role::Client { .. })).into()),
                 decoder: Arc::default(),
@@ -151,7 +152,11 @@ impl Carrier {
 
     /// A failure is left to the reading side, which meets it too.
     pub fn say(&self, frame: &Frame) {
-        self.ends.account.wire_sent.add(self.outlet.send(frame).unwrap_or(0) as u64);
+        let (account, size) = (&self.ends.account, self.outlet.send(frame).unwrap_or(0) as u64);
+        account.wire_sent.add(size);
+        if self.ends.spoken != Spoken::Records {
+            account.pulse.add(size, Instant::now());
+        }
     }
 
     pub async fn room(&self) {

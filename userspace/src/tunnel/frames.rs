@@ -32,7 +32,12 @@ pub enum Inside {
     Http,
     /// The same, over TLS that the agent makes to the server of this name, with these protocols on offer.
     Https { name: String, offer: Vec<Vec<u8>> },
+    /// No server is dialled, and the agent pushes objects. Both directions are records.
+    Pushes,
 }
+
+/// A record begins with the length of its notice and that of its content, in 4 bytes each, least first.
+pub const RECORD_HEADER: usize = 8;
 
 #[derive(Serialize, Deserialize)]
 pub struct Opened {
@@ -40,9 +45,21 @@ pub struct Opened {
     pub protocol: Option<Vec<u8>>,
 }
 
+/// What is known beforehand of the bytes in a tunnel.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Spoken {
+    Anything,
+    Http2,
+    Records,
+}
+
 impl Opened {
-    pub fn is_http2(&self) -> bool {
-        self.protocol.as_deref() == Some(b"h2")
+    pub fn spoken(&self, inside: &Inside) -> Spoken {
+        match (inside, self.protocol.as_deref()) {
+            (Inside::Pushes, _) => Spoken::Records,
+            (_, Some(b"h2")) => Spoken::Http2,
+            _ => Spoken::Anything,
+        }
     }
 }
 

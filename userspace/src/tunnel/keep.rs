@@ -3,7 +3,7 @@
 //! Such an object is named by its chunks, so a stream that repeats adds none and protects the old ones.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::sync::{mpsc, oneshot};
@@ -17,6 +17,8 @@ use crate::store::{Access, BodyWriter, CacheKey, Description, Store, StoreError,
 /// An object is evicted as a whole, and not while it is being written.
 const OBJECTS_IN_A_STORE: u64 = 64;
 const LARGEST_OBJECT: u64 = 64 << 20;
+/// A store that holds a stream up for the first time is gone around by all of them for the second.
+const LAGGING: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(30));
 const FINISH_WHEN_IDLE: Duration = Duration::from_secs(2);
 
 /// Chunks, one that the store is to be searched for beforehand, and where to say whether it was found.
@@ -42,7 +44,7 @@ impl<'a> Keeping<'a> {
                 Keep::Disk => for_disk.push(chunk),
             }
         }
-        if for_disk.is_empty() {
+        if for_disk.is_empty() || self.tunnels.store_lagged.lock().is_some_and(|at| at.elapsed() < LAGGING.1) {
             return false;
         }
         let jobs = self.jobs.get_or_insert_with(|| {
@@ -51,7 +53,11 @@ impl<'a> Keeping<'a> {
             jobs
         });
         let (done, had) = oneshot::channel();
-        jobs.send((for_disk, sample, done)).await.is_ok() && had.await.unwrap_or(false)
+        let keeping = async { jobs.send((for_disk, sample, done)).await.is_ok() && had.await.unwrap_or(false) };
+        timeout(LAGGING.0, keeping)
+            .await
+            .inspect_err(|_| *self.tunnels.store_lagged.lock() = Some(Instant::now()))
+            .unwrap_or(false)
     }
 }
 

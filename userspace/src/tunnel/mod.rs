@@ -25,12 +25,12 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::fleet::Fleet;
-use crate::metrics::Counter;
+use crate::metrics::{Counter, Pulse};
 use crate::swarm::Site;
 pub use agents::{Agents, Errand, Missed};
 pub use carrier::{Ends, Role};
 use codec::LEAST_WINDOW;
-pub use frames::{Inside, Open, Opened};
+pub use frames::{Inside, Open, Opened, RECORD_HEADER, Spoken};
 use harvest::Harvests;
 use ledger::Ledger;
 pub use ledger::Receiver;
@@ -46,6 +46,7 @@ pub struct Tunnels {
     ledger: Mutex<Ledger>,
     harvests: Mutex<Harvests>,
     held: AtomicU64,
+    store_lagged: Mutex<Option<Instant>>,
     /// Counts the streams that still have bytes to deliver.
     open: TaskTracker,
     stopped: CancellationToken,
@@ -53,8 +54,8 @@ pub struct Tunnels {
 
 impl Tunnels {
     pub fn new(site: Arc<Site>, fleet: Arc<Fleet>) -> Arc<Self> {
-        let (ledger, harvests, held, open, stopped) = Default::default();
-        Arc::new(Self { site, fleet, began: Instant::now(), ledger, harvests, held, open, stopped })
+        let (ledger, harvests, held, store_lagged, open, stopped) = Default::default();
+        Arc::new(Self { site, fleet, began: Instant::now(), ledger, harvests, held, store_lagged, open, stopped })
     }
 
     /// The most that one more stream may hold. Streams that have stalled thus leave some for the rest.
@@ -101,6 +102,8 @@ pub struct Account {
     received: Counter,
     wire_sent: Counter,
     wire_received: Counter,
+    /// Of what is sent for programs.
+    pub pulse: Arc<Pulse>,
 }
 
 /// The bytes of the connections, and those that stood for them in the tunnel.

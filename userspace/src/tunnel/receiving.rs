@@ -78,7 +78,7 @@ impl Carrier {
                     self.sendable.notify_one();
                 }
                 Frame::Had => {
-                    self.encoder.lock().await.guesses = true;
+                    self.encoder.lock().await.note_had();
                     self.tunnels.harvests.lock().gained(self.ends.server);
                 }
                 Frame::Gone => {

@@ -22,7 +22,8 @@ const BATCHES_AT_ONCE: usize = 8;
 const PEER_WITHIN: Duration = Duration::from_secs(2);
 /// How many peers stand in for those that the sender named and that have since restarted or left.
 const STAND_INS: usize = 3;
-/// The pauses between looks for chunks that are on their way to the site.
+/// The pauses between looks for chunks that are on their way to the site. Those for this host were sent before
+/// the reference was, and get only the first two.
 const LOOK_AGAIN_MS: [u64; 6] = [10, 20, 40, 80, 160, 320];
 
 pub struct Batch {
@@ -55,7 +56,8 @@ impl<'a> Resolver<'a> {
     }
 
     async fn resolve(&self, Batch { mut wanted, peers }: Batch) {
-        let (site, mut pauses) = (&self.carrier.tunnels.site, LOOK_AGAIN_MS.into_iter());
+        let (site, mut pauses) =
+            (&self.carrier.tunnels.site, LOOK_AGAIN_MS.into_iter().take(if peers.is_empty() { 2 } else { usize::MAX }));
         let names = |wanted: &[Wanted]| wanted.iter().map(|one| one.name).collect::<Vec<ChunkRef>>();
         loop {
             let own = site.own_chunks(&names(&wanted)).await;

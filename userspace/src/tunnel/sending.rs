@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::carrier::{Carrier, work_on};
 use super::codec::{BATCH, Encoded};
-use super::frames::{Aside, Frame, Keep};
+use super::frames::{Aside, Frame, Keep, Spoken};
 use super::keep::Keeping;
 use super::sieve::Run;
 use crate::stream::{Pending, Taken};
@@ -74,10 +74,18 @@ impl Carrier {
         let (len, is_in_body) = (bytes.len(), self.sieve.lock().is_in_body(direction));
         let is_quiet = self.ends.local.stirred().now_or_never().is_none();
         let (tunnels, other, is_reply) = (self.tunnels.clone(), self.ends.other, self.is_our_turn.load(Relaxed));
+        let is_pushed = self.ends.spoken == Spoken::Records;
         let work = if runs.iter().any(|run| matches!(run, Run::Content(_))) { len } else { 0 };
         let encoding = work_on(&self.encoder, work, move |encoder| {
             let now = tunnels.began.elapsed();
-            encoder.push(bytes, &runs, |chunk, keep| tunnels.ledger.lock().note(other, &chunk.name().id, keep, now));
+            if is_reply {
+                encoder.note_turn();
+            }
+            // What is pushed lasts in the client's cache, although the tunnel keeps it only in memory.
+            let lasts = |keep: Keep| if is_pushed { Keep::Disk } else { keep };
+            encoder.push(bytes, &runs, |chunk, keep| {
+                tunnels.ledger.lock().note(other, &chunk.name().id, lasts(keep), now)
+            });
             urgent.into_iter().for_each(|byte| encoder.push_aside(Aside::Urgent(byte)));
             let wait = encoder.patience.wait(encoder.unsent(), is_in_body, is_reply);
             if is_flush {

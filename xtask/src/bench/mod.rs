@@ -1,5 +1,6 @@
 //! The benchmark: each figure beside its target, from release builds in labs of their own.
 
+mod ahead;
 mod content;
 mod flows;
 mod sites;
@@ -14,7 +15,7 @@ const UNSHAPED: Shape = Shape::PLAIN;
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 14] = [
+const CASES: [(&str, Case); 18] = [
     ("together", content::together),
     ("swarm", content::swarm),
     ("hit", content::hit),
@@ -29,11 +30,17 @@ const CASES: [(&str, Case); 14] = [
     ("gigabit", sites::gigabit),
     ("far", sites::far),
     ("crowd", sites::crowd),
+    ("page", ahead::page),
+    ("profile", ahead::profile),
+    ("wrong", ahead::wrong),
+    ("layers", ahead::layers),
 ];
 
 pub enum Target {
     AtMost(f64),
     AtLeast(f64),
+    /// It is only reported.
+    Unset,
 }
 
 pub struct Figure {
@@ -56,6 +63,7 @@ pub fn bench(binaries: &Path, names: &[String]) -> Result<()> {
             let (is_met, bound) = match target {
                 Target::AtMost(most) => (value <= most, format!("at most {most}")),
                 Target::AtLeast(least) => (value >= least, format!("at least {least}")),
+                Target::Unset => (true, "no target".into()),
             };
             missed += usize::from(!is_met);
             println!(

@@ -89,7 +89,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         let held =
             survey.holdings.of(version, false).filter_map(|(extent, holding)| Some((extent.reach(position)?, holding)));
         if let Some((_, holding)) = held.max_by_key(|(reach, _)| *reach) {
-            if matches!(holding, Holding::Stored(_)) {
+            if matches!(holding, Holding::Stored(_)) && !rules::is_prefetch(self.exchange.request) {
                 site.store.touch(key);
             }
             let supply = site.open(&holding, position);

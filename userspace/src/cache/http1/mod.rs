@@ -1,5 +1,6 @@
 //! A program's HTTP/1 connection: reads its requests one by one, until it ends or stops being HTTP.
 
+mod fetcher;
 mod link;
 mod pass;
 mod upstream;
@@ -16,13 +17,14 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::Cache;
-use super::exchange::{Exchange, Outcome};
+use super::exchange::Outcome;
 use super::sides::{Dial, Failure};
 use crate::message::framing::Framing;
 use crate::message::{LONGEST_HEAD, Parsed, Request, is_any};
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
 use crate::stream::Stream;
+pub use fetcher::{Fetcher, Head, Intake, NotKept};
 use link::{HEAD_ROOM, Link, Step};
 
 use upstream::Upstream;
@@ -142,12 +144,11 @@ impl<D: Dial> Connection<'_, D> {
         let (cache, upstream, meter, began) = (self.cache, &self.upstream, self.meter, Instant::now());
         upstream.has_asked.store(false, Relaxed);
         let mut writer = Writer::new(self.program, request);
-        let endpoint = upstream.dial.endpoint();
-        let exchanging = Exchange::answer(cache, &endpoint, request, upstream, &mut writer, meter);
-        let outcome = tokio::select! {
+        let exchanging = cache.answer(&upstream.dial, request, upstream, &mut writer, meter);
+        let (outcome, tap) = tokio::select! {
             biased;
             outcome = exchanging => outcome,
-            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => Outcome::Failed(Failure::ProgramGone),
+            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => (Outcome::Failed(Failure::ProgramGone), None),
         };
         // A server that closes after confirming our copy has not closed on the program.
         let is_behind = |link: &&mut Link| {
@@ -166,7 +167,7 @@ impl<D: Dial> Connection<'_, D> {
             }
             Outcome::Failed(_) => Break(Ending::Reset),
             Outcome::Pass(incoming, Some(response), status) => {
-                self.pass_response(incoming.into_link(), request, &response, &status).await
+                self.pass_response(incoming.into_link(), request, &response, &status, tap).await
             }
             Outcome::Pass(incoming, None, _) => match incoming.into_link() {
                 Some(link) => Break(self.hand_over(link).await),

@@ -12,6 +12,7 @@ use crate::message::framing::Framing;
 use super::writer::relayed_head;
 use super::{Connection, Next, read_ahead};
 use crate::cache::sides::{CacheStatus, Dial};
+use crate::cache::watch::{Tap, pour};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
@@ -52,7 +53,8 @@ impl<D: Dial> Connection<'_, D> {
                 if !response.is_interim() {
                     self.cache.invalidate(request, &response, &upstream.dial.endpoint()).await;
                     let status = self.cache.status().bypassed(why);
-                    return send_response(program, Some(&mut link), request, &response, &status, self.meter).await;
+                    return send_response(program, Some(&mut link), request, &response, &status, (self.meter, None))
+                        .await;
                 }
                 if program.send(response.fields.raw()).await.is_err() {
                     return Passed::ProgramGone;
@@ -76,11 +78,12 @@ impl<D: Dial> Connection<'_, D> {
         request: &Request,
         response: &Response,
         status: &CacheStatus,
+        tap: Option<Tap>,
     ) -> Next {
         let watching = read_ahead(self.program, &mut self.buffer, &self.upstream.program_done);
         let passed = tokio::select! {
             biased;
-            passed = send_response(self.program, link.as_mut(), request, response, status, self.meter) => passed,
+            passed = send_response(self.program, link.as_mut(), request, response, status, (self.meter, tap)) => passed,
             () = watching => Passed::ProgramGone,
         };
         match link {
@@ -156,7 +159,7 @@ async fn send_response(
     request: &Request,
     response: &Response,
     status: &CacheStatus,
-    meter: &Meter,
+    (meter, mut tap): (&Meter, Option<Tap>),
 ) -> Passed {
     let whole = if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
     let mut head = relayed_head(response, status);
@@ -168,7 +171,7 @@ async fn send_response(
         }
     };
     loop {
-        let body = link.buffer.split_to(framing.skip(&link.buffer));
+        let body = link.buffer.split_to(framing.read(&link.buffer, |content| pour(&mut tap, content)));
         if program.write_all(&mut [IoSlice::new(&head), IoSlice::new(&body)]).await.is_err() {
             return Passed::ProgramGone;
         }

@@ -15,8 +15,9 @@ use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 
 use super::Cache;
-use super::exchange::{Exchange, Outcome};
+use super::exchange::Outcome;
 use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
+use super::watch::{Tap, pour};
 use crate::message::Request;
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
@@ -28,13 +29,17 @@ use writer::{Writer, finish, poll_send};
 /// Larger than servers take, so that theirs is the limit that a program meets.
 const LONGEST_HEAD: u32 = 1 << 20;
 const LINGER: Duration = Duration::from_secs(1);
+/// Streams take turns with frames of up to this size. A tunnel loses the chunks at each turn, so it pays to have few.
+const TURN: usize = 1 << 20;
 const MOST_STREAMS: u32 = 128;
 const STREAM_WINDOW: u32 = 1 << 20;
 
 /// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
     let upstream = Upstream::new(dial, server).await;
+    let is_tunnel = matches!(program, Stream::Memory(_));
     let handshake = h2::server::Builder::new()
+        .max_send_buffer_size(if is_tunnel { TURN } else { TURN / 2 })
         .max_concurrent_streams(MOST_STREAMS)
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
@@ -50,7 +55,7 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         tokio::select! {
             accepted = connection.accept() => match accepted {
                 Some(Ok((request, respond))) => {
-                    streams.push(Box::pin(answer(cache, &upstream, request, respond, meter)));
+                    streams.push(Box::pin(answer(cache, &upstream, request, (respond, is_tunnel), meter)));
                 }
                 _ => return Ending::Close,
             },
@@ -72,10 +77,10 @@ async fn answer(
     cache: &Cache,
     upstream: &Upstream<impl Dial>,
     request: http::Request<RecvStream>,
-    respond: SendResponse<Bytes>,
+    (respond, is_tunnel): (SendResponse<Bytes>, bool),
     meter: &Meter,
 ) {
-    let (writer, asking) = (Writer::new(respond), Asking { upstream, failed: Arc::default() });
+    let (writer, asking) = (Writer::new(respond, is_tunnel), Asking { upstream, failed: Arc::default() });
     let (parts, body) = request.into_parts();
     let request = convert::read_request(&parts);
     let why_not = request
@@ -95,10 +100,11 @@ async fn answer(
             )
             .await;
         };
-        match Exchange::answer(cache, &upstream.dial.endpoint(), request, &asking, &mut &writer, meter).await {
+        let (outcome, tap) = cache.answer(&upstream.dial, request, &asking, &mut &writer, meter).await;
+        match outcome {
             Outcome::Served => Ok(()),
             Outcome::Failed(failure) => Err(failure),
-            Outcome::Pass(arriving, _, status) => pass_response(arriving, &writer, &status, meter).await,
+            Outcome::Pass(arriving, _, status) => pass_response(arriving, &writer, &status, meter, tap).await,
         }
     };
     tokio::select! {
@@ -142,7 +148,7 @@ async fn pass(
             }
             { writer }.interim(&response).await.map_err(|_| Failure::ProgramGone)?;
         }
-        pass_response(arriving, writer, status, meter).await
+        pass_response(arriving, writer, status, meter, None).await
     };
     tokio::try_join!(sending, receiving)?;
     // Dropping an unfinished upload resets it. Some programs lose a response that the reset follows too closely.
@@ -169,6 +175,7 @@ async fn pass_response(
     mut writer: &Writer,
     status: &CacheStatus,
     meter: &Meter,
+    mut tap: Option<Tap>,
 ) -> Result<(), Failure> {
     let parts = arriving.parts.take().filter(|parts| !parts.status.is_informational()).ok_or(Failure::Broken)?;
     writer.set_head(http::Response::from_parts(parts, ()), status);
@@ -176,11 +183,14 @@ async fn pass_response(
         writer.data(&[]).await.map_err(|_| Failure::ProgramGone)?;
     }
     loop {
-        match arriving.data().await? {
-            Data::More(bytes) => {
-                meter.add(Source::Wan, writer.data(&[Span::Memory(bytes)]).await.map_err(|_| Failure::ProgramGone)?)
-            }
+        let mut bytes = match arriving.data().await? {
+            Data::More(bytes) => bytes,
             Data::End(trailers) => return writer.end(trailers).await.map_err(|_| Failure::ProgramGone),
+        };
+        if writer.joins {
+            bytes = arriving.joined_with_what_has_come(bytes, TURN);
         }
+        pour(&mut tap, &bytes);
+        meter.add(Source::Wan, writer.data(&[Span::Memory(bytes)]).await.map_err(|_| Failure::ProgramGone)?);
     }
 }

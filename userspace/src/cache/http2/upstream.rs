@@ -6,13 +6,14 @@ use std::task::{Poll, ready};
 use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{Reason, RecvStream, SendStream};
 use http::response::Parts;
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::{LONGEST_HEAD, convert};
+use super::{LONGEST_HEAD, TURN, convert};
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
@@ -43,7 +44,7 @@ impl<D: Dial> Upstream<D> {
             .enable_push(false)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(1 << 18)
+            .max_frame_size(if matches!(server, Stream::Memory(_)) { TURN as u32 } else { 1 << 18 })
             .max_header_list_size(LONGEST_HEAD)
             // Until the server has given its limit, which is seldom lower.
             .initial_max_send_streams(100)
@@ -128,7 +129,7 @@ pub struct Arriving {
     length: Option<u64>,
     received: u64,
     /// The end, when it has been read ahead.
-    end: Option<Data>,
+    end: Option<Result<Data, Failure>>,
     failed: Arc<parking_lot::Mutex<Option<Reason>>>,
 }
 
@@ -164,6 +165,20 @@ impl Arriving {
         Ok(data)
     }
 
+    /// `first`, and about `most` in all of the body that is there already.
+    pub fn joined_with_what_has_come(&mut self, first: Bytes, most: usize) -> Bytes {
+        let mut parts = vec![first];
+        let until = self.received + most as u64;
+        while self.end.is_none() && self.received < until {
+            match self.next().now_or_never() {
+                Some(Ok(Data::More(bytes))) => parts.push(bytes),
+                None => break,
+                end => self.end = end,
+            }
+        }
+        if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() }
+    }
+
     pub fn fail(&self, error: &h2::Error) -> Failure {
         *self.failed.lock() = Some(reason(error));
         Failure::Broken
@@ -193,13 +208,13 @@ impl Incoming for Arriving {
 
     async fn data(&mut self) -> Result<Data, Failure> {
         if let Some(end) = self.end.take() {
-            return Ok(end);
+            return end;
         }
         let data = self.next().await?;
         // The last byte would pass for the end, so it waits until the stream has ended in good order.
         if matches!(data, Data::More(_)) && Some(self.received) == self.length {
             while self.end.is_none() {
-                self.end = Some(self.next().await?).filter(|next| matches!(next, Data::End(_)));
+                self.end = Some(self.next().await?).filter(|next| matches!(next, Data::End(_))).map(Ok);
             }
         }
         Ok(data)

@@ -16,7 +16,11 @@ use crate::message::Response;
 use crate::store::Span;
 
 /// It is written through a shared reference, so that the program's reset can be waited for meanwhile.
-pub struct Writer(Mutex<State>);
+pub struct Writer {
+    state: Mutex<State>,
+    /// Whether to put all that is at hand in one frame.
+    pub joins: bool,
+}
 
 struct State {
     respond: SendResponse<Bytes>,
@@ -28,27 +32,27 @@ struct State {
 }
 
 impl Writer {
-    pub fn new(respond: SendResponse<Bytes>) -> Self {
-        Self(Mutex::new(State { respond, head: None, body: None, left: None }))
+    pub fn new(respond: SendResponse<Bytes>, joins: bool) -> Self {
+        Self { state: Mutex::new(State { respond, head: None, body: None, left: None }), joins }
     }
 
     pub fn set_head(&self, mut head: http::Response<()>, status: &CacheStatus) {
         head.headers_mut()
             .extend(http::HeaderValue::try_from(status.to_string()).map(|value| (http::header::CACHE_STATUS, value)));
-        self.0.lock().head = Some(head);
+        self.state.lock().head = Some(head);
     }
 
     pub fn inform(&self, head: http::Response<()>) -> io::Result<()> {
-        self.0.lock().respond.send_informational(head).map_err(io::Error::other)
+        self.state.lock().respond.send_informational(head).map_err(io::Error::other)
     }
 
     pub fn reset(&self, reason: Reason) {
-        self.0.lock().respond.send_reset(reason);
+        self.state.lock().respond.send_reset(reason);
     }
 
     /// Returns when the program has given up on the response.
     pub async fn cancelled(&self) {
-        let poll = |context: &mut Context<'_>| match &mut *self.0.lock() {
+        let poll = |context: &mut Context<'_>| match &mut *self.state.lock() {
             State { body: Some(body), .. } => body.poll_reset(context),
             State { respond, .. } => respond.poll_reset(context),
         };
@@ -99,7 +103,7 @@ impl Reply for &Writer {
             Opening::Relayed(response) => convert::write_response(response.status, response.fields.iter()),
             Opening::Stored { response, status, extra, length } => {
                 let code = status.map_or(response.status, |(code, _)| code);
-                self.0.lock().left = length.filter(|length| *length > 0);
+                self.state.lock().left = length.filter(|length| *length > 0);
                 let length = length.filter(|_| code != 204).map(|length| ("content-length", length.to_string()));
                 let added = extra.iter().chain(&length).map(|(name, value)| (name.as_bytes(), value.as_bytes()));
                 convert::write_response(code, fields_for(response, code).chain(added))
@@ -110,23 +114,26 @@ impl Reply for &Writer {
 
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
         let mut bytes = match spans.first() {
+            Some(Span::Memory(_)) if self.joins => {
+                spans.iter().map_while(Span::in_memory).map(|run| &run[..]).collect::<Vec<&[u8]>>().concat().into()
+            }
             Some(span) => span.load().await.unwrap_or_default(),
-            None if self.0.lock().head.is_none() => return Ok(0),
+            None if self.state.lock().head.is_none() => return Ok(0),
             None => Bytes::new(),
         };
         let len = bytes.len() as u64;
-        let is_last = self.0.lock().left.as_mut().is_some_and(|left| {
+        let is_last = self.state.lock().left.as_mut().is_some_and(|left| {
             *left -= len;
             *left == 0
         });
-        poll_fn(|context| poll_send(self.0.lock().body()?, &mut bytes, is_last, context))
+        poll_fn(|context| poll_send(self.state.lock().body()?, &mut bytes, is_last, context))
             .await
             .map_err(io::Error::other)?;
         Ok(len)
     }
 
     async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {
-        let mut state = self.0.lock();
+        let mut state = self.state.lock();
         let ended = match state.head.take_if(|_| trailers.is_none()) {
             Some(head) => state.respond.send_response(head, true).map(|body| state.body = Some(body)),
             None if state.left == Some(0) => Ok(()),

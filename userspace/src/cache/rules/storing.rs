@@ -53,6 +53,11 @@ pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Op
     }
 }
 
+/// Whether nobody has asked for it yet.
+pub fn is_prefetch(request: &Request) -> bool {
+    request.fields.all("sec-purpose").any(|purpose| purpose.starts_with(b"prefetch"))
+}
+
 /// Whether a response may be kept for others, or else why not.
 pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'static str> {
     let (fields, directives) = (&response.fields, Directives(&response.fields));

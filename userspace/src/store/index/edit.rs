@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::{CHUNKS, CONTENTS, LOOSE, OBJECTS, PACKS, PAGES, QUEUE, TOTALS};
-use super::{ChunkRecord, Entry, PackRecord, Record, StoredChunk, Totals, decode, decode_found, encode};
+use super::{
+    ChunkRecord, Entry, Event, PackRecord, Record, Standing, StoredChunk, Totals, decode, decode_found, encode,
+};
 use crate::store::Result;
 use crate::store::object::{BodyId, CacheKey, Object};
 use crate::store::pack::NO_PACK;
@@ -110,15 +112,10 @@ impl<'t> Edit<'t> {
         Ok(())
     }
 
-    /// Replaces the objects under `key`. With `protect`, the key moves to the back of the protected queue.
-    pub fn update(
-        &mut self,
-        key: CacheKey,
-        protect: bool,
-        change: impl FnOnce(&[Object]) -> Vec<Object>,
-    ) -> Result<()> {
+    /// Replaces the objects under `key`, and moves it to the back of the queue that `event` gives it.
+    pub fn update(&mut self, key: CacheKey, event: Event, change: impl FnOnce(&[Object]) -> Vec<Object>) -> Result<()> {
         let old = self.objects.remove(key.0)?.map(|row| (decode::<Entry>(&row), row.value().len()));
-        let mut entry = Entry::default();
+        let mut entry = Entry { place: Standing::Probation.place(0), objects: Vec::new() };
         if let Some((old, record_len)) = old {
             entry = old?;
             self.queue.remove(entry.place)?;
@@ -136,9 +133,11 @@ impl<'t> Edit<'t> {
                 self.loose.remove(body.0)?;
             }
         }
-        if !objects.is_empty() {
+        // A pin is on the key, and so waits for its next version.
+        let standing = Standing::of(entry.place).after(event);
+        if !objects.is_empty() || matches!(standing, Standing::Pinned(_)) {
             self.totals.next_turn += 1;
-            let entry = Entry { place: (protect || entry.place.0, self.totals.next_turn), objects };
+            let entry = Entry { place: standing.place(self.totals.next_turn), objects };
             let record = encode(&entry);
             self.objects.insert(key.0, &*record)?;
             self.queue.insert(entry.place, key.0)?;
@@ -151,14 +150,17 @@ impl<'t> Edit<'t> {
         let (totals, objects) = (&mut self.totals, entry.objects.len() as u64);
         totals.objects = step(totals.objects, objects);
         totals.record_bytes = step(totals.record_bytes, record_len as u64 + objects * ROW_ALLOWANCE);
-        if entry.place.0 {
-            totals.protected_bytes = step(totals.protected_bytes, entry.objects.iter().map(Object::stored_bytes).sum());
-        }
+        let bytes = match Standing::of(entry.place) {
+            Standing::Protected => &mut totals.protected_bytes,
+            Standing::Pinned(_) => &mut totals.pinned_bytes,
+            Standing::Speculative | Standing::Probation => return,
+        };
+        *bytes = step(*bytes, entry.objects.iter().map(Object::stored_bytes).sum());
     }
 
-    /// The key that has waited longest in one of the two queues, among those whose bodies all pass `idle`.
-    pub fn oldest(&self, protected: bool, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
-        for row in self.queue.range((protected, 0)..=(protected, u64::MAX))? {
+    /// The key that has waited longest in the queue of a standing, among those whose bodies all pass `idle`.
+    pub fn oldest(&self, standing: Standing, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
+        for row in self.queue.range(standing.queue())? {
             let key = row?.1.value();
             let entry: Option<Entry> = decode_found(self.objects.get(key)?)?;
             if entry.is_some_and(|entry| bodies(&entry.objects).all(&idle)) {

@@ -1,6 +1,8 @@
 //! The index in redb: its tables and records, which are format 1, and how they are read.
 
 mod edit;
+mod notes;
+mod standing;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,6 +19,8 @@ use super::object::{BodyId, CacheKey, Object};
 use super::{Result, StoreError};
 use crate::chunk::{ChunkRef, Locator};
 pub use edit::Edit;
+use standing::Place;
+pub use standing::{Event, Standing};
 
 type Record = &'static [u8];
 /// [`Totals`].
@@ -48,12 +52,12 @@ pub struct Totals {
     pub record_bytes: u64,
     /// The body bytes of the objects that were asked for again.
     pub protected_bytes: u64,
+    pub pinned_bytes: u64,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Entry {
-    /// Whether it is protected, and its turn in the queue.
-    place: (bool, u64),
+    place: Place,
     objects: Vec<Object>,
 }
 
@@ -144,11 +148,16 @@ impl Index {
         fs::metadata(&self.path).map_or(0, |file| file.len().max(file.blocks() * 512))
     }
 
-    /// Runs `work` in one transaction, and commits it durably.
-    pub fn edit<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+    fn begin_write(&self) -> Result<redb::WriteTransaction> {
         let mut transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_write()?;
         // Makes a start after a crash as quick as any other.
         transaction.set_quick_repair(true);
+        Ok(transaction)
+    }
+
+    /// Runs `work` in one transaction, and commits it durably.
+    pub fn edit<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+        let transaction = self.begin_write()?;
         let mut edit = Edit::begin(&transaction)?;
         let result = work(&mut edit)?;
         edit.finish()?;
@@ -162,7 +171,12 @@ impl Index {
 
     pub fn objects(&self, key: &CacheKey) -> Result<Vec<Object>> {
         let entry: Option<Entry> = decode_found(self.table(OBJECTS)?.get(key.0)?)?;
-        Ok(entry.unwrap_or_default().objects)
+        Ok(entry.map(|entry| entry.objects).unwrap_or_default())
+    }
+
+    pub fn standing(&self, key: &CacheKey) -> Result<Option<Standing>> {
+        let entry: Option<Entry> = decode_found(self.table(OBJECTS)?.get(key.0)?)?;
+        Ok(entry.map(|entry| Standing::of(entry.place)))
     }
 
     pub fn keys(&self, after: Bound<CacheKey>, limit: usize) -> Result<Vec<CacheKey>> {

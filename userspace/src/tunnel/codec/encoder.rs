@@ -14,8 +14,8 @@ use crate::tunnel::sieve::Run;
 
 /// Fewer bytes than this are not worth the round trip of a wrong guess.
 const WORTH_NAMING: usize = 1024;
-/// Nor is the start of a body, which may be all of it.
-const GUESS_AFTER: u64 = 64 * 1024;
+/// Nor is a run of content that is shorter than this, unless the receiver is known to have more than we sent.
+const GUESS_AFTER: u64 = 256 * 1024;
 const MOST_WRONG_IN_A_ROW: usize = 16;
 const MOST_PEERS: usize = 4;
 
@@ -46,10 +46,13 @@ pub struct Encoder {
     sent: u64,
     asides: u64,
     last_aside: u64,
-    /// Where the present body began, and where it is kept.
-    body: (u64, Keep),
-    /// Whether to refer to chunks that we have never sent, since the receiver may have them from elsewhere.
-    pub guesses: bool,
+    /// Where the present body is kept, and whether its first chunk is yet to come.
+    keep: Keep,
+    is_first: bool,
+    /// Where it began, or the other end last spoke.
+    run: u64,
+    /// How far into a run to refer to chunks that we have never sent, since the receiver may have them from elsewhere.
+    pub(super) guesses_after: Option<u64>,
     /// The end of the last chunk that was lacking, and how many were in a row.
     wrong: (u64, usize),
     /// The chunks that were referred to, by place, until they are delivered.
@@ -75,8 +78,10 @@ impl Encoder {
             sent: 0,
             asides: 0,
             last_aside: 0,
-            body: (0, Keep::Disk),
-            guesses,
+            keep: Keep::Disk,
+            is_first: true,
+            run: 0,
+            guesses_after: guesses.then_some(GUESS_AFTER),
             wrong: (0, 0),
             referred: VecDeque::new(),
             lacking: VecDeque::new(),
@@ -98,13 +103,28 @@ impl Encoder {
                     self.taken += len as u64;
                     self.chunker.push(bytes.split_to(len), &mut chunks);
                 }
-                Run::Begin(_) => self.chunker.finish(&mut chunks),
+                Run::Begin(_) | Run::Resume(_) => self.chunker.finish(&mut chunks),
             }
             chunks.drain(..).for_each(|chunk| self.add(chunk, &mut recall));
-            if let Run::Begin(keep) = *run {
-                (self.body, self.chunker) = ((self.cut, keep), Chunker::default());
+            match *run {
+                Run::Begin(keep) => {
+                    (self.keep, self.is_first, self.run, self.chunker) = (keep, true, self.cut, Chunker::default());
+                    self.patience = Patience::default();
+                }
+                Run::Resume(keep) => (self.keep, self.is_first) = (keep, false),
+                _ => {}
             }
         }
+    }
+
+    /// Notes that the other end has spoken, so that what follows may be a short reply.
+    pub fn note_turn(&mut self) {
+        self.run = self.taken;
+    }
+
+    /// Notes that the receiver had a chunk which we had never sent.
+    pub fn note_had(&mut self) {
+        self.guesses_after = Some(0);
     }
 
     pub fn push_aside(&mut self, aside: Aside) {
@@ -113,20 +133,22 @@ impl Encoder {
     }
 
     fn add(&mut self, chunk: Chunk, recall: &mut impl FnMut(&Chunk, Keep) -> Option<Held>) {
-        let (name, into_body) = (chunk.name(), self.cut - self.body.0);
+        let (name, into_run, is_first) =
+            (chunk.name(), self.cut.saturating_sub(self.run), std::mem::take(&mut self.is_first));
         let unsent = &chunk.bytes()[(self.sent - self.cut).min(name.size()) as usize..];
         self.cut += name.size();
         self.sent = self.sent.max(self.cut);
-        let keep = match self.body.1 {
+        let keep = match self.keep {
             _ if chunk.bytes().len() < WORTH_NAMING => Keep::Nowhere,
             // A password or a token comes at the start of a stream, or is all of a small body.
-            Keep::Disk if into_body == 0 => Keep::Memory,
+            Keep::Disk if is_first => Keep::Memory,
             keep => keep,
         };
         let held = (keep != Keep::Nowhere).then(|| recall(&chunk, keep)).flatten();
         self.has_repeated |= held.is_some();
-        let held =
-            held.or_else(|| (self.guesses && keep == Keep::Disk && into_body >= GUESS_AFTER).then(Held::default));
+        let held = held.or_else(|| {
+            (keep == Keep::Disk && self.guesses_after.is_some_and(|after| into_run >= after)).then(Held::default)
+        });
         if held.is_some() {
             self.patience.earn(chunk.bytes().len());
         }
@@ -210,7 +232,7 @@ impl Encoder {
             let chunk =
                 self.referred[found.ok_or(Malformed("a request for a chunk that it was not told of"))?].1.clone();
             self.wrong = (place, if self.wrong.0 + chunk.name().size() == place { self.wrong.1 + 1 } else { 1 });
-            self.guesses &= self.wrong.1 < MOST_WRONG_IN_A_ROW;
+            self.guesses_after.take_if(|_| self.wrong.1 >= MOST_WRONG_IN_A_ROW);
             self.lacking.push_back((place, chunk));
         }
         Ok(())

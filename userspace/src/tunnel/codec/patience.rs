@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-/// What a byte that goes as a reference saves, on a link of 256 Mbit/s.
-const SAVED_PER_BYTE: Duration = Duration::from_nanos(31);
-const MOST_CREDIT: Duration = Duration::from_millis(100);
+/// What a byte that goes as a reference saves, on a link of 1 Gbit/s.
+const SAVED_PER_BYTE: Duration = Duration::from_nanos(8);
+const MOST_CREDIT: Duration = Duration::from_millis(25);
 /// A timer measures no less.
 const LEAST_WAIT: Duration = Duration::from_millis(1);
 /// This much is part of a transfer, whose next part is probably being written.

@@ -43,7 +43,7 @@ fn divided(len: usize, divisions: f64, random: &mut Rng) -> Vec<Run> {
     let (first, keep) = (random.usize(..len), random.choice([Keep::Disk, Keep::Memory]).unwrap());
     let aside = random.usize(1..=len - first);
     let mut runs = vec![Run::Content(first), Run::Aside(aside), Run::Content(len - first - aside)];
-    runs.insert(random.usize(0..=3), if random.bool() { Run::Begin(keep) } else { Run::Content(0) });
+    runs.insert(random.usize(0..=3), random.choice([Run::Begin(keep), Run::Resume(keep), Run::Content(0)]).unwrap());
     runs
 }
 
@@ -142,18 +142,18 @@ fn flushing_moves_no_boundary_so_a_repeat_is_all_references() {
     assert!(carry(&mut sites, &input, calm, &mut random) < input.len() / 300);
 
     sites.believed.clear();
-    assert!(carry(&mut sites, &input, Weather { guesses: true, ..calm }, &mut random) < input.len() / 40);
+    assert!(carry(&mut sites, &input, Weather { guesses: true, ..calm }, &mut random) < input.len() / 12);
 }
 
 #[test]
 fn a_sender_stops_guessing_when_it_is_wrong_and_keeps_the_start_of_a_body_off_the_disk() {
     let mut encoder = Encoder::new(true);
-    encoder.push(noise(1, BATCH), &[Run::Content(BATCH)], |_, _| None);
+    encoder.push(noise(1, 2 * BATCH), &[Run::Content(2 * BATCH)], |_, _| None);
     let Encoded { data, chunks, .. } = encoder.frame(false);
     assert_eq!((chunks[0].1, chunks[1].1), (Keep::Memory, Keep::Disk));
     let places: Vec<u64> = Decoder::default().push(data.unwrap()).unwrap().1.iter().map(|one| one.place).collect();
     encoder.lacks(&places).unwrap();
-    assert!(!encoder.guesses && encoder.lacks(&[places[0] + 1]).is_err());
+    assert!(encoder.guesses_after.is_none() && encoder.lacks(&[places[0] + 1]).is_err());
 }
 
 #[test]

@@ -22,6 +22,16 @@ fn keep_for(fields: &Fields, otherwise: Keep) -> Keep {
     if fields.all("cache-control").any(is_no_store) { Keep::Memory } else { otherwise }
 }
 
+pub fn looks_like_a_head(bytes: &[u8]) -> bool {
+    let first_line = bytes[..bytes.len().min(LONGEST_HEAD)]
+        .trim_ascii_start()
+        .split(|byte| *byte == b'\n')
+        .next()
+        .unwrap_or_default();
+    let version = first_line.trim_ascii_end().rsplit(|byte| *byte == b' ').next().unwrap_or_default();
+    first_line.starts_with(b"HTTP/") || version.starts_with(b"HTTP/") && version.len() == "HTTP/1.1".len()
+}
+
 fn after(framing: Framing) -> State {
     if framing.is_done() { State::Head(Vec::new()) } else { State::Body(framing) }
 }
@@ -57,9 +67,7 @@ impl Sieve {
                 Some(runs.add(Run::Aside(bytes.len())))
             }
             Parsed::Foreign => {
-                let first_line = head.trim_ascii_start().split(|byte| *byte == b'\n').next().unwrap_or_default();
-                let version = first_line.trim_ascii_end().rsplit(|byte| *byte == b' ').next().unwrap_or_default();
-                self.is_http |= first_line.starts_with(b"HTTP/") || version.starts_with(b"HTTP/");
+                self.is_http |= looks_like_a_head(head);
                 None
             }
         }

@@ -1,6 +1,6 @@
 //! Follows the frames of HTTP/2 as the caches at the two ends write them: without padding or priorities.
 //!
-//! Each run of one stream's data is a body of its own, so responses that take turns lose a chunk at each turn.
+//! Each run of one stream's data is cut by itself, so responses that take turns lose the chunks at each turn.
 
 use std::collections::BTreeSet;
 
@@ -48,6 +48,8 @@ pub struct Frames {
     frame: (u8, u8, u32),
     /// The stream whose data came last.
     body: Option<u32>,
+    /// The recent streams that have had data.
+    begun: BTreeSet<u32>,
     block: Vec<u8>,
     fields: loona_hpack::Decoder<'static>,
 }
@@ -56,7 +58,7 @@ impl Frames {
     pub fn new(direction: Direction) -> Self {
         let left = if direction == Direction::ToServer { PREFACE } else { 0 };
         let (frame, fields) = ((u8::MAX, 0, 0), loona_hpack::Decoder::new());
-        Self { header: Vec::new(), left, frame, body: None, block: Vec::new(), fields }
+        Self { header: Vec::new(), left, frame, body: None, begun: BTreeSet::new(), block: Vec::new(), fields }
     }
 
     /// Takes some of `bytes`. With `None`, what it has not added to `runs` cannot be followed.
@@ -80,7 +82,9 @@ impl Frames {
                 return None;
             }
             if kind == DATA && self.body.replace(stream) != Some(stream) {
-                runs.add(Run::Begin(unstorable.keep(stream)));
+                let (keep, is_first) = (unstorable.keep(stream), self.begun.insert(stream));
+                self.begun.extract_if(..stream.saturating_sub(2 * MOST_UNSTORABLE as u32), |_| true).for_each(drop);
+                runs.add(if is_first { Run::Begin(keep) } else { Run::Resume(keep) });
             }
         }
         let (kind, flags, stream) = self.frame;
@@ -133,7 +137,7 @@ mod tests {
         let x = (Keep::Memory, "x");
         for step in [1, 5, 1000] {
             assert_eq!(
-                bodies(Sieve::new(true), &talk, step),
+                bodies(Sieve::new(crate::tunnel::Spoken::Http2), &talk, step),
                 [kept(&[(Keep::Memory, "up")]), kept(&[(Keep::Disk, "stored"), x, x, x])]
             );
         }

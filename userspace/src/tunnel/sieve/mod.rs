@@ -6,13 +6,15 @@
 
 mod http1;
 mod http2;
+mod records;
 
 use std::collections::VecDeque;
 
-use super::frames::Keep;
+use super::frames::{Keep, Spoken};
 use crate::message::framing::{Framing, Part};
 use http1::Asked;
 use http2::{Frames, Unstorable};
+use records::Records;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Direction {
@@ -27,6 +29,8 @@ pub enum Run {
     Aside(usize),
     /// The content so far has ended, and what follows is to be kept there.
     Begin(Keep),
+    /// The same, where what follows is more of a body that was interrupted.
+    Resume(Keep),
 }
 
 #[derive(Default)]
@@ -51,6 +55,7 @@ enum State {
     /// A body that ends with the connection.
     LastBody,
     Frames(Box<Frames>),
+    Records(Records),
     /// Not HTTP, or HTTP that we cannot follow.
     Unframed(Keep),
     Opaque,
@@ -71,19 +76,26 @@ fn begins_encryption(bytes: &[u8]) -> bool {
 }
 
 impl Sieve {
-    pub fn new(is_http2: bool) -> Self {
-        let state =
-            |direction| if is_http2 { State::Frames(Frames::new(direction).into()) } else { State::Head(Vec::new()) };
+    pub fn new(spoken: Spoken) -> Self {
+        let state = |direction| match spoken {
+            Spoken::Anything => State::Head(Vec::new()),
+            Spoken::Http2 => State::Frames(Frames::new(direction).into()),
+            Spoken::Records => State::Records(Records::default()),
+        };
         let states = [Direction::ToServer, Direction::ToProgram].map(state);
-        Self { states, asked: VecDeque::new(), unstorable: Unstorable::default(), is_http: is_http2 }
+        Self { states, asked: VecDeque::new(), unstorable: Unstorable::default(), is_http: spoken != Spoken::Anything }
     }
 
     /// Divides the next bytes of one direction.
     pub fn sort(&mut self, direction: Direction, mut bytes: &[u8]) -> Vec<Run> {
         let (mut runs, side) = (Runs::default(), direction as usize);
-        if !matches!(self.states[side], State::Body(_) | State::Frames(_)) && begins_encryption(bytes) {
+        if !matches!(self.states[side], State::Body(_) | State::Frames(_) | State::Records(_))
+            && begins_encryption(bytes)
+        {
             self.states = [State::Opaque, State::Opaque];
         }
+        // HTTP may begin after a proxy's own greeting.
+        self.is_http |= self.is_unknown(direction) && http1::looks_like_a_head(bytes);
         while !bytes.is_empty() {
             let taken = match &mut self.states[side] {
                 State::Head(_) => self.head(direction, bytes, &mut runs),
@@ -99,6 +111,7 @@ impl Sieve {
                     taken
                 }
                 State::Frames(frames) => frames.next(bytes, &mut self.unstorable, &mut runs),
+                State::Records(records) => Some(records.next(bytes, &mut runs)),
                 State::Unframed(Keep::Disk) if self.is_http => None,
                 State::Unframed(_) | State::LastBody => Some(runs.add(Run::Content(bytes.len()))),
                 State::Opaque => {
@@ -120,7 +133,10 @@ impl Sieve {
 
     /// Whether more of the content is sure to follow.
     pub fn is_in_body(&self, direction: Direction) -> bool {
-        matches!(self.states[direction as usize], State::Body(_) | State::LastBody | State::Frames(_))
+        matches!(
+            self.states[direction as usize],
+            State::Body(_) | State::LastBody | State::Frames(_) | State::Records(_)
+        )
     }
 
     /// Whether it is of a protocol that we know nothing about.
@@ -154,7 +170,7 @@ pub mod tests {
             let bodies = &mut found[direction as usize];
             for run in sieve.sort(direction, read) {
                 match run {
-                    Run::Begin(keep) => bodies.push((keep, String::new())),
+                    Run::Begin(keep) | Run::Resume(keep) => bodies.push((keep, String::new())),
                     Run::Aside(len) => read = &read[len..],
                     Run::Content(len) => {
                         bodies.last_mut().unwrap().1 += &String::from_utf8_lossy(read.split_off(..len).unwrap())
@@ -168,7 +184,7 @@ pub mod tests {
 
     fn sorted(talk: &[(Direction, &str)], step: usize) -> [Bodies; 2] {
         let talk: Vec<_> = talk.iter().map(|(to, text)| (*to, text.replace('|', "\r\n").into_bytes())).collect();
-        bodies(Sieve::new(false), &talk, step)
+        bodies(Sieve::new(Spoken::Anything), &talk, step)
     }
 
     pub fn kept(bodies: &[(Keep, &str)]) -> Bodies {
@@ -198,9 +214,11 @@ pub mod tests {
             [(ToServer, "GET / HTTP/1.1||"), (ToProgram, "HTTP/1.1 200 OK\nCache-Control: no-store\n\na")],
             [(ToServer, "GET / HTTP/1.1|Upgrade: a||b"), (ToProgram, "HTTP/1.1 101 OK||a")],
             [(ToServer, "CONNECT a:1 HTTP/1.1||b"), (ToProgram, "HTTP/1.1 200 OK||a")],
+            [(ToProgram, "\x05\0"), (ToProgram, "HTTP/1.1 200 OK||a")],
             [(ToServer, "PRI * HTTP/2.0||SM||"), (ToProgram, "\0\0\0\x04")],
         ] {
-            let [up, down] = sorted(&talk, 1000);
+            let [up, mut down] = sorted(&talk, 1000);
+            down.retain(|(_, text)| text != "\x05\0");
             assert!(
                 !down.is_empty() && up.iter().chain(&down).all(|(keep, _)| *keep == Keep::Memory),
                 "{:?}",

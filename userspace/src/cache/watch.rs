@@ -1,0 +1,194 @@
+//! Lets another part see the GETs that go through a cache, read their bodies, and fetch more from their servers.
+
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use tokio_util::sync::CancellationToken;
+
+use super::exchange::{Exchange, Outcome};
+use super::sides::{CacheStatus, Dial, Opening, Reply, Server};
+use super::{Cache, Endpoint, rules};
+use crate::fleet::NodeId;
+use crate::message::{Request, Response};
+use crate::metrics::Meter;
+use crate::store::Span;
+use crate::stream::Stream;
+
+/// How long a request waits for an object that is about to arrive unasked.
+const PROMISED_WITHIN: Duration = Duration::from_secs(2);
+
+/// On whose behalf a server is asked.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Asker {
+    Program {
+        user: u32,
+        cgroup: u64,
+        may_use_agents: bool,
+    },
+    /// A far daemon, whose agent this is.
+    Client(NodeId),
+}
+
+trait Reach: Send + Sync {
+    fn dial(&self) -> BoxFuture<'_, io::Result<Stream>>;
+
+    fn trust(&self, seen: Instant, source: IpAddr);
+}
+
+impl<D: Dial> Reach for D {
+    fn dial(&self) -> BoxFuture<'_, io::Result<Stream>> {
+        Box::pin(Dial::dial(self))
+    }
+
+    fn trust(&self, seen: Instant, source: IpAddr) {
+        Dial::trust(self, seen, source);
+    }
+}
+
+/// A way to a server for requests of our own, in HTTP/1. It has the rights of its asker.
+#[derive(Clone)]
+pub struct Route {
+    pub endpoint: Endpoint,
+    pub asker: Asker,
+    reach: Arc<dyn Reach>,
+}
+
+impl Route {
+    pub fn new(dial: impl Dial, asker: Asker) -> Self {
+        Self { endpoint: dial.endpoint(), asker, reach: Arc::new(dial) }
+    }
+}
+
+impl Dial for Route {
+    fn endpoint(&self) -> Endpoint {
+        self.endpoint.clone()
+    }
+
+    async fn dial(&self) -> io::Result<Stream> {
+        Reach::dial(&*self.reach).await
+    }
+
+    fn trust(&self, seen: Instant, source: IpAddr) {
+        Reach::trust(&*self.reach, seen, source);
+    }
+
+    fn route(&self) -> Route {
+        self.clone()
+    }
+}
+
+/// A response that a program is being given.
+pub struct Seen<'a> {
+    pub route: &'a Route,
+    pub request: &'a Request,
+    pub response: &'a Response,
+    /// It came from the site, without the server.
+    pub is_hit: bool,
+    /// It came from the cache, or is going there.
+    pub is_kept: bool,
+}
+
+/// Takes a body as it is sent. It is dropped at the end, or when it fails.
+pub type Tap = Box<dyn Write + Send>;
+
+/// It is shown no request with credentials, and none that is itself a prefetch.
+pub trait Watcher: Send + Sync {
+    fn is_watching(&self) -> bool;
+
+    /// If the object is about to arrive, a token that is cancelled when it has or will not.
+    fn asked(self: Arc<Self>, route: &Route, request: &Request) -> Option<CancellationToken>;
+
+    fn answered(self: Arc<Self>, seen: Seen<'_>) -> Option<Tap>;
+}
+
+/// One request, and who watches it.
+pub(super) struct Watch<'a> {
+    watcher: Arc<dyn Watcher>,
+    route: Route,
+    request: &'a Request,
+}
+
+impl Watch<'_> {
+    pub fn tap(&self, response: &Response, status: &CacheStatus) -> Option<Tap> {
+        let is_hit = status.forwarded.is_none();
+        let is_kept = is_hit || status.stored || status.confirmed;
+        self.watcher.clone().answered(Seen { route: &self.route, request: self.request, response, is_hit, is_kept })
+    }
+}
+
+pub(super) fn pour(tap: &mut Option<Tap>, bytes: &[u8]) {
+    tap.take_if(|tap| tap.write_all(bytes).is_err());
+}
+
+impl Cache {
+    pub fn watch_with(&self, watcher: Weak<dyn Watcher>) {
+        let _ = self.watcher.set(watcher);
+    }
+
+    pub(super) fn watch<'a>(&self, dial: &impl Dial, request: &'a Request) -> Option<Watch<'a>> {
+        let watcher = self.watcher.get()?.upgrade().filter(|watcher| watcher.is_watching())?;
+        (!rules::has_credentials(request) && !rules::is_prefetch(request)).then(|| Watch {
+            watcher,
+            route: dial.route(),
+            request,
+        })
+    }
+
+    /// Answers a program's GET. A response that is to be passed on comes with a tap for its body.
+    pub(super) async fn answer<S: Server>(
+        &self,
+        dial: &impl Dial,
+        request: &Request,
+        server: &S,
+        reply: &mut impl Reply,
+        meter: &Meter,
+    ) -> (Outcome<S::Incoming>, Option<Tap>) {
+        let watch = self.watch(dial, request);
+        if let Some(arrived) = watch.as_ref().and_then(|watch| watch.watcher.clone().asked(&watch.route, request)) {
+            let _ = tokio::time::timeout(PROMISED_WITHIN, arrived.cancelled()).await;
+        }
+        let mut tapped = Tapped { reply, watch, tap: None };
+        let outcome = Exchange::answer(self, &dial.endpoint(), request, server, &mut tapped, meter).await;
+        let tap = match (&outcome, &tapped.watch) {
+            (Outcome::Pass(_, Some(response), status), Some(watch)) => watch.tap(response, status),
+            _ => None,
+        };
+        (outcome, tap)
+    }
+}
+
+struct Tapped<'a, R> {
+    reply: &'a mut R,
+    watch: Option<Watch<'a>>,
+    tap: Option<Tap>,
+}
+
+impl<R: Reply> Reply for Tapped<'_, R> {
+    async fn interim(&mut self, response: &Response) -> io::Result<()> {
+        self.reply.interim(response).await
+    }
+
+    fn begin(&mut self, opening: &Opening<'_>, status: &CacheStatus) {
+        let (Opening::Relayed(response) | Opening::Stored { response, .. }) = opening;
+        let is_whole = !matches!(opening, Opening::Stored { status: Some(_), .. });
+        self.tap = self.watch.as_ref().and_then(|watch| watch.tap(response, status)).filter(|_| is_whole);
+        self.reply.begin(opening, status);
+    }
+
+    /// The tap comes first, so that what it finds is on its way before the program can ask for it.
+    async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
+        let Some(span) = spans.first().filter(|_| self.tap.is_some()) else { return self.reply.data(spans).await };
+        let bytes = span.load().await.unwrap_or_default();
+        pour(&mut self.tap, &bytes);
+        self.reply.data(&[Span::Memory(bytes)]).await
+    }
+
+    async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {
+        self.tap = None;
+        self.reply.end(trailers).await
+    }
+}

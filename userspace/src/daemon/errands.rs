@@ -1,0 +1,128 @@
+//! The control calls that take long and answer in many lines: `preload` and `cache`.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::Daemon;
+use super::control::{Answer, say};
+use super::runs::Caller;
+use crate::fleet::Member;
+use crate::prefetch::{Preload, Router};
+use crate::swarm::catalog::{Action, Listing, Manage, Managed};
+
+const LONGEST_LIST: u64 = 4 << 20;
+const LIST_WITHIN: Duration = Duration::from_secs(10);
+/// A peer may have large objects to verify.
+const PAGE_WITHIN: Duration = Duration::from_secs(600);
+
+#[derive(Serialize, Deserialize)]
+pub struct Cache {
+    pub action: Action,
+    /// Whether the public objects of peers count too.
+    pub site: bool,
+}
+
+/// An object, and the peer that has it unless that is this host.
+#[derive(Serialize, Deserialize)]
+pub struct Held {
+    pub host: Option<String>,
+    #[serde(flatten)]
+    pub listing: Listing,
+}
+
+/// The line after the call, which has its URLs.
+async fn urls(reader: BufReader<OwnedReadHalf>) -> io::Result<Vec<String>> {
+    let mut line = String::new();
+    timeout(LIST_WITHIN, reader.take(LONGEST_LIST).read_line(&mut line)).await??;
+    serde_json::from_str(&line).map_err(|_| io::Error::other("the list of URLs is too long; split it"))
+}
+
+impl Daemon {
+    /// Gives the ways to servers that a program of the caller's has.
+    pub(super) fn router(self: &Arc<Self>, Caller { uid, gid, .. }: Caller) -> Router {
+        let daemon = Arc::downgrade(self);
+        Box::new(move |endpoint| {
+            let daemon = daemon.upgrade().ok_or("the daemon is stopping")?;
+            let dialer = daemon.interceptor.dialer(endpoint.address, uid, gid).ok_or("the daemon is stopping")?;
+            daemon.client.route(dialer, endpoint.certified.as_deref())
+        })
+    }
+
+    pub(super) async fn preload(
+        self: &Arc<Self>,
+        caller: Caller,
+        options: Preload,
+        (reader, writer): (BufReader<OwnedReadHalf>, &mut OwnedWriteHalf),
+    ) -> io::Result<Answer> {
+        let (urls, (progress, mut reports)) = (urls(reader).await?, mpsc::channel(64));
+        if options.pin.is_some() && caller.uid != 0 {
+            return Err(io::Error::other("--pin needs root; use sudo"));
+        }
+        let reporting = async move {
+            while let Some(report) = reports.recv().await {
+                say(writer, &Answer::Progress(report)).await?;
+            }
+            io::Result::Ok(())
+        };
+        let (is_done, reported) =
+            tokio::join!(self.prefetch.preload(self.router(caller), options, urls, progress), reporting);
+        reported.map(|()| if is_done { Answer::Done } else { Answer::Stopping })
+    }
+
+    pub(super) async fn cache(
+        &self,
+        caller: Caller,
+        Cache { action, site }: Cache,
+        (reader, writer): (BufReader<OwnedReadHalf>, &mut OwnedWriteHalf),
+    ) -> io::Result<Answer> {
+        let patterns = urls(reader).await?;
+        if caller.uid != 0 {
+            return Err(io::Error::other(
+                "the store is root's alone, since it shows what every user has fetched; use sudo",
+            ));
+        }
+        let mut peers: Vec<Arc<Member>> = Vec::new();
+        if site {
+            let membership = self.membership.as_ref().ok_or_else(|| io::Error::other("--site needs fleet.key_file"))?;
+            membership.fleet.discovered().await;
+            peers.extend(membership.fleet.members().values().cloned());
+        }
+        let mut failures: Vec<String> = Vec::new();
+        for peer in [None].into_iter().chain(peers.iter().map(Some)) {
+            let (mut call, host) =
+                (Manage { action, patterns: patterns.clone(), after: None }, peer.map(|peer| peer.host.clone()));
+            loop {
+                let Managed { objects, next } = match self.page(peer, &call).await {
+                    Ok(page) => page,
+                    Err(why) => {
+                        failures.push(format!("on {}: {why}", host.as_deref().unwrap_or("this host").escape_debug()));
+                        break;
+                    }
+                };
+                for listing in objects {
+                    say(writer, &Answer::Held(Held { host: host.clone(), listing })).await?;
+                }
+                call.after = next;
+                if next.is_none() {
+                    break;
+                }
+            }
+        }
+        Ok(if failures.is_empty() { Answer::Done } else { Answer::Failed(failures.join("; ")) })
+    }
+
+    async fn page(&self, peer: Option<&Arc<Member>>, call: &Manage) -> Result<Managed, String> {
+        let Some(peer) = peer else {
+            return self.site.manage(call.clone(), false).await.map_err(|error| error.to_string());
+        };
+        let calling = async { peer.bulk().await?.call(call, PAGE_WITHIN).await };
+        calling.await.map_err(|error| error.to_string())?
+    }
+}

@@ -1,0 +1,99 @@
+//! The overlay filesystems that are mounted, and their lower layers, from the text of `mountinfo`. No I/O.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+/// Each layer as it was written, with the folders from which that may start, likeliest first.
+#[derive(Debug, PartialEq)]
+pub struct Overlay {
+    lower: Vec<PathBuf>,
+    near: Vec<PathBuf>,
+}
+
+impl Overlay {
+    /// Container engines shorten a long list by making it relative to a folder above the mount or its upper layer.
+    pub fn layers(&self, find: impl Fn(&Path) -> Option<PathBuf>) -> Vec<PathBuf> {
+        let place = |lower: &PathBuf| {
+            self.near.iter().flat_map(|near| near.ancestors()).find_map(|base| find(&base.join(lower)))
+        };
+        self.lower.iter().filter_map(place).collect()
+    }
+}
+
+/// Undoes the kernel's octal escapes.
+fn unescaped(mut field: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let escaped = rest
+            .get(..3)
+            .filter(|_| first == b'\\')
+            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+    }
+    bytes
+}
+
+fn path(bytes: Vec<u8>) -> PathBuf {
+    OsString::from_vec(bytes).into()
+}
+
+/// Splits at colons that no backslash protects.
+fn list(value: &[u8]) -> Vec<PathBuf> {
+    let (mut parts, mut part, mut bytes) = (Vec::new(), Vec::new(), value.iter().copied());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b':' => parts.push(std::mem::take(&mut part)),
+            b'\\' => part.extend(bytes.next()),
+            _ => part.push(byte),
+        }
+    }
+    parts.into_iter().chain([part]).filter(|part| !part.is_empty()).map(path).collect()
+}
+
+/// By device number and options, which all mounts of one overlay share.
+pub fn overlays(mountinfo: &[u8]) -> HashMap<Vec<u8>, Overlay> {
+    let parse = |line: &[u8]| {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [_, b"overlay", _, options] = fields.get(fields.iter().position(|field| *field == b"-")?..)? else {
+            return None;
+        };
+        let mut overlay = Overlay { lower: Vec::new(), near: vec![path(unescaped(fields.get(4)?))] };
+        for option in options.split(|byte| *byte == b',').map(unescaped) {
+            let (name, value) = option.split_at(option.iter().position(|byte| *byte == b'=').map_or(0, |at| at + 1));
+            match name {
+                b"lowerdir=" => overlay.lower.extend(list(value)),
+                b"lowerdir+=" | b"datadir+=" => overlay.lower.push(path(value.to_vec())),
+                b"upperdir=" if value.starts_with(b"/") => overlay.near.insert(0, path(value.to_vec())),
+                _ => {}
+            }
+        }
+        Some(([fields.get(2)?, &b" "[..], options].concat(), overlay))
+    };
+    mountinfo.split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn layers_are_found_however_the_engine_wrote_them() {
+        let layers = |options: &str| {
+            let mountinfo = format!(
+                "1 2 0:3 / /proc rw - proc proc rw\n7 1 0:9 / /var/d/id/merged rw shared:1 - overlay none rw,{options}\n"
+            );
+            let found = overlays(mountinfo.as_bytes()).into_values().next().unwrap();
+            found.layers(|path| (path.starts_with("/var/d/l") || path.starts_with("/a")).then(|| path.into()))
+        };
+        let paths = |paths: &[&str]| paths.iter().map(PathBuf::from).collect::<Vec<PathBuf>>();
+        assert_eq!(
+            layers(r"lowerdir=/a/b\040c:/a/d\134:e\054::/a/f,upperdir=/u"),
+            paths(&["/a/b c", "/a/d:e,", "/a/f"])
+        );
+        assert_eq!(layers("lowerdir+=/a/b:c,lowerdir+=/a/d"), paths(&["/a/b:c", "/a/d"]));
+        assert_eq!(layers("lowerdir=l/A:l/B:gone,upperdir=id/diff"), paths(&["/var/d/l/A", "/var/d/l/B"]));
+    }
+}

@@ -1,0 +1,129 @@
+use super::*;
+
+/// A name says its kind: `a.css`, `a.png`, `a.frame`, or else a page.
+fn links(names: &str) -> Vec<Link> {
+    let kind = |name: &str| match name.rsplit_once('.') {
+        Some((_, "css")) => Kind::Code,
+        Some((_, "png")) => Kind::Image,
+        Some(_) => Kind::Frame,
+        None => Kind::Page,
+    };
+    names.split_whitespace().map(|name| Link { target: name.into(), kind: kind(name) }).collect()
+}
+
+fn rooted(names: &str) -> Tree {
+    let mut tree = Tree::default();
+    tree.visit("root", Some(Kind::Page), true);
+    tree.add_links("root", links(names));
+    tree
+}
+
+/// Fetches up to `most` from a site on which each document has these links, and says in which order.
+fn fetch(tree: &mut Tree, site: &[(&str, &str)], depth: usize, most: usize) -> String {
+    let mut next = || {
+        tree.settle(depth);
+        let link = tree.next(false)?;
+        tree.add_links(
+            &link.target,
+            links(site.iter().find(|(name, _)| *name == link.target).map_or("", |(_, links)| links)),
+        );
+        tree.finish(&link, 1);
+        Some(link.target)
+    };
+    std::iter::from_fn(&mut next).take(most).collect::<Vec<String>>().join(" ")
+}
+
+const SITE: [(&str, &str); 4] = [
+    ("a.css", "in.css in.png"),
+    ("one", "root deep one.png both.png"),
+    ("two", "two.png x.png both.png"),
+    ("deep", "deep.png"),
+];
+
+#[test]
+fn the_queue_goes_by_hops_then_kind_then_place_and_what_recurs_moves_up() {
+    let order = |depth| fetch(&mut rooted("one a.png a.css two b.png b.css"), &SITE, depth, 99);
+    assert_eq!(order(0), "a.css in.css b.css a.png in.png b.png");
+    assert_eq!(order(1), format!("{} one two two.png both.png x.png one.png", order(0)));
+    assert_eq!(order(2), format!("{} deep deep.png", order(1)));
+}
+
+#[test]
+fn a_notice_of_a_page_moves_the_root_there_and_drops_what_is_no_longer_near() {
+    let mut tree = rooted("one two");
+    assert_eq!(fetch(&mut tree, &SITE, 1, 2), "one two");
+    tree.visit("one", Some(Kind::Page), false);
+    assert_eq!(tree.settle(1).promised, ["one.png", "both.png"]);
+    assert_eq!(fetch(&mut tree, &SITE, 1, 99), "one.png both.png deep deep.png");
+    assert!(!tree.nodes.contains_key("two") && !tree.nodes.contains_key("two.png"));
+}
+
+#[test]
+fn a_notice_of_an_unknown_page_starts_a_new_tree_and_withdraws_the_old_promises() {
+    let mut tree = rooted("a.png");
+    tree.settle(1);
+    tree.visit("deep", Some(Kind::Page), false);
+    assert_eq!(tree.settle(1), News { promised: vec![], withdrawn: vec!["a.png".into()] });
+    assert_eq!(fetch(&mut tree, &SITE, 1, 99), "deep deep.png");
+}
+
+#[test]
+fn an_image_a_frame_or_a_stray_style_sheet_leaves_the_root_where_it_is() {
+    let mut tree = rooted("a.png b.png a.frame");
+    tree.settle(1);
+    tree.visit("a.png", None, true);
+    tree.visit("a.frame", Some(Kind::Page), true);
+    tree.visit("stray.css", Some(Kind::Code), true);
+    tree.add_links("stray.css", links("c.png"));
+    assert_eq!(
+        tree.settle(1),
+        News { promised: vec!["c.png".into()], withdrawn: vec!["a.png".into(), "a.frame".into()] }
+    );
+    assert_eq!(fetch(&mut tree, &[], 1, 99), "c.png b.png");
+}
+
+#[test]
+fn while_real_traffic_flows_only_what_a_program_waits_for_is_fetched() {
+    let mut tree = rooted("a.css a.png b.png");
+    tree.settle(1);
+    tree.want("b.png");
+    assert_eq!([tree.next(true), tree.next(true)], [links("b.png").pop(), None]);
+    assert!(tree.finish(&links("b.png")[0], MOST_AROUND.1) && !tree.has_budget());
+    assert_eq!((tree.give_up(), tree.next(false)), (vec!["a.css".into(), "a.png".into()], None));
+}
+
+#[test]
+fn whatever_happens_the_tree_is_bounded_and_every_promise_is_kept_or_withdrawn() {
+    for seed in 0..100 {
+        let (mut random, mut tree) = (fastrand::Rng::with_seed(seed), Tree::default());
+        let (mut promised, mut fetching) = (std::collections::HashSet::new(), Vec::new());
+        let name = |random: &mut fastrand::Rng| {
+            format!("{}{}", random.u8(..60), random.choice(["", "", ".css", ".png", ".frame"]).unwrap())
+        };
+        for step in 0..400 {
+            let (some, others) =
+                (links(&name(&mut random)).remove(0), (0..12).map(|_| name(&mut random) + " ").collect::<String>());
+            match random.u8(..6) {
+                _ if step > 300 => {}
+                0 => {
+                    tree.visit(&some.target, Some(some.kind), random.bool());
+                    tree.add_links(&some.target, links(&others));
+                }
+                1 => tree.want(&some.target),
+                2 => fetching.iter().take(1).for_each(|link: &Link| tree.add_links(&link.target, links(&others))),
+                3 => fetching.extend(tree.next(random.bool())),
+                _ => promised.retain(|target| {
+                    !fetching.pop_if(|link| link.target == *target).is_some_and(|link| tree.finish(&link, 0))
+                }),
+            }
+            let news = tree.settle(2);
+            promised.retain(|target| !news.withdrawn.contains(target));
+            promised.extend(news.promised);
+            assert!(tree.nodes.values().filter(|node| node.kind == Kind::Page).count() <= MOST_AROUND.0 + 1);
+        }
+        for link in fetching.into_iter().chain(std::iter::from_fn(|| tree.next(false)).collect::<Vec<Link>>()) {
+            promised.retain(|target| *target != link.target || !tree.finish(&link, 0));
+        }
+        assert_eq!(promised, Default::default(), "seed {seed}");
+    }
+}

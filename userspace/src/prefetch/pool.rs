@@ -1,0 +1,66 @@
+//! Connections to whichever servers a list of URLs has, on one user's behalf.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::origin::Origin;
+use super::taking::{Order, Taken, take};
+use crate::cache::http1::{Fetcher, NotKept};
+use crate::cache::{Cache, Endpoint, Route};
+
+const MOST_IDLE: usize = 64;
+
+/// Gives the way that the user's own programs would have to a server, or says why those are not cached.
+pub type Router = Box<dyn Fn(Endpoint) -> Result<Route, &'static str> + Send + Sync>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum NotFetched {
+    #[error("its name cannot be resolved")]
+    Name,
+    #[error("{0}")]
+    Barred(&'static str),
+    #[error(transparent)]
+    NotKept(#[from] NotKept),
+}
+
+type Place = (SocketAddr, Option<String>);
+
+pub struct Pool {
+    cache: Arc<Cache>,
+    router: Router,
+    idle: Mutex<Vec<(Place, Fetcher)>>,
+    addresses: Mutex<HashMap<(String, u16), Arc<tokio::sync::OnceCell<Vec<SocketAddr>>>>>,
+}
+
+impl Pool {
+    pub fn new(cache: Arc<Cache>, router: Router) -> Self {
+        Self { cache, router, idle: Mutex::default(), addresses: Mutex::default() }
+    }
+
+    /// The addresses of a name or an address, in the order in which a program would try them.
+    pub async fn resolve(&self, name: &str, port: u16) -> Vec<SocketAddr> {
+        let cell = self.addresses.lock().entry((name.into(), port)).or_default().clone();
+        let look_up = || async {
+            tokio::net::lookup_host((name.trim_matches(['[', ']']), port)).await.into_iter().flatten().collect()
+        };
+        cell.get_or_init(look_up).await.clone()
+    }
+
+    pub async fn fetch(&self, order: Order<'_>) -> Result<Taken, NotFetched> {
+        let Origin { server, certified, .. } = order.origin;
+        let place = (*server, certified.clone());
+        let idle = self.idle.lock().extract_if(.., |(other, _)| *other == place).next();
+        let mut fetcher = match idle {
+            Some((_, fetcher)) => fetcher,
+            None => Fetcher::new((self.router)(order.origin.endpoint()).map_err(NotFetched::Barred)?),
+        };
+        let taken = take(&self.cache, &mut fetcher, order).await;
+        let mut idle = self.idle.lock();
+        idle.insert(0, (place, fetcher));
+        idle.truncate(MOST_IDLE);
+        Ok(taken?)
+    }
+}

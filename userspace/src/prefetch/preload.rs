@@ -1,0 +1,208 @@
+//! `nearwire preload`: fetches the URLs that an operator names, and those that they link to.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use url::{Position, Url};
+
+use super::Guesser;
+use super::links::{Found, Kind, Link};
+use super::origin::{ANYTHING, Origin};
+use super::pool::{NotFetched, Pool, Router};
+use super::taking::{Order, Taken, To};
+use crate::cache::http1::NotKept;
+use crate::message::Response;
+use crate::metrics::Counter;
+
+const AT_ONCE: usize = 8;
+const MOST_REDIRECTS: usize = 5;
+const MOST_CRAWLED: usize = 100_000;
+const REPORT_EVERY: Duration = Duration::from_millis(200);
+/// A URL fails when nothing at all has arrived for this long.
+const STALLED_AFTER: Duration = Duration::from_secs(60);
+
+#[derive(Serialize, Deserialize)]
+pub struct Preload {
+    /// For how many seconds to pin each object.
+    pub pin: Option<u64>,
+    /// How many links to pages to follow from each URL. With `None`, not even its images are fetched.
+    pub crawl: Option<u8>,
+    /// The most bytes to fetch.
+    pub budget: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Progress {
+    /// How many URLs are known and done, and the bytes that have been fetched.
+    Count {
+        known: u64,
+        done: u64,
+        bytes: u64,
+    },
+    Failed {
+        url: String,
+        why: String,
+    },
+}
+
+struct Job<'a> {
+    guesser: &'a Guesser,
+    pool: Pool,
+    options: Preload,
+    bytes: Counter,
+}
+
+/// A URL, and how many links to pages led to it.
+type Wanted = (String, u8);
+
+/// Returns when all are done, or `progress` is closed.
+pub async fn preload(
+    guesser: &Guesser,
+    router: Router,
+    options: Preload,
+    urls: Vec<String>,
+    progress: mpsc::Sender<Progress>,
+) {
+    let job = Job { guesser, pool: Pool::new(guesser.cache.clone(), router), options, bytes: Counter::default() };
+    let (mut known, mut queue, mut running) = (HashSet::new(), VecDeque::<Wanted>::new(), FuturesUnordered::new());
+    queue.extend(urls.into_iter().filter(|url| known.insert(url.clone())).map(|url| (url, 0)));
+    let mut ticks = tokio::time::interval(REPORT_EVERY);
+    loop {
+        while running.len() < AT_ONCE
+            && let Some(wanted) = queue.pop_front()
+        {
+            running.push(Box::pin(job.fetch(wanted)));
+        }
+        let is_last = running.is_empty();
+        let report = tokio::select! {
+            Some((url, fetched)) = running.next() => match fetched {
+                Ok(links) => {
+                    queue.extend(links.into_iter().filter(|(url, _)| known.len() < MOST_CRAWLED && known.insert(url.clone())));
+                    continue;
+                }
+                Err(why) => Progress::Failed { url, why },
+            },
+            _ = async { if !is_last { ticks.tick().await; } } => {
+                let (known, left) = (known.len() as u64, (queue.len() + running.len()) as u64);
+                Progress::Count { known, done: known - left, bytes: job.bytes.get() }
+            }
+        };
+        if progress.send(report).await.is_err() || is_last {
+            return;
+        }
+    }
+}
+
+fn redirect(url: &Url, response: &Response) -> Option<Url> {
+    let location = response.fields.one("location").filter(|_| matches!(response.status, 301..=303 | 307 | 308))?;
+    url.join(str::from_utf8(location).ok()?).ok()
+}
+
+impl Job<'_> {
+    /// Returns the URL, and the links to go on with or why it has failed.
+    async fn fetch(&self, (written, hops): Wanted) -> (String, Result<Vec<Wanted>, String>) {
+        let stalling = async {
+            let mut before = u64::MAX;
+            while std::mem::replace(&mut before, self.bytes.get()) != before {
+                tokio::time::sleep(STALLED_AFTER).await;
+            }
+        };
+        let fetched = tokio::select! {
+            fetched = self.follow(&written, hops) => fetched,
+            () = stalling => Err("the server has sent nothing for a minute".into()),
+        };
+        (written, fetched)
+    }
+
+    async fn follow(&self, written: &str, hops: u8) -> Result<Vec<Wanted>, String> {
+        let parsed = Url::parse(written).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url = parsed.ok_or("it is not a URL that begins with http:// or https://")?;
+        let first = url.origin();
+        for _ in 0..=MOST_REDIRECTS {
+            let links: Arc<Mutex<Vec<Link>>> = Arc::default();
+            let response = match self.get(&url, self.options.crawl.map(|_| &links)).await {
+                Ok(Taken { key, head, .. }) if head.response.status < 400 => {
+                    self.keep(key).await?;
+                    head.response
+                }
+                Ok(taken) => taken.head.response,
+                Err(NotFetched::NotKept(NotKept::Unfit(_, Some(response))))
+                    if response.status >= 400 || redirect(&url, &response).is_some() =>
+                {
+                    *response
+                }
+                Err(NotFetched::NotKept(NotKept::GivenUp)) => {
+                    return Err("it is larger than what is left of --budget".into());
+                }
+                Err(error) => return Err(error.to_string()),
+            };
+            if response.status >= 400 {
+                return Err(format!("the server answered {}", response.status));
+            }
+            let Some(next) = redirect(&url, &response) else {
+                let further = |link: &Link| {
+                    Some((url.join(&link.target).ok()?.into(), hops.checked_add((link.kind == Kind::Page).into())?))
+                };
+                let is_near = |(_, hops): &Wanted| url.origin() == first && Some(*hops) <= self.options.crawl;
+                return Ok(links.lock().iter().filter_map(further).filter(is_near).collect());
+            };
+            if hops > 0 && next.origin() != first {
+                return Ok(Vec::new());
+            }
+            url = next;
+        }
+        Err(format!("it is redirected more than {MOST_REDIRECTS} times"))
+    }
+
+    async fn keep(&self, key: crate::store::CacheKey) -> Result<(), String> {
+        let site = &self.guesser.cache.site;
+        if !site.stored(key).await {
+            return Err("it was fetched, and the store has not kept it; see `nearwire status`".into());
+        }
+        match self.options.pin {
+            Some(seconds) => {
+                site.pin(key, Duration::from_secs(seconds)).await.map(drop).map_err(|error| error.to_string())
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Tries each address of the URL's server.
+    async fn get(&self, url: &Url, links: Option<&Arc<Mutex<Vec<Link>>>>) -> Result<Taken, NotFetched> {
+        if !url.username().is_empty() || url.password().is_some() || !matches!(url.scheme(), "http" | "https") {
+            return Err(NotKept::Unfit("credentials", None).into());
+        }
+        let (name, mut taken) = (url.host_str().unwrap_or_default(), Err(NotFetched::Name));
+        for server in self.pool.resolve(name, url.port_or_known_default().unwrap_or_default()).await {
+            let (certified, host) =
+                ((url.scheme() == "https").then(|| name.into()), url[Position::BeforeHost..Position::AfterPort].into());
+            let origin = Origin {
+                server,
+                certified,
+                host,
+                values: [Some(concat!("nearwire/", env!("CARGO_PKG_VERSION")).into()), None, None],
+            };
+            let found = links.cloned().map(|links| Box::new(move |new| links.lock().extend(new)) as Found);
+            let longest = self.options.budget.map_or(u64::MAX, |budget| budget.saturating_sub(self.bytes.get()));
+            let (target, to) = (
+                &url[Position::BeforePath..Position::AfterQuery],
+                To::Store(&self.guesser.tally, self.guesser.real(), Some(&self.bytes)),
+            );
+            taken = self
+                .pool
+                .fetch(Order { origin: &origin, target, accept: ANYTHING, longest, must_be_page: false, found, to })
+                .await;
+            if !matches!(taken, Err(NotFetched::Barred(_) | NotFetched::NotKept(NotKept::Failed))) {
+                break;
+            }
+        }
+        taken
+    }
+}

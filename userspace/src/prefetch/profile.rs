@@ -1,0 +1,104 @@
+//! A profile: the objects that runs of one command have fetched, in order. No I/O.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::origin::{Asked, Origin};
+use crate::store::{from_note, to_note};
+
+const FORMAT: u8 = 1;
+pub const MOST_ENTRIES: usize = 10_000;
+/// An entry goes after so many runs that did not use it.
+const LIVES: u8 = 3;
+/// A parameter with a longer value may be a secret, whatever its name.
+const LONGEST_VALUE: usize = 19;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Wish {
+    pub origin: Arc<Origin>,
+    pub target: String,
+    pub accept: String,
+}
+
+impl Wish {
+    /// `None` if the URL may hold a credential that the cache does not know for one.
+    pub fn of(Asked { origin, target, accept }: &Asked) -> Option<Self> {
+        let may_be_secret = |pair: &str| {
+            let (name, value) = pair.split_once('=').unwrap_or(("", pair));
+            value.len() > LONGEST_VALUE
+                || ["key", "pass", "pwd", "code"].iter().any(|word| name.to_ascii_lowercase().contains(word))
+        };
+        let is_safe = !target.split_once('?').is_some_and(|(_, query)| query.split('&').any(may_be_secret));
+        is_safe.then(|| Self { origin: origin.clone().into(), target: target.clone(), accept: accept.clone() })
+    }
+
+    /// A name may lead to another address each time.
+    fn identity(&self) -> impl std::hash::Hash + Eq + use<> {
+        (self.origin.name(&self.target), self.accept.clone())
+    }
+}
+
+/// Each wish with the lives that it has left.
+#[derive(Default)]
+pub struct Profile(Vec<(Wish, u8)>);
+
+impl Profile {
+    /// `None` for one of a newer format, which is then neither used nor replaced. One that is damaged is empty.
+    pub fn read(note: &[u8]) -> Option<Self> {
+        match note.split_first() {
+            Some((&FORMAT, entries)) => Some(Self(from_note(entries).unwrap_or_default())),
+            Some(_) => None,
+            None => Some(Self::default()),
+        }
+    }
+
+    pub fn write(&self) -> Vec<u8> {
+        [vec![FORMAT], to_note(&self.0)].concat()
+    }
+
+    pub fn wishes(&self) -> impl Iterator<Item = &Wish> {
+        self.0.iter().map(|(wish, _)| wish)
+    }
+
+    /// What a run `used`, in its order, and then what earlier runs did.
+    pub fn after(self, used: Vec<Wish>) -> Self {
+        let fading = self.0.into_iter().map(|(wish, lives)| (wish, lives.saturating_sub(1)));
+        let (all, mut seen) = (used.into_iter().map(|wish| (wish, LIVES)).chain(fading), HashSet::new());
+        Self(all.filter(|(wish, lives)| *lives > 0 && seen.insert(wish.identity())).take(MOST_ENTRIES).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn wish(target: &str) -> Option<Wish> {
+        let origin = Origin {
+            server: "192.0.2.1:80".parse().unwrap(),
+            certified: None,
+            host: "a".into(),
+            values: Default::default(),
+        };
+        Wish::of(&Asked { origin, target: target.into(), accept: String::new() })
+    }
+
+    #[test]
+    fn the_last_run_sets_the_order_and_what_goes_unused_fades_out() {
+        let mut note = Vec::new();
+        let mut run = |targets: &str| {
+            let profile = Profile::read(&note).unwrap().after(targets.split(' ').flat_map(wish).collect());
+            note = profile.write();
+            profile.wishes().map(|wish| &*wish.target).collect::<String>()
+        };
+        assert_eq!([run("a b a c"), run("c a"), run("a"), run("a"), run("a")], ["abc", "cab", "acb", "ac", "a"]);
+        assert!(Profile::read(&[FORMAT + 1]).is_none() && Profile::read(&[FORMAT, 7]).unwrap().0.is_empty());
+    }
+
+    #[test]
+    fn a_query_that_may_be_a_secret_is_not_recorded() {
+        assert!(wish("/a?v=1.2.3&arch=amd64").is_some());
+        assert_eq!(["/a?Key=b", "/a?k=0123456789abcdef0123", "/a?0123456789abcdef0123"].map(wish), [None, None, None]);
+    }
+}

@@ -1,0 +1,43 @@
+//! Notes: small records of what has been learned, which outlast the eviction of objects.
+
+use redb::{ReadableTable, TableDefinition};
+
+use super::{Index, Record};
+use crate::store::{CacheKey, Result, StoreError};
+
+const NOTES: TableDefinition<[u8; 32], Record> = TableDefinition::new("notes");
+/// For each note, the turn at which it was last written, and its size.
+const AGES: TableDefinition<[u8; 32], (u64, u64)> = TableDefinition::new("note ages");
+const MOST_NOTES: usize = 4096;
+
+impl Index {
+    pub fn note(&self, key: CacheKey) -> Result<Option<Vec<u8>>> {
+        match self.table(NOTES) {
+            Err(StoreError::Index(error)) if matches!(*error, redb::Error::TableDoesNotExist(_)) => Ok(None),
+            notes => Ok(notes?.get(key.0)?.map(|note| note.value().to_vec())),
+        }
+    }
+
+    /// The oldest notes give way, so that all take no more than `most_bytes`.
+    pub fn put_note(&self, key: CacheKey, note: &[u8], most_bytes: u64) -> Result<()> {
+        let mut left = most_bytes.checked_sub(note.len() as u64).ok_or(StoreError::Full)?;
+        let transaction = self.begin_write()?;
+        {
+            let (mut notes, mut ages) = (transaction.open_table(NOTES)?, transaction.open_table(AGES)?);
+            ages.remove(key.0)?;
+            let others = ages.iter()?.map(|row| row.map(|(key, age)| (age.value(), key.value())));
+            let mut others = others.collect::<std::result::Result<Vec<((u64, u64), [u8; 32])>, _>>()?;
+            others.sort_unstable_by(|one, other| other.cmp(one));
+            for (index, ((_, size), other)) in others.iter().enumerate() {
+                left = left.saturating_sub(*size);
+                if left == 0 || index + 1 >= MOST_NOTES {
+                    notes.remove(other)?;
+                    ages.remove(other)?;
+                }
+            }
+            ages.insert(key.0, (others.first().map_or(0, |((turn, _), _)| turn + 1), note.len() as u64))?;
+            notes.insert(key.0, note)?;
+        }
+        Ok(transaction.commit()?)
+    }
+}

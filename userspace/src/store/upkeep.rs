@@ -1,0 +1,89 @@
+//! What is done to the store on purpose: pins, checks and notes. Each of these may wait for the disk.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::index::{Event, Standing};
+use super::pending::MOST_PENDING;
+use super::{CacheKey, Object, Result, Store, StoreError};
+
+const COMMIT_WITHIN: Duration = Duration::from_secs(5);
+const LONGEST_NOTE: usize = 16 << 20;
+
+impl Store {
+    /// Returns when all that was written before is in the index.
+    pub fn flush(&self) {
+        let (mut pending, deadline) = (self.pending.lock(), Instant::now() + COMMIT_WITHIN);
+        // The round that is under way may have taken its batch already.
+        for _ in 0..2 {
+            let round = pending.rounds;
+            pending.urgent = true;
+            self.work.notify_one();
+            self.round_done.wait_while_until(&mut pending, |pending| pending.rounds == round, deadline);
+        }
+    }
+
+    /// Has the next commit apply `event` to a key, after its changes.
+    pub fn mark(&self, key: CacheKey, event: Event) {
+        let mut pending = self.pending.lock();
+        if pending.batch.events.len() < MOST_PENDING {
+            pending.batch.events.push((key, event));
+            pending.commit_within(Duration::from_secs(1));
+            self.work.notify_one();
+        }
+    }
+
+    /// As of the last commit.
+    pub fn standing(&self, key: CacheKey) -> Result<Option<Standing>> {
+        self.index.standing(&key)
+    }
+
+    /// Keeps a key from eviction until this Unix second. Pins may take half of the store, so that it can still cache.
+    pub fn pin(&self, key: CacheKey, until: u64) -> Result<()> {
+        let size: u64 = self.objects(key)?.iter().map(Object::stored_bytes).sum();
+        if !matches!(self.standing(key)?, Some(Standing::Pinned(_))) {
+            let pending = &mut *self.pending.lock();
+            if pending.pinned + pending.batch.pinned + size > pending.ceiling / 2 {
+                return Err(StoreError::TooManyPins);
+            }
+            pending.batch.pinned += size;
+        }
+        self.mark(key, Event::Pinned(until));
+        Ok(())
+    }
+
+    /// Whether all that is stored of `object` is on the disk and matches its hashes, whatever was found before.
+    pub async fn verify(self: &Arc<Self>, object: &Object) -> Result<bool> {
+        for body in object.pieces.iter().filter_map(|piece| self.open_body(piece)) {
+            let mut offset = 0;
+            while offset < body.len() {
+                let body = body.clone();
+                offset = match self.off_thread(move |_| body.recheck(offset)).await {
+                    Err(StoreError::Damaged | StoreError::Disk(_)) => return Ok(false),
+                    next => next?,
+                };
+            }
+        }
+        Ok(true)
+    }
+
+    pub fn note(&self, key: CacheKey) -> Result<Option<Vec<u8>>> {
+        self.index.note(key)
+    }
+
+    pub fn put_note(&self, key: CacheKey, note: &[u8]) -> Result<()> {
+        self.index.put_note(key, note, self.max_size() / 64)
+    }
+}
+
+/// A value as a note: postcard, in zstd.
+pub fn to_note(value: &impl Serialize) -> Vec<u8> {
+    zstd::bulk::compress(&postcard::to_stdvec(value).unwrap_or_default(), 3).unwrap_or_default()
+}
+
+pub fn from_note<T: DeserializeOwned>(note: &[u8]) -> Option<T> {
+    postcard::from_bytes(&zstd::bulk::decompress(note, LONGEST_NOTE).ok()?).ok()
+}

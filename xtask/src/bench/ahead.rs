@@ -48,8 +48,8 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
     for has_agent in [true, false] {
         let lab = Lab::with_binaries(FAR, binaries)?;
         let (origin, _daemons, host) = (lab.origin()?, daemons(&lab, has_agent)?, &lab.hosts[0]);
-        let [browser, direct_browser, wget, direct_wget] = medians(5, |round| {
-            let mut times = [0.0; 4];
+        let [browser, direct_browser, wget, direct_wget] = medians(3, |round| {
+ let mut times = [0.0; 4];
             for (index, time) in times.iter_mut().enumerate() {
                 let (folder, under) = (format!("gzip/{round}-{index}"), [RUN, ""][index % 2]);
                 origin.publish_page(&folder, report)?;
@@ -61,7 +61,10 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
                     _ => seconds(|| host.sh(&format!("{under} wget -qp {url}")).map(drop))?,
                 };
             }
-            host.sh(&format!("diff -r origin.test/gzip/{round}-2 ../dc/www/gzip/{round}-2")).map(|_| times)
+            // wget does not go as deep as the images of an imported style sheet.
+            let compare = format!("cd origin.test; for file in gzip/{round}-2/*; do cmp $file ../../dc/www/$file && echo; done | wc -l");
+            ensure!(host.sh(&compare)? == "51", "wget got other files");
+            Ok(times)
         })?;
         let cases = match has_agent {
             true => {

@@ -35,7 +35,9 @@ fn preload_needs_no_daemon_and_reports_each_url_that_fails() -> Result<()> {
     let said = host.sh(&format!("! nearwire preload --from list {} 2>&1", files[1].url))?;
     for (url, why) in failing {
         assert!(
-            said.lines().any(|line| line.starts_with(&format!("nearwire: {url}: ")) && line.contains(why)),
+            said.lines()
+                .any(|line| line.starts_with(&format!("nearwire: {}: ", url.replace("word", "...")))
+                    && line.contains(why)),
             "{url} in {said}"
         );
     }
@@ -88,7 +90,7 @@ fn a_pinned_object_outlives_eviction_and_a_restart_until_it_is_unpinned_or_its_t
     let mut daemon = host.daemon(config)?;
     let [kept, brief, _, large] = [("kept", 2), ("brief", 2), ("loose", 2), ("large", 16)]
         .map(|(name, size)| origin.publish(name, size * MIB).unwrap());
-    host.sh(&format!("nearwire preload --pin 1d {}; nearwire preload {} http://origin.test/loose; nearwire cache pin --for 1s '*brief'", kept.url, brief.url))?;
+    host.sh(&format!("nearwire preload --pin 1d {}; nearwire preload {} http://origin.test/loose; nearwire cache pin --for 1s '*brief' '*kept'", kept.url, brief.url))?;
     assert!(
         host.sh(&format!("nearwire preload --pin 1d {}", large.url))
             .unwrap_err()
@@ -135,10 +137,31 @@ fn objects_are_listed_checked_and_removed_here_and_if_public_at_the_site() -> Re
     assert!(here.sh("! nearwire cache verify --site")?.contains("damaged"));
     (0..2).try_for_each(|_| there.fetch(&public))?;
     assert_eq!(origin.answers(&public)?, [200, 200]);
-    here.sh(&format!("nearwire cache rm --site {}", public.url))?;
+    assert!(
+        here.sh(&format!("nearwire cache rm --site {} typo", public.url))
+            .unwrap_err()
+            .to_string()
+            .contains("matches typo")
+    );
     assert!(
         there.sh("nearwire cache ls")?.ends_with("basic/a  (not public)")
             && there.sh("nearwire cache search public").is_err()
     );
+    Ok(())
+}
+
+#[test]
+fn a_crawl_reads_a_page_that_cannot_be_cached_follows_no_redirect_astray_and_never_passes_its_budget() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let moved = "location /out { return 302 /logout; } location /away { return 302 http://other.test/a; }";
+    let nginx = lab.dc.nginx(&format!("server {{ listen 80; root www; expires 1h; {moved} location /index {{ add_header Cache-Control no-store; }} }}"), 80)?;
+    let (origin, daemon) = (nearwire_lab::Origin { host: lab.dc.clone(), nginx }, lab.hosts[0].daemon("")?);
+    let files: String = (0..8).map(|number| format!("<a href={number}>.</a>")).collect();
+    origin.publish_from("index.html", format!("<a href=out>.</a><img src=away>{files}").as_bytes())?;
+    (0..8).try_for_each(|number| origin.publish(&number.to_string(), 900 * KIB).map(drop))?;
+    let said = daemon.host.sh("! nearwire preload --budget 2MiB --crawl http://origin.test/index.html 2>&1")?;
+    assert_eq!((said.matches("left of --budget").count(), said.matches("(no-store)").count()), (6, 1), "{said}");
+    assert!(daemon.count("/prefetch/preload/fetched_bytes")? <= 2 * MIB);
+    assert!(origin.requests()?.iter().all(|(target, _)| !["/logout", "/a"].contains(&&**target)));
     Ok(())
 }

@@ -57,9 +57,7 @@ fn what_a_page_needs_and_links_to_is_there_before_it_is_asked_for_and_nothing_el
             [("big.iso", 32 * MIB), ("../private/d.png", KIB)]
                 .iter()
                 .try_for_each(|(name, size)| origin.publish(&format!("{folder}/{name}"), *size).map(drop))?;
-            let get = |name: &str| {
-                is_hit(client, &format!("{options} -H 'Cookie: a=b'"), &format!("{server}/{folder}/{name}"))
-            };
+            let get = |name: &str| is_hit(client, options, &format!("{server}/{folder}/{name}"));
             assert!(!get("index.html")?);
             fetched(client, before + 62)?;
             let asked: Vec<(String, bool)> = origin
@@ -124,8 +122,7 @@ fn nothing_is_fetched_for_a_request_with_credentials_or_past_the_budget_or_witho
     eventually("its connections have closed", || Ok(lab.dc.sh("ss -Htn state established sport = 80")?.is_empty()))?;
     let counts: Vec<u64> =
         daemons.iter().map(|daemon| daemon.count("/prefetch/links/fetched_objects")).collect::<Result<_>>()?;
-    // Those that were under way when it ran out are finished.
-    assert!(counts[..2] == [0, 0] && counts[2] <= 11, "{counts:?}");
+    assert_eq!(counts, [0, 0, 3]);
     Ok(())
 }
 
@@ -159,5 +156,17 @@ fn the_layers_of_a_manifest_are_fetched_and_unused_ones_are_evicted_first() -> R
         daemon.host.fetch(&origin.publish(&format!("more/{number}"), MIB)?)?;
     }
     assert_eq!((listed("older")?, listed(&used)?), (1, 1));
+    Ok(())
+}
+
+#[test]
+fn a_page_for_a_cookie_has_its_images_fetched_and_not_its_links() -> Result<()> {
+    let (lab, origin, daemons) = rig(None, 1)?;
+    origin.publish_from("page.html", &b"<a href=next.html>.</a><img src=a.png>"[..])?;
+    origin.publish("a.png", KIB)?;
+    is_hit(&daemons[0], "-b a=b", "http://origin.test/page.html")?;
+    fetched(&daemons[0], 1)?;
+    eventually("its connections have closed", || Ok(lab.dc.sh("ss -Htn state established sport = 80")?.is_empty()))?;
+    assert_eq!(origin.requests()?, [("/page.html".into(), false), ("/a.png".into(), true)]);
     Ok(())
 }

@@ -1,10 +1,11 @@
 //! `run --profile`: what one run teaches the next, on any host of the site.
 
 use anyhow::Result;
-use nearwire_lab::{KIB, Lab, MIB, eventually};
+use nearwire_lab::{KIB, Lab, Lender, MIB, eventually};
 
 use crate::commands::AS_NOBODY;
 use crate::https::LISTED;
+use crate::script::{End, SERVER4, Server};
 
 #[test]
 fn the_next_run_of_the_same_user_on_another_host_fetches_ahead_and_unused_entries_fade() -> Result<()> {
@@ -67,4 +68,39 @@ fn what_is_outstanding_ends_with_the_run_and_a_barred_user_s_profile_fetches_not
     eventually("it has been stopped", || Ok(!host.sh("nft list ruleset")?.contains("packets 0")))?;
     assert_eq!(origin.answers(&file)?.len(), 2);
     Ok(())
+}
+
+#[test]
+fn a_program_that_changes_something_is_not_given_what_was_fetched_ahead_of_that() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (host, _daemon, server) =
+        (&lab.hosts[0], lab.hosts[0].daemon("intercept.trust_recent = 0")?, Server::on(&lab.dc, SERVER4)?);
+    let answer = |to: &std::net::TcpStream, body: &str| {
+        to.say(&format!("HTTP/1.1 200 OK|Cache-Control: max-age=600|Content-Length: 3||{body}"))
+    };
+    let ask = |programs: &Lender, head: &str| {
+        let program = programs.connect(server.address)?;
+        program.say(&format!("{head} HTTP/1.1|Host: a||"))?;
+        let asked = server.accept()?;
+        asked.head().map(|_| (program, asked)).map_err(anyhow::Error::from)
+    };
+    let mut job = host.spawn(&format!("nearwire run --profile p -- curl -sSf -H Host:a http://{SERVER4}/latest"))?;
+    let asked = server.accept()?;
+    asked.head().and_then(|_| answer(&asked, "one"))?;
+    assert!(job.ended()?.success());
+    host.sh("nearwire cache rm '*'")?;
+
+    // The prefetch is sent before the change, and answered after it.
+    let programs = host.lender("nearwire run --profile p --")?;
+    let ahead = server.accept()?;
+    assert!(ahead.head()?.contains("prefetch"));
+    std::thread::sleep(std::time::Duration::from_millis(5));
+    let (program, posted) = ask(&programs, "POST /publish")?;
+    posted.say("HTTP/1.1 204 Done||")?;
+    program.head()?;
+    answer(&ahead, "old")?;
+    let (program, asked) = ask(&programs, "GET /latest")?;
+    answer(&asked, "new")?;
+    program.head()?;
+    program.hear("new")
 }

@@ -41,7 +41,8 @@ impl Known {
         }
         let plan = rules::plan(request, &response, description.length)?;
         let fresh = description.meaning == meaning
-            && written.is_none_or(|at| at < description.validated)
+            // A response that came after the change may have been made before it.
+            && written.is_none_or(|at| at < description.validated.saturating_sub_unsigned(description.initial_age))
             && rules::is_fresh(request, &response, rules::age(&description, unix_millis()));
         let mut known = Self { fresh, ..Self::uncovered(description, response, plan) };
         known.cover = cover(survey, known.description.version, &known.wanted());

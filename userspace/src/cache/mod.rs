@@ -33,7 +33,7 @@ pub use resource::Endpoint;
 use resource::Resource;
 use sides::CacheStatus;
 pub use sides::Dial;
-pub use watch::{Asker, Route, Seen, Tap, Watcher};
+pub use watch::{Asker, Foresight, Route, Seen, Tap, Watcher, pour};
 
 const REMEMBERED_WRITES: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
 
@@ -104,6 +104,7 @@ impl Cache {
         else {
             return;
         };
+        self.watcher().inspect(|watcher| watcher.wrote(host));
         let origin = [server.scheme().as_bytes(), b"://", host].concat();
         let named = response.fields.all("location").chain(response.fields.all("content-location"));
         let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);

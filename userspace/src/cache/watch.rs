@@ -92,6 +92,15 @@ pub struct Seen<'a> {
     pub is_kept: bool,
 }
 
+/// What a watcher knows of an object that is being asked for.
+#[derive(Default)]
+pub struct Foresight {
+    /// If it is about to arrive, a token that is cancelled when it has or will not.
+    pub arriving: Option<CancellationToken>,
+    /// If it was fetched ahead, a Unix millisecond at which something on its server was changed.
+    pub written: Option<i64>,
+}
+
 /// Takes a body as it is sent. It is dropped at the end, or when it fails.
 pub type Tap = Box<dyn Write + Send>;
 
@@ -99,8 +108,12 @@ pub type Tap = Box<dyn Write + Send>;
 pub trait Watcher: Send + Sync {
     fn is_watching(&self) -> bool;
 
-    /// If the object is about to arrive, a token that is cancelled when it has or will not.
-    fn asked(self: Arc<Self>, route: &Route, request: &Request) -> Option<CancellationToken>;
+    fn asked(self: Arc<Self>, _: &Route, _: &Request) -> Foresight {
+        Foresight::default()
+    }
+
+    /// A program has changed something on the server of this `Host`.
+    fn wrote(&self, _host: &[u8]) {}
 
     fn answered(self: Arc<Self>, seen: Seen<'_>) -> Option<Tap>;
 }
@@ -120,7 +133,7 @@ impl Watch<'_> {
     }
 }
 
-pub(super) fn pour(tap: &mut Option<Tap>, bytes: &[u8]) {
+pub fn pour(tap: &mut Option<Tap>, bytes: &[u8]) {
     tap.take_if(|tap| tap.write_all(bytes).is_err());
 }
 
@@ -129,8 +142,12 @@ impl Cache {
         let _ = self.watcher.set(watcher);
     }
 
+    pub(super) fn watcher(&self) -> Option<Arc<dyn Watcher>> {
+        self.watcher.get()?.upgrade().filter(|watcher| watcher.is_watching())
+    }
+
     pub(super) fn watch<'a>(&self, dial: &impl Dial, request: &'a Request) -> Option<Watch<'a>> {
-        let watcher = self.watcher.get()?.upgrade().filter(|watcher| watcher.is_watching())?;
+        let watcher = self.watcher()?;
         (!rules::has_credentials(request) && !rules::is_prefetch(request)).then(|| Watch {
             watcher,
             route: dial.route(),
@@ -148,8 +165,20 @@ impl Cache {
         meter: &Meter,
     ) -> (Outcome<S::Incoming>, Option<Tap>) {
         let watch = self.watch(dial, request);
-        if let Some(arrived) = watch.as_ref().and_then(|watch| watch.watcher.clone().asked(&watch.route, request)) {
-            let _ = tokio::time::timeout(PROMISED_WITHIN, arrived.cancelled()).await;
+        let Foresight { arriving, written } =
+            watch.as_ref().map(|watch| watch.watcher.clone().asked(&watch.route, request)).unwrap_or_default();
+        if arriving.is_some() || written.is_some() {
+            let key = self.resource(request, &dial.endpoint()).await.key;
+            if let Some(at) = written {
+                let mut all = self.written.lock();
+                let known = all.get_or_insert_mut(key, || at);
+                *known = at.max(*known);
+            }
+            if let Some(arriving) = arriving
+                && self.site.store.lookup(key).await.is_empty()
+            {
+                let _ = tokio::time::timeout(PROMISED_WITHIN, arriving.cancelled()).await;
+            }
         }
         let mut tapped = Tapped { reply, watch, tap: None };
         let outcome = Exchange::answer(self, &dial.endpoint(), request, server, &mut tapped, meter).await;

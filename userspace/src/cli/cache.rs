@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::{Args, Subcommand};
 
 use super::errand::{errand, parse_time};
@@ -12,7 +12,7 @@ use super::report::{count, size};
 use super::{print, say};
 use crate::daemon::control::{Answer, Call};
 use crate::daemon::errands::{Cache, Held};
-use crate::swarm::catalog::Action;
+use crate::swarm::catalog::{Action, matches};
 
 #[derive(Args)]
 #[command(after_help = "In a URL, * stands for any text; quote it. A query is ignored, since none is stored.")]
@@ -89,8 +89,10 @@ pub fn cache(file: Option<&Path>, Options { what, site, json }: Options) -> Resu
     let patterns: Vec<String> =
         if urls.is_empty() { vec!["*".into()] } else { urls.iter().map(|url| pattern(url)).collect() };
     let (mut objects, mut bytes, mut problems) = (0, 0, 0);
+    let mut unmatched: Vec<(&String, &String)> = urls.iter().zip(&patterns).collect();
     errand(file, &Call::Cache(Cache { action, site }), &patterns, |answer| {
         let Answer::Held(held) = answer else { return Ok(()) };
+        unmatched.retain(|(_, pattern)| !matches(pattern, &held.listing.url));
         match held.listing.problem {
             Some(_) => problems += 1,
             None => (objects, bytes) = (objects + 1, bytes + held.listing.size),
@@ -102,11 +104,13 @@ pub fn cache(file: Option<&Path>, Options { what, site, json }: Options) -> Resu
         }
         Ok(())
     })?;
-    if objects + problems == 0 && !urls.is_empty() {
-        bail!("no stored object matches; `nearwire cache ls` shows their URLs, and * stands for any text");
+    for (url, _) in &unmatched {
+        say(format_args!(
+            "no stored object matches {url}; `nearwire cache ls` shows their URLs, and * stands for any text"
+        ));
     }
     say(format_args!("{} of {}{done}", count(objects, "object"), size(bytes)));
-    Ok(if problems == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if problems == 0 && unmatched.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 #[cfg(test)]

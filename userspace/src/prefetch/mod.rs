@@ -1,6 +1,6 @@
 //! The prefetch role: fetches what is about to be asked for, by links, by a command's profile or by hand.
 //!
-//! All of it goes through the cache's own rules, so a wrong guess costs bytes and never changes an answer.
+//! All of it goes through the cache's own rules, so a program gets no response that a shared cache could not give it.
 
 pub mod layers;
 mod links;
@@ -14,19 +14,22 @@ mod tally;
 mod workload;
 
 use std::collections::HashMap;
+use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
+use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use crate::cache::http1::Fetcher;
-use crate::cache::{Asker, Cache, Route, Seen, Tap, Watcher};
+use crate::cache::{Asker, Cache, Foresight, Route, Seen, Tap, Watcher};
 use crate::config;
 use crate::message::Request;
 use crate::metrics::Pulse;
+use crate::store::unix_millis;
 use crate::tunnel::Agents;
 use links::{Courier, Found, Kind, LONGEST_ASSET, Link, Walks};
 use origin::{Asked, Origin};
@@ -34,10 +37,12 @@ pub use pool::Router;
 pub use preload::{Preload, Progress};
 pub use push::Pusher;
 use push::Subscriptions;
-use taking::{Order, To, mark_unused, take};
+use taking::{Account, Order, Purpose, To, mark_unused, take};
 use tally::Tally;
 pub use tally::Use;
 use workload::Workload;
+
+const MOST_WRITTEN: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
 /// One way of guessing, with a count and a budget of its own.
 pub struct Guesser {
@@ -49,6 +54,10 @@ pub struct Guesser {
 impl Guesser {
     fn left(&self) -> u64 {
         self.tally.lock().left_of(self.settings.read().budget)
+    }
+
+    fn account(&self) -> Account<'_> {
+        Account { tally: &self.tally, budget: self.settings.read().budget, also: None, real: self.real() }
     }
 
     /// That of what this host's programs get over the WAN.
@@ -81,13 +90,10 @@ impl Courier for Guesser {
         accept: &str,
         found: Found,
     ) -> Option<u64> {
-        let (target, to) = (&link.target, To::Store(&self.tally, self.real(), None));
-        if self.cache.is_known_unfit(&origin.endpoint(), &origin.request(target, accept)?).await {
-            return None;
-        }
-        let longest = self.left().min(if link.kind == Kind::Layer { u64::MAX } else { LONGEST_ASSET });
-        let order =
-            Order { origin, target, accept, longest, must_be_page: link.kind.is_html(), found: Some(found), to };
+        let (target, to) = (&link.target, To::Store(self.account()));
+
+        let longest = if link.kind == Kind::Layer { u64::MAX } else { LONGEST_ASSET };
+        let order = Order { origin, target, accept, longest, purpose: Purpose::Link(link.kind, found), to };
         let taken = take(&self.cache, fetcher, order).await.ok()?;
         mark_unused(&self.cache, &self.tally, taken.key, origin.name(target));
         Some(taken.fetched)
@@ -104,6 +110,8 @@ pub struct Prefetch {
     subscriptions: Option<Subscriptions>,
     /// By the id of the command's cgroup.
     workloads: Mutex<HashMap<u64, Workload>>,
+    /// By `Host`, when a program here last changed something there.
+    written: Mutex<LruCache<Vec<u8>, i64>>,
     /// Whether there is anything to guess or to count. A request costs nothing more while there is not.
     is_awake: AtomicBool,
     stopped: CancellationToken,
@@ -125,6 +133,7 @@ impl Prefetch {
             walks,
             subscriptions,
             workloads,
+            written: LruCache::new(MOST_WRITTEN).into(),
             is_awake,
             stopped,
         });
@@ -206,15 +215,26 @@ impl Watcher for Prefetch {
         self.is_awake.load(Relaxed)
     }
 
-    fn asked(self: Arc<Self>, route: &Route, request: &Request) -> Option<CancellationToken> {
-        let (Asker::Program { cgroup, may_use_agents, .. }, asked) =
-            (route.asker, Asked::of(&route.endpoint, request)?)
+    fn asked(self: Arc<Self>, route: &Route, request: &Request) -> Foresight {
+        let (Asker::Program { cgroup, may_use_agents, .. }, Some(asked)) =
+            (route.asker, Asked::of(&route.endpoint, request))
         else {
-            return None;
+            return Foresight::default();
         };
-        self.workloads.lock().get(&cgroup).inspect(|workload| workload.note_asked(&asked));
-        let subscriptions = self.subscriptions.as_ref().filter(|_| may_use_agents && self.follows_links())?;
-        subscriptions.open(&asked.origin, &self.by_links)?.wait_for(&asked)
+        let name = asked.origin.name(&asked.target);
+        let is_replayed = self.workloads.lock().get(&cgroup).is_some_and(|workload| workload.note_asked(name));
+        let is_guessed = is_replayed
+            || [&self.by_links, &self.by_profiles].iter().any(|guesser| guesser.tally.lock().is_unused(name));
+        let subscriptions = self.subscriptions.as_ref().filter(|_| may_use_agents && self.follows_links());
+        let subscription = subscriptions.and_then(|subscriptions| subscriptions.open(&asked.origin, &self.by_links));
+        let arriving = subscription.and_then(|subscription| subscription.wait_for(&asked));
+        let written = self.written.lock().peek(asked.origin.host.to_ascii_lowercase().as_bytes()).copied();
+        Foresight { written: written.filter(|_| is_guessed || arriving.is_some()), arriving }
+    }
+
+    /// Without us, the program would get what is there after that.
+    fn wrote(&self, host: &[u8]) {
+        self.written.lock().put(host.to_ascii_lowercase(), unix_millis());
     }
 
     fn answered(self: Arc<Self>, seen: Seen<'_>) -> Option<Tap> {
@@ -233,7 +253,9 @@ impl Watcher for Prefetch {
         }
         let subscriptions = self.subscriptions.as_ref().filter(|_| may_use_agents && kind != Some(Kind::Manifest));
         match subscriptions.and_then(|subscriptions| subscriptions.open(&asked.origin, &self.by_links)) {
-            Some(subscription) if was_linked => subscription.got(asked, kind),
+            Some(subscription) if was_linked => {
+                subscription.got(asked, kind.filter(|_| !seen.request.fields.has("cookie")))
+            }
             // The agent has seen it pass.
             Some(_) if !seen.is_hit => {}
             _ if kind.is_some() => {

@@ -66,11 +66,14 @@ impl Origin {
     }
 
     /// `None` if the parts, which may be another member's, would make more than one plain GET.
-    pub fn request(&self, target: &str, accept: &str) -> Option<Request> {
+    pub fn request(&self, target: &str, accept: &str, is_link: bool) -> Option<Request> {
+        // Some servers give another image to a request that does not come from their own pages.
+        let referer = is_link.then(|| format!("{}://{}/", self.endpoint().scheme(), self.host));
         let repeated = REPEATED.iter().zip(&self.values).filter_map(|(name, value)| Some((*name, value.as_deref()?)));
         let fields: Vec<(&str, &str)> = [("Host", &*self.host)]
             .into_iter()
             .chain(repeated)
+            .chain(referer.as_deref().map(|referer| ("Referer", referer)))
             .chain([("Accept", accept), ("Sec-Purpose", "prefetch")])
             .collect();
         let is_one_line =
@@ -92,11 +95,12 @@ mod tests {
         let asked = request("Cookie: a|Referer: b|X-Own: c|Accept-Encoding: br|Accept: text/html");
         let Asked { origin, accept, .. } = Asked::of(&endpoint, &asked).unwrap();
         assert_eq!(
-            origin.request("/a", &accept).unwrap().fields.raw(),
-            "GET /a HTTP/1.1\r\nHost: files.test\r\nAccept-Encoding: br\r\nAccept: text/html\r\nSec-Purpose: prefetch\r\n\r\n"
+            origin.request("/a", &accept, true).unwrap().fields.raw(),
+            "GET /a HTTP/1.1\r\nHost: files.test\r\nAccept-Encoding: br\r\nReferer: http://files.test/\r\nAccept: text/html\r\nSec-Purpose: prefetch\r\n\r\n"
         );
         assert!(
-            origin.request("/a", "a\r\nCookie: b").is_none() && origin.request("http://other.test/", "a").is_none()
+            origin.request("/a", "a\r\nCookie: b", false).is_none()
+                && origin.request("http://other.test/", "a", false).is_none()
         );
     }
 }

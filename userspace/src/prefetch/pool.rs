@@ -26,13 +26,14 @@ pub enum NotFetched {
     NotKept(#[from] NotKept),
 }
 
+type Lookup = Arc<tokio::sync::OnceCell<Vec<SocketAddr>>>;
 type Place = (SocketAddr, Option<String>);
 
 pub struct Pool {
     cache: Arc<Cache>,
     router: Router,
     idle: Mutex<Vec<(Place, Fetcher)>>,
-    addresses: Mutex<HashMap<(String, u16), Arc<tokio::sync::OnceCell<Vec<SocketAddr>>>>>,
+    addresses: Mutex<HashMap<(String, u16), Lookup>>,
 }
 
 impl Pool {

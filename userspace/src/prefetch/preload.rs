@@ -12,13 +12,13 @@ use tokio::sync::mpsc;
 use url::{Position, Url};
 
 use super::Guesser;
-use super::links::{Found, Kind, Link};
+use super::links::{Kind, Link, allowed};
 use super::origin::{ANYTHING, Origin};
 use super::pool::{NotFetched, Pool, Router};
-use super::taking::{Order, Taken, To};
+use super::taking::{Account, Order, Purpose, Taken, To};
+use super::tally::Tally;
 use crate::cache::http1::NotKept;
 use crate::message::Response;
-use crate::metrics::Counter;
 
 const AT_ONCE: usize = 8;
 const MOST_REDIRECTS: usize = 5;
@@ -56,11 +56,11 @@ struct Job<'a> {
     guesser: &'a Guesser,
     pool: Pool,
     options: Preload,
-    bytes: Counter,
+    tally: Mutex<Tally>,
 }
 
-/// A URL, and how many links to pages led to it.
-type Wanted = (String, u8);
+/// A URL, how many links to pages led to it, and what it is linked as unless the operator named it.
+type Wanted = (String, u8, Option<Kind>);
 
 /// Returns when all are done, or `progress` is closed.
 pub async fn preload(
@@ -70,9 +70,9 @@ pub async fn preload(
     urls: Vec<String>,
     progress: mpsc::Sender<Progress>,
 ) {
-    let job = Job { guesser, pool: Pool::new(guesser.cache.clone(), router), options, bytes: Counter::default() };
+    let job = Job { guesser, pool: Pool::new(guesser.cache.clone(), router), options, tally: Mutex::default() };
     let (mut known, mut queue, mut running) = (HashSet::new(), VecDeque::<Wanted>::new(), FuturesUnordered::new());
-    queue.extend(urls.into_iter().filter(|url| known.insert(url.clone())).map(|url| (url, 0)));
+    queue.extend(urls.into_iter().filter(|url| known.insert(url.clone())).map(|url| (url, 0, None)));
     let mut ticks = tokio::time::interval(REPORT_EVERY);
     loop {
         while running.len() < AT_ONCE
@@ -82,16 +82,14 @@ pub async fn preload(
         }
         let is_last = running.is_empty();
         let report = tokio::select! {
-            Some((url, fetched)) = running.next() => match fetched {
-                Ok(links) => {
-                    queue.extend(links.into_iter().filter(|(url, _)| known.len() < MOST_CRAWLED && known.insert(url.clone())));
-                    continue;
-                }
-                Err(why) => Progress::Failed { url, why },
-            },
+            Some((links, failure)) = running.next() => {
+                queue.extend(links.into_iter().filter(|(url, ..)| known.len() < MOST_CRAWLED && known.insert(url.clone())));
+                let Some(failure) = failure else { continue };
+                failure
+            }
             _ = async { if !is_last { ticks.tick().await; } } => {
                 let (known, left) = (known.len() as u64, (queue.len() + running.len()) as u64);
-                Progress::Count { known, done: known - left, bytes: job.bytes.get() }
+                Progress::Count { known, done: known - left, bytes: job.fetched() }
             }
         };
         if progress.send(report).await.is_err() || is_last {
@@ -105,29 +103,49 @@ fn redirect(url: &Url, response: &Response) -> Option<Url> {
     url.join(str::from_utf8(location).ok()?).ok()
 }
 
+fn without_password(written: String) -> String {
+    let mut url = Url::parse(&written).ok().filter(|url| url.password().is_some());
+    url.take_if(|url| url.set_password(Some("...")).is_ok()).map_or(written, String::from)
+}
+
 impl Job<'_> {
-    /// Returns the URL, and the links to go on with or why it has failed.
-    async fn fetch(&self, (written, hops): Wanted) -> (String, Result<Vec<Wanted>, String>) {
+    fn fetched(&self) -> u64 {
+        self.tally.lock().totals.fetched_bytes
+    }
+
+    /// Returns the links to go on with, and a report if it has failed.
+    async fn fetch(&self, wanted: Wanted) -> (Vec<Wanted>, Option<Progress>) {
         let stalling = async {
             let mut before = u64::MAX;
-            while std::mem::replace(&mut before, self.bytes.get()) != before {
+            while std::mem::replace(&mut before, self.fetched()) != before {
                 tokio::time::sleep(STALLED_AFTER).await;
             }
         };
+        let mut further = Vec::new();
         let fetched = tokio::select! {
-            fetched = self.follow(&written, hops) => fetched,
+            fetched = self.follow(&wanted, &mut further) => fetched,
             () = stalling => Err("the server has sent nothing for a minute".into()),
         };
-        (written, fetched)
+        (further, fetched.err().map(|why| Progress::Failed { url: without_password(wanted.0), why }))
     }
 
-    async fn follow(&self, written: &str, hops: u8) -> Result<Vec<Wanted>, String> {
+    async fn follow(&self, (written, hops, kind): &Wanted, further: &mut Vec<Wanted>) -> Result<(), String> {
         let parsed = Url::parse(written).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = parsed.ok_or("it is not a URL that begins with http:// or https://")?;
-        let first = url.origin();
         for _ in 0..=MOST_REDIRECTS {
             let links: Arc<Mutex<Vec<Link>>> = Arc::default();
-            let response = match self.get(&url, self.options.crawl.map(|_| &links)).await {
+            let got = self.get(&url, self.options.crawl.map(|_| &links)).await;
+            let wanted = |link: &Link| {
+                Some((
+                    url.join(&link.target).ok()?.into(),
+                    hops.checked_add((link.kind == Kind::Page).into())?,
+                    Some(link.kind),
+                ))
+            };
+            further.extend(
+                links.lock().iter().filter_map(wanted).filter(|(_, hops, _)| Some(*hops) <= self.options.crawl),
+            );
+            let response = match got {
                 Ok(Taken { key, head, .. }) if head.response.status < 400 => {
                     self.keep(key).await?;
                     head.response
@@ -146,17 +164,13 @@ impl Job<'_> {
             if response.status >= 400 {
                 return Err(format!("the server answered {}", response.status));
             }
-            let Some(next) = redirect(&url, &response) else {
-                let further = |link: &Link| {
-                    Some((url.join(&link.target).ok()?.into(), hops.checked_add((link.kind == Kind::Page).into())?))
-                };
-                let is_near = |(_, hops): &Wanted| url.origin() == first && Some(*hops) <= self.options.crawl;
-                return Ok(links.lock().iter().filter_map(further).filter(is_near).collect());
-            };
-            if hops > 0 && next.origin() != first {
-                return Ok(Vec::new());
+            // A link may lead no further by a redirect than it could by itself.
+            match redirect(&url, &response)
+                .filter(|next| kind.is_none_or(|kind| allowed(&url, &url, next.as_str(), kind).is_some()))
+            {
+                Some(next) => url = next,
+                None => return Ok(()),
             }
-            url = next;
         }
         Err(format!("it is redirected more than {MOST_REDIRECTS} times"))
     }
@@ -189,15 +203,15 @@ impl Job<'_> {
                 host,
                 values: [Some(concat!("nearwire/", env!("CARGO_PKG_VERSION")).into()), None, None],
             };
-            let found = links.cloned().map(|links| Box::new(move |new| links.lock().extend(new)) as Found);
-            let longest = self.options.budget.map_or(u64::MAX, |budget| budget.saturating_sub(self.bytes.get()));
-            let (target, to) = (
-                &url[Position::BeforePath..Position::AfterQuery],
-                To::Store(&self.guesser.tally, self.guesser.real(), Some(&self.bytes)),
-            );
+            let purpose = links
+                .cloned()
+                .map_or(Purpose::Named, |links| Purpose::Crawled(Box::new(move |new| links.lock().extend(new))));
+            let (budget, also) = (self.options.budget.unwrap_or(u64::MAX), Some(&*self.guesser.tally));
+            let to = To::Store(Account { tally: &self.tally, budget, also, real: self.guesser.real() });
+            let target = &url[Position::BeforePath..Position::AfterQuery];
             taken = self
                 .pool
-                .fetch(Order { origin: &origin, target, accept: ANYTHING, longest, must_be_page: false, found, to })
+                .fetch(Order { origin: &origin, target, accept: ANYTHING, longest: u64::MAX, purpose, to })
                 .await;
             if !matches!(taken, Err(NotFetched::Barred(_) | NotFetched::NotKept(NotKept::Failed))) {
                 break;

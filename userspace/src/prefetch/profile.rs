@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::links::may_act;
 use super::origin::{Asked, Origin};
 use crate::store::{from_note, to_note};
 
@@ -23,7 +24,7 @@ pub struct Wish {
 }
 
 impl Wish {
-    /// `None` if the URL may hold a credential that the cache does not know for one.
+    /// `None` if the URL may hold a credential that the cache does not know for one, or may do something.
     pub fn of(Asked { origin, target, accept }: &Asked) -> Option<Self> {
         let may_be_secret = |pair: &str| {
             let (name, value) = pair.split_once('=').unwrap_or(("", pair));
@@ -31,7 +32,14 @@ impl Wish {
                 || ["key", "pass", "pwd", "code"].iter().any(|word| name.to_ascii_lowercase().contains(word))
         };
         let is_safe = !target.split_once('?').is_some_and(|(_, query)| query.split('&').any(may_be_secret));
-        is_safe.then(|| Self { origin: origin.clone().into(), target: target.clone(), accept: accept.clone() })
+        // A session's parameter, and the token of a conda channel.
+        let has_secret_path = target.contains(';') || target.starts_with("/t/");
+        let is_file = target.rsplit('/').next().is_some_and(|name| name.contains('.') && !name.contains('?'));
+        (is_safe && !has_secret_path && !may_act(target, !is_file)).then(|| Self {
+            origin: origin.clone().into(),
+            target: target.clone(),
+            accept: accept.clone(),
+        })
     }
 
     /// A name may lead to another address each time.
@@ -97,8 +105,12 @@ mod tests {
     }
 
     #[test]
-    fn a_query_that_may_be_a_secret_is_not_recorded() {
-        assert!(wish("/a?v=1.2.3&arch=amd64").is_some());
+    fn a_url_that_may_have_a_secret_or_an_effect_is_not_recorded() {
+        assert!(wish("/a?v=1.2.3&arch=amd64").is_some() && wish("/remove-accents-1.0.tgz").is_some());
+        assert_eq!(
+            ["/t/tk-1/a.json", "/a;jsessionid=1", "/logout", "/items/7/delete"].map(wish),
+            [None, None, None, None]
+        );
         assert_eq!(["/a?Key=b", "/a?k=0123456789abcdef0123", "/a?0123456789abcdef0123"].map(wish), [None, None, None]);
     }
 }

@@ -10,8 +10,9 @@ use super::links::{Found, Kind, scan};
 use super::origin::{Name, Origin};
 use super::tally::Tally;
 use crate::cache::http1::{Fetcher, Head, Intake, NotKept};
-use crate::cache::{Cache, Tap};
-use crate::metrics::{Counter, Pulse};
+use crate::cache::{Cache, Tap, pour};
+use crate::message::Response;
+use crate::metrics::Pulse;
 use crate::store::{CacheKey, Event};
 
 pub const LOOK_AGAIN: Duration = Duration::from_millis(20);
@@ -32,18 +33,39 @@ pub struct Order<'a> {
     pub target: &'a str,
     pub accept: &'a str,
     pub longest: u64,
-    /// A link to a page often leads to a download, which is then left alone.
-    pub must_be_page: bool,
-    /// Told of its links, if it is a document.
-    pub found: Option<Found>,
+    pub purpose: Purpose,
     pub to: To<'a>,
 }
 
+/// With what is told of a document's links, where those are followed.
+pub enum Purpose {
+    Named,
+    /// One to a page often leads to a download, which is then left alone.
+    Link(Kind, Found),
+    /// A page is read even if it may not be cached.
+    Crawled(Found),
+}
+
 pub enum To<'a> {
-    /// This host's store. The pulse is that of the real traffic, and the counter gets each byte too.
-    Store(&'a Mutex<Tally>, &'a Pulse, Option<&'a Counter>),
+    /// This host's store.
+    Store(Account<'a>),
     /// Another host, which is sent the body.
     Client,
+}
+
+pub struct Account<'a> {
+    pub tally: &'a Mutex<Tally>,
+    pub budget: u64,
+    /// A tally that only counts.
+    pub also: Option<&'a Mutex<Tally>>,
+    /// That of the real traffic.
+    pub real: &'a Pulse,
+}
+
+impl Account<'_> {
+    fn count(&self, counting: impl Fn(&mut Tally)) {
+        [self.tally].into_iter().chain(self.also).for_each(|tally| counting(&mut tally.lock()));
+    }
 }
 
 pub struct Taken {
@@ -61,56 +83,89 @@ struct Taking<'a> {
     tap: Option<Tap>,
     is_new: bool,
     fetched: u64,
+    /// What it has set aside of the budget, and not fetched yet.
+    reserved: u64,
     body: BytesMut,
+}
+
+impl Taking<'_> {
+    /// Makes sure that `bytes` more are within the limits.
+    fn allows(&mut self, bytes: u64) -> bool {
+        let more = bytes.saturating_sub(self.reserved);
+        let fits = bytes <= self.order.longest - self.fetched
+            && !matches!(&self.order.to, To::Store(account) if !account.tally.lock().reserve(more, account.budget));
+        self.reserved += if fits { more } else { 0 };
+        fits
+    }
+
+    fn scan(&mut self, response: &Response) -> Option<Tap> {
+        let (Purpose::Link(_, found) | Purpose::Crawled(found)) =
+            std::mem::replace(&mut self.order.purpose, Purpose::Named)
+        else {
+            return None;
+        };
+        scan(response, self.order.origin.url(self.order.target)?, true, found)
+    }
+}
+
+impl Drop for Taking<'_> {
+    fn drop(&mut self) {
+        if let To::Store(account) = &self.order.to {
+            account.tally.lock().release(self.reserved);
+        }
+    }
 }
 
 impl Intake for Taking<'_> {
     fn begin(&mut self, head: Head) -> bool {
-        let order = &mut self.order;
-        self.is_new = !head.was_here || matches!(order.to, To::Client);
+        self.is_new = !head.was_here || matches!(self.order.to, To::Client);
         let is_page = Kind::of(&head.response) == Some(Kind::Page) || head.response.status != 200;
-        if order.must_be_page && !is_page || self.is_new && head.length.is_some_and(|length| length > order.longest) {
+        let is_download = !is_page && matches!(self.order.purpose, Purpose::Link(kind, _) if kind.is_html());
+        if is_download || self.is_new && !self.allows(head.length.unwrap_or(0)) {
             return false;
         }
-        self.tap = order
-            .found
-            .take()
-            .zip(order.origin.url(order.target))
-            .and_then(|(found, url)| scan(&head.response, url, found));
-        if let (To::Store(tally, ..), true) = (&order.to, self.is_new) {
-            tally.lock().begin(self.name, Instant::now());
+        if let (To::Store(account), true) = (&self.order.to, self.is_new) {
+            account.count(|tally| tally.begin(self.name, Instant::now()));
         }
-        self.head = Some(head);
+        (self.tap, self.head) = (self.scan(&head.response), Some(head));
         self.is_new || self.tap.is_some()
     }
 
     async fn data(&mut self, bytes: Bytes) -> bool {
-        self.tap.take_if(|tap| tap.write_all(&bytes).is_err());
-        if !self.is_new {
-            return self.tap.is_some();
-        }
+        pour(&mut self.tap, &bytes);
         let len = bytes.len() as u64;
-        self.fetched += len;
-        match self.order.to {
-            To::Store(tally, real, counter) => {
-                tally.lock().add(self.name, len);
-                counter.inspect(|counter| counter.add(len));
-                give_way(real).await;
+        if !self.is_new || !self.allows(len) {
+            return !self.is_new && self.tap.is_some();
+        }
+        (self.fetched, self.reserved) = (self.fetched + len, self.reserved - len);
+        match &self.order.to {
+            To::Store(account) => {
+                account.count(|tally| tally.add(self.name, len));
+                account.tally.lock().release(len);
+                give_way(account.real).await;
             }
             To::Client => self.body.extend_from_slice(&bytes),
         }
-        self.fetched <= self.order.longest
+        true
+    }
+
+    fn tap_unfit(&mut self, response: &Response) -> Option<Tap> {
+        matches!(self.order.purpose, Purpose::Crawled(_)).then(|| self.scan(response))?
     }
 }
 
 pub async fn take(cache: &Cache, fetcher: &mut Fetcher, order: Order<'_>) -> Result<Taken, NotKept> {
-    let request = order.origin.request(order.target, order.accept).ok_or(NotKept::Unfit("target", None))?;
-    let name = order.origin.name(order.target);
-    let mut taking = Taking { order, name, head: None, tap: None, is_new: false, fetched: 0, body: BytesMut::new() };
+    let (origin, is_link) = (order.origin, matches!(order.purpose, Purpose::Link(..)));
+    let request = origin.request(order.target, order.accept, is_link).ok_or(NotKept::Unfit("target", None))?;
+    if is_link && cache.is_known_unfit(&origin.endpoint(), &request).await {
+        return Err(NotKept::Unfit("as before", None));
+    }
+    let (name, body) = (origin.name(order.target), BytesMut::new());
+    let mut taking = Taking { order, name, head: None, tap: None, is_new: false, fetched: 0, reserved: 0, body };
     let (key, outcome) = fetcher.fetch(cache, &request, &mut taking).await;
-    match (taking.head, outcome) {
+    match (taking.head.take(), outcome) {
         (Some(head), outcome) if outcome.is_ok() || !taking.is_new => {
-            Ok(Taken { key, head, fetched: taking.fetched, body: taking.body.freeze() })
+            Ok(Taken { key, head, fetched: taking.fetched, body: taking.body.split().freeze() })
         }
         (_, outcome) => Err(outcome.err().unwrap_or(NotKept::Failed)),
     }

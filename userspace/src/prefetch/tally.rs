@@ -29,11 +29,13 @@ pub struct Tally {
     pub totals: Use,
     entries: LruCache<Name, Entry>,
     unused: u64,
+    /// For the bytes that are known to be on their way.
+    reserved: u64,
 }
 
 impl Default for Tally {
     fn default() -> Self {
-        Self { totals: Use::default(), entries: LruCache::unbounded(), unused: 0 }
+        Self { totals: Use::default(), entries: LruCache::unbounded(), unused: 0, reserved: 0 }
     }
 }
 
@@ -83,7 +85,18 @@ impl Tally {
     }
 
     pub fn left_of(&self, budget: u64) -> u64 {
-        budget.saturating_sub(self.unused)
+        budget.saturating_sub(self.unused).saturating_sub(self.reserved)
+    }
+
+    /// Sets `bytes` aside, if that much is left of `budget`.
+    pub fn reserve(&mut self, bytes: u64, budget: u64) -> bool {
+        let fits = bytes <= self.left_of(budget);
+        self.reserved += if fits { bytes } else { 0 };
+        fits
+    }
+
+    pub fn release(&mut self, bytes: u64) {
+        self.reserved -= bytes;
     }
 }
 
@@ -112,6 +125,8 @@ mod tests {
             (tally.left_of(100), tally.totals),
             (70, Use { fetched_objects: 2, fetched_bytes: 65, used_objects: 1, used_bytes: 35 })
         );
+        assert!(tally.reserve(60, 100) && !tally.reserve(11, 100));
+        tally.release(60);
         tally.expire(now + WRITTEN_OFF_AFTER * 2);
         assert!(tally.left_of(100) == 100 && tally.is_empty());
     }

@@ -13,7 +13,7 @@ use super::Guesser;
 use super::origin::{Asked, Name, Origin};
 use super::pool::{Pool, Router};
 use super::profile::{MOST_ENTRIES, Profile, Wish};
-use super::taking::{Order, To, give_way, mark_unused};
+use super::taking::{Order, Purpose, To, give_way, mark_unused};
 use crate::cache::dns_name;
 use crate::store::CacheKey;
 
@@ -24,6 +24,8 @@ const BUDGET_EVERY: Duration = Duration::from_millis(200);
 #[derive(Default)]
 struct Record {
     asked: HashSet<Name>,
+    /// Those that we have begun to fetch.
+    begun: HashSet<Name>,
     used: Vec<Wish>,
 }
 
@@ -44,11 +46,13 @@ impl Workload {
         Self { key, record, replay }
     }
 
-    pub fn note_asked(&self, asked: &Asked) {
+    /// Returns whether it has been fetched ahead, or is being.
+    pub fn note_asked(&self, name: Name) -> bool {
         let mut record = self.record.lock();
         if record.asked.len() < 4 * MOST_ENTRIES {
-            record.asked.insert(asked.origin.name(&asked.target));
+            record.asked.insert(name);
         }
+        record.begun.contains(&name)
     }
 
     pub fn note_used(&self, asked: &Asked) {
@@ -96,15 +100,15 @@ async fn fetch(guesser: &Guesser, pool: &Pool, record: &Mutex<Record>, Wish { or
     if record.lock().asked.contains(&name) {
         return;
     }
+    record.lock().begun.insert(name);
     if let Some(host) = origin.certified.clone().or_else(|| dns_name(origin.host.as_bytes())) {
         let addresses = pool.resolve(&host, origin.server.port()).await;
         if !addresses.contains(&origin.server) {
             origin.server = addresses.first().copied().unwrap_or(origin.server);
         }
     }
-    let (longest, to) = (guesser.left(), To::Store(&guesser.tally, guesser.real(), None));
-    let order =
-        Order { origin: &origin, target: &target, accept: &accept, longest, must_be_page: false, found: None, to };
+    let (longest, to) = (u64::MAX, To::Store(guesser.account()));
+    let order = Order { origin: &origin, target: &target, accept: &accept, longest, purpose: Purpose::Named, to };
     if let Ok(taken) = pool.fetch(order).await {
         mark_unused(&guesser.cache, &guesser.tally, taken.key, name);
     }

@@ -130,7 +130,12 @@ impl Store {
                 self.add_page(edit, *body, page, &mut locators)?;
             }
             for (key, change) in &batch.changes {
+                let pinned = edit.totals.pinned_bytes;
                 edit.update(*key, Event::Changed, |objects| change.applied_to(objects))?;
+                if edit.totals.pinned_bytes > pinned.max(ceiling / 2) {
+                    tracing::warn!("a pinned object has grown and is unpinned, since {}", StoreError::TooManyPins);
+                    edit.update(*key, Event::Unpinned, <[_]>::to_vec)?;
+                }
             }
             for (key, event) in &batch.events {
                 edit.update(*key, *event, <[_]>::to_vec)?;

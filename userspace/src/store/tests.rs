@@ -36,12 +36,13 @@ impl Fixture {
         let mut pending = self.store.pending.lock();
         let mut calm_rounds = 0;
         while calm_rounds < 2 {
-            let round = pending.rounds;
+            let (round, deleted) = (pending.rounds, self.store.replaced());
             pending.urgent = true;
             self.store.work.notify_one();
             self.store.round_done.wait_while(&mut pending, |pending| pending.rounds == round);
             assert_eq!(pending.failure, None);
-            calm_rounds += usize::from(!pending.urgent);
+            // The keeper may have begun its next round, and cleared the flag, before we woke.
+            calm_rounds = if pending.urgent || self.store.replaced() != deleted { 0 } else { calm_rounds + 1 };
         }
     }
 }

@@ -62,7 +62,7 @@ pub struct Listing {
     pub problem: Option<String>,
 }
 
-fn matches(pattern: &str, url: &str) -> bool {
+pub fn matches(pattern: &str, url: &str) -> bool {
     let Some((start, rest)) = pattern.split_once('*') else { return pattern == url };
     let (middle, end) = rest.rsplit_once('*').unwrap_or(("", rest));
     let inner = url.strip_prefix(start).and_then(|url| url.strip_suffix(end));
@@ -96,7 +96,7 @@ impl Site {
             let (until, problem) = self.act(key, action).await;
             for object in objects {
                 let mut listing = listing(&object, standing, problem.clone());
-                listing.pinned_until = until.unwrap_or(listing.pinned_until);
+                listing.pinned_until = until.map_or(listing.pinned_until, |new| new.and(new.max(listing.pinned_until)));
                 if action == Action::Verify && !self.store.verify(&object).await? {
                     self.store.off_thread(move |store| store.remove(key, Some(object.description.version))).await?;
                     listing.problem = Some("it was damaged, and has been removed".into());

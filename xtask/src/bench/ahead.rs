@@ -49,7 +49,7 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
         let lab = Lab::with_binaries(FAR, binaries)?;
         let (origin, _daemons, host) = (lab.origin()?, daemons(&lab, has_agent)?, &lab.hosts[0]);
         let [browser, direct_browser, wget, direct_wget] = medians(3, |round| {
- let mut times = [0.0; 4];
+            let mut times = [0.0; 4];
             for (index, time) in times.iter_mut().enumerate() {
                 let (folder, under) = (format!("gzip/{round}-{index}"), [RUN, ""][index % 2]);
                 origin.publish_page(&folder, report)?;
@@ -62,7 +62,9 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
                 };
             }
             // wget does not go as deep as the images of an imported style sheet.
-            let compare = format!("cd origin.test; for file in gzip/{round}-2/*; do cmp $file ../../dc/www/$file && echo; done | wc -l");
+            let compare = format!(
+                "cd origin.test; for file in gzip/{round}-2/*; do cmp $file ../../dc/www/$file && echo; done | wc -l"
+            );
             ensure!(host.sh(&compare)? == "51", "wget got other files");
             Ok(times)
         })?;

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use super::upstream::Upstream;
 use crate::cache::exchange::{Exchange, Outcome};
 use crate::cache::rules::{self, Timing};
-use crate::cache::sides::{CacheStatus, Dial, Opening, Reply};
-use crate::cache::{Cache, Endpoint, Route};
+use crate::cache::sides::{CacheStatus, Data, Dial, Incoming, Opening, Reply};
+use crate::cache::{Cache, Endpoint, Route, Tap, pour};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::store::{CacheKey, Span, unix_millis};
@@ -30,6 +30,9 @@ pub trait Intake: Send {
     fn begin(&mut self, head: Head) -> bool;
 
     fn data(&mut self, bytes: Bytes) -> impl Future<Output = bool> + Send;
+
+    /// For a response that may not be cached, what is to read its body all the same.
+    fn tap_unfit(&mut self, response: &Response) -> Option<Tap>;
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -114,7 +117,15 @@ impl Fetcher {
             return (key, Err(NotKept::Unfit(why, None)));
         }
         let mut sink = Sink { request, intake, began: unix_millis(), refusal: None };
-        let outcome = Box::pin(Exchange::answer(cache, &route.endpoint, request, &self.0, &mut sink, &meter)).await;
+        let mut outcome = Box::pin(Exchange::answer(cache, &route.endpoint, request, &self.0, &mut sink, &meter)).await;
+        if let Outcome::Pass(incoming, Some(response), _) = &mut outcome {
+            let mut tap = sink.intake.tap_unfit(response).filter(|_| incoming.length().is_ok());
+            while tap.is_some()
+                && let Ok(Data::More(bytes)) = incoming.data().await
+            {
+                pour(&mut tap, &bytes);
+            }
+        }
         if let Some(link) = self.0.berth.0.lock().as_mut() {
             link.stream.source().into_iter().for_each(|source| route.trust(link.seen, source));
             // A request of ours may be sent again if the server has closed meanwhile.

@@ -8,6 +8,7 @@ mod walk;
 use serde::{Deserialize, Serialize};
 
 use crate::message::Response;
+pub use rules::{allowed, may_act};
 pub use scan::{Found, scan};
 pub use walk::{Courier, LONGEST_ASSET, Walks};
 

@@ -10,6 +10,15 @@ const ENDS_A_SESSION: [&str; 7] = ["logout", "logoff", "signout", "signoff", "ab
 const ACTS: [&str; 9] =
     ["delete", "destroy", "remove", "unsubscribe", "cancel", "revoke", "confirm", "reboot", "shutdown"];
 
+/// Whether a GET of `target` may do something. A file is often named for what a page does, so only some words tell of any.
+pub fn may_act(target: &str, is_page: bool) -> bool {
+    let decoded: String =
+        url::form_urlencoded::parse(target.as_bytes()).flat_map(|(name, value)| [name, value]).collect();
+    let letters =
+        decoded.to_lowercase().replace('é', "e").replace('ó', "o").replace(|c: char| !c.is_ascii_alphabetic(), "");
+    ENDS_A_SESSION.iter().chain(ACTS.iter().filter(|_| is_page)).any(|word| letters.contains(word))
+}
+
 /// The link that `written` makes, where `base` resolves it, in the document at `document`.
 pub fn allowed(document: &Url, base: &Url, written: &str, kind: Kind) -> Option<Link> {
     let url = base.join(written).ok().filter(|_| !written.trim().is_empty())?;
@@ -17,10 +26,8 @@ pub fn allowed(document: &Url, base: &Url, written: &str, kind: Kind) -> Option<
     let is_elsewhere = url.scheme() != document.scheme() || url.origin() != document.origin();
     let has_credentials = !url.username().is_empty() || url.password().is_some();
     let is_itself = target == &document[Position::BeforePath..Position::AfterQuery];
-    let letters = target.to_ascii_lowercase().replace("%20", "").replace(|c: char| !c.is_ascii_alphabetic(), "");
-    let has_any = |words: &[&str]| words.iter().any(|word| letters.contains(word));
-    let may_act =
-        kind != Kind::Layer && has_any(&ENDS_A_SESSION) || kind.is_html() && (url.query().is_some() || has_any(&ACTS));
+    let may_act = kind != Kind::Layer && may_act(target, kind.is_html() || url.query().is_some())
+        || kind.is_html() && url.query().is_some();
     (!is_elsewhere && !has_credentials && !is_itself && !may_act && target.len() <= LONGEST_TARGET)
         .then(|| Link { target: target.into(), kind })
 }
@@ -42,6 +49,8 @@ mod tests {
             "/logout",
             "/user/Log-Out.php",
             "/sign_out",
+            "/log%6Fut",
+            "/d%C3%A9connexion",
             "/items/7/delete",
             "http://b.test/",
             "//a.test:81/",
@@ -55,6 +64,7 @@ mod tests {
         ] {
             assert_eq!(target(written, Kind::Page), None, "{written}");
         }
+        assert_eq!(target("/item/delete?id=3", Kind::Image), None);
         assert_eq!(
             (target("/a.php?do=logout", Kind::Image), target("/delete.png", Kind::Image).is_some()),
             (None, true)

@@ -23,6 +23,9 @@ const DEEPEST_CSS: usize = 16;
 /// Is given links in the order of the document, a few at a time.
 pub type Found = Box<dyn FnMut(Vec<Link>) + Send>;
 
+/// What it writes is dropped.
+type Html = HtmlRewriter<'static, fn(&[u8])>;
+
 struct Links {
     document: Url,
     base: Option<Url>,
@@ -141,7 +144,7 @@ fn forbids_following(directives: &[u8]) -> bool {
 struct Document {
     kind: Kind,
     links: Arc<Mutex<Links>>,
-    html: Option<HtmlRewriter<'static, fn(&[u8])>>,
+    html: Option<Html>,
     left: usize,
     found: Found,
 }
@@ -184,7 +187,7 @@ impl Drop for Document {
     }
 }
 
-fn html_parser(links: &Arc<Mutex<Links>>) -> HtmlRewriter<'static, fn(&[u8])> {
+fn html_parser(links: &Arc<Mutex<Links>>) -> Html {
     let (for_elements, for_styles) = (links.clone(), links.clone());
     let settings = Settings::new_send()
         .with_strict(false)
@@ -218,8 +221,9 @@ impl<W: Write> Write for Prompt<W> {
 }
 
 /// Reads the body of `response`, which came from `url`, if that is a document.
-pub fn scan(response: &Response, url: Url, found: Found) -> Option<Tap> {
-    let (kind, follows_pages) = (Kind::of(response)?, !response.fields.all("x-robots-tag").any(forbids_following));
+pub fn scan(response: &Response, url: Url, follows_pages: bool, found: Found) -> Option<Tap> {
+    let (kind, follows_pages) =
+        (Kind::of(response)?, follows_pages && !response.fields.all("x-robots-tag").any(forbids_following));
     let links = Arc::new(Mutex::new(Links {
         document: url,
         base: None,
@@ -254,7 +258,7 @@ mod tests {
     fn links(fields: &str, body: &[u8], step: usize) -> Vec<(String, Kind)> {
         let all = Arc::new(Mutex::new(Vec::new()));
         let (found, url) = (all.clone(), Url::parse("http://a.test/v2/app/manifests/latest").unwrap());
-        let mut tap = scan(&response(200, fields), url, Box::new(move |new| found.lock().extend(new))).unwrap();
+        let mut tap = scan(&response(200, fields), url, true, Box::new(move |new| found.lock().extend(new))).unwrap();
         let _ = body.chunks(step).try_for_each(|part| tap.write_all(part));
         drop(tap);
         all.lock().iter().map(|link| (link.target.clone(), link.kind)).collect()

@@ -116,7 +116,8 @@ impl<C: Courier> Walk<C> {
     /// Notes a response that a program is being given, and reads its links if it has any.
     pub fn read(self: &Arc<Self>, target: &str, accept: &str, seen: &Seen<'_>) -> Option<Tap> {
         self.visit(target, accept, Kind::of(seen.response), true);
-        scan(seen.response, self.origin.url(target)?, self.found_in(target))
+        // The pages that it links to may be others for one who is logged in.
+        scan(seen.response, self.origin.url(target)?, !seen.request.fields.has("cookie"), self.found_in(target))
     }
 
     pub fn want(&self, target: &str) {
@@ -138,8 +139,9 @@ impl<C: Courier> Walk<C> {
                     self.courier.tell(&self.origin, Vec::new(), tree.give_up());
                 }
                 let must_yield = self.courier.must_yield();
-                while running.len() < CONNECTIONS
-                    && let Some(link) = tree.next(must_yield)
+                // What a program waits for does not wait for a connection.
+                while running.len() < 2 * CONNECTIONS
+                    && let Some(link) = tree.next(must_yield || running.len() >= CONNECTIONS)
                 {
                     let fetcher = idle.pop().unwrap_or_else(|| Fetcher::new(route.clone()));
                     let accept = if link.kind.is_html() { accept.clone() } else { ANYTHING.into() };

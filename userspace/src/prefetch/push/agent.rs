@@ -7,27 +7,25 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use super::{Letter, MOST_QUEUED, Notice, Reader, write};
+use super::{IDLE_AFTER, LONGEST_PUSHED, MOST_QUEUED, Notice, Queued, Reader, write};
 use crate::cache::http1::Fetcher;
 use crate::cache::{Asker, Cache, Endpoint, Route, Seen, Tap, Watcher};
 use crate::config;
 use crate::fleet::NodeId;
-use crate::message::Request;
+
 use crate::metrics::Pulse;
-use crate::prefetch::links::{Courier, Found, Kind, LONGEST_ASSET, Link, Walks};
+use crate::prefetch::links::{Courier, Found, Kind, Link, Walks};
 use crate::prefetch::origin::{Asked, Origin};
-use crate::prefetch::taking::{Order, Taken, To, take};
+use crate::prefetch::taking::{Order, Purpose, Taken, To, take};
 use crate::prefetch::tally::Tally;
 use crate::stream::Stream;
 
 const MOST_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 /// A client opens its stream as it sends a request, so the page may get here first, but not by more than this.
 const OPENS_WITHIN: Duration = Duration::from_secs(2);
-
-type Queued = (Letter, Option<OwnedSemaphorePermit>);
 
 /// What is on its way to one client.
 struct Post {
@@ -84,12 +82,8 @@ impl Courier for Post {
         accept: &str,
         found: Found,
     ) -> Option<u64> {
-        let (target, must_be_page) = (&link.target, link.kind.is_html());
-        if self.cache.is_known_unfit(&origin.endpoint(), &origin.request(target, accept)?).await {
-            return None;
-        }
-        let order =
-            Order { origin, target, accept, longest: LONGEST_ASSET, must_be_page, found: Some(found), to: To::Client };
+        let (target, purpose) = (&link.target, Purpose::Link(link.kind, found));
+        let order = Order { origin, target, accept, longest: LONGEST_PUSHED, purpose, to: To::Client };
         // What the client would have to ask about anyway saves it no round trip.
         let Taken { head, body, fetched, .. } =
             take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh)?;
@@ -181,7 +175,7 @@ impl Pusher {
                 }
             }
         };
-        tokio::select! { () = hearing => {}, _ = write(&stream, &mut queue) => {}, () = self.stopped.cancelled() => {} }
+        tokio::select! { () = hearing => {}, _ = write(&stream, &mut queue, IDLE_AFTER) => {}, () = self.stopped.cancelled() => {} }
         let mut sessions = self.sessions.lock();
         if sessions.peek(&client).is_some_and(|listed| Arc::ptr_eq(listed, &session)) {
             sessions.pop(&client);
@@ -192,10 +186,6 @@ impl Pusher {
 impl Watcher for Pusher {
     fn is_watching(&self) -> bool {
         self.settings.read().links && !self.stopped.is_cancelled()
-    }
-
-    fn asked(self: Arc<Self>, _: &Route, _: &Request) -> Option<CancellationToken> {
-        None
     }
 
     fn answered(self: Arc<Self>, seen: Seen<'_>) -> Option<Tap> {

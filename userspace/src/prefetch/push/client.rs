@@ -9,11 +9,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Letter, MOST_QUEUED, Notice, Reader, write};
+use super::{IDLE_AFTER, MOST_QUEUED, Notice, Queued, Reader, write};
 use crate::fleet::{Member, NodeId};
 use crate::message::Response;
 use crate::prefetch::Guesser;
@@ -33,7 +34,7 @@ const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 const IN_TRANSIT_MS: i64 = 1000;
 
 pub struct Subscription {
-    letters: mpsc::Sender<(Letter, Option<OwnedSemaphorePermit>)>,
+    letters: mpsc::Sender<Queued>,
     /// Nothing is taken for an origin that no program here has asked.
     origins: Mutex<LruCache<Arc<Origin>, ()>>,
     /// Each token is cancelled when its entry goes.
@@ -41,9 +42,11 @@ pub struct Subscription {
     refused: Mutex<Option<Instant>>,
 }
 
+type Running = (Arc<Subscription>, AbortOnDropHandle<()>);
+
 pub struct Subscriptions {
     agents: Arc<Agents>,
-    by_agent: Mutex<HashMap<NodeId, (Arc<Subscription>, AbortOnDropHandle<()>)>>,
+    by_agent: Mutex<HashMap<NodeId, Running>>,
 }
 
 impl Subscriptions {
@@ -63,7 +66,7 @@ impl Subscriptions {
             let task = tokio::spawn(async move {
                 if let Some(stream) = running.connect(&agents, agent, server).await {
                     let mut queue = queue;
-                    tokio::select! { _ = write(&stream, &mut queue) => {}, () = running.receive(&stream, &guesser) => {} }
+                    tokio::select! { _ = write(&stream, &mut queue, Duration::MAX) => {}, () = running.receive(&stream, &guesser) => {} }
                     running.promised.lock().clear();
                 }
             });
@@ -100,7 +103,9 @@ impl Subscription {
     /// Returns when the stream has ended, or the budget has.
     async fn receive(&self, stream: &Stream, guesser: &Guesser) {
         let mut reader = Reader::default();
-        while let Some((origin, notice, body)) = reader.next(stream).await.filter(|_| guesser.left() > 0) {
+        while let Some((origin, notice, body)) =
+            timeout(IDLE_AFTER, reader.next(stream)).await.ok().flatten().filter(|_| guesser.left() > 0)
+        {
             match notice {
                 _ if !self.origins.lock().contains(&origin) => {}
                 Notice::Promise(coming, withdrawn) => {
@@ -114,7 +119,7 @@ impl Subscription {
                 Notice::Object { target, accept, head } => {
                     let (name, len) = (origin.name(&target), body.len() as u64);
                     if let Some((request, response)) =
-                        origin.request(&target, &accept).zip(Response::parse(&head).complete())
+                        origin.request(&target, &accept, true).zip(Response::parse(&head).complete())
                         && let Some(key) = guesser
                             .cache
                             .insert(&origin.endpoint(), &request, &response, body, unix_millis() - IN_TRANSIT_MS)

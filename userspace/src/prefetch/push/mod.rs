@@ -13,16 +13,18 @@ use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::links::{Kind, LONGEST_ASSET};
+use super::links::Kind;
 use super::origin::Origin;
 use crate::stream::Stream;
 use crate::tunnel::RECORD_HEADER;
 pub use agent::Pusher;
 pub use client::Subscriptions;
 
-/// A stream on which nothing has been said for this long is closed.
+/// A stream on which the agent has said nothing for this long is closed.
 const IDLE_AFTER: Duration = Duration::from_secs(60);
-const LONGEST_RECORD: usize = LONGEST_ASSET as usize + (8 << 20);
+/// What a program waits for may be behind a few others. A larger object takes longer than its round trip anyway.
+const LONGEST_PUSHED: u64 = 256 * 1024;
+const LONGEST_RECORD: usize = 16 << 20;
 /// Further notices are dropped, which costs a promise its timeout.
 const MOST_QUEUED: usize = 4096;
 
@@ -49,14 +51,13 @@ enum Notice {
 }
 
 type Letter = (Arc<Origin>, Notice, Bytes);
+/// With a turn that ends when it has been written.
+type Queued = (Letter, Option<tokio::sync::OwnedSemaphorePermit>);
 
-/// Writes what is in `letters`, until that is closed or the stream fails.
-async fn write(
-    stream: &Stream,
-    letters: &mut mpsc::Receiver<(Letter, Option<tokio::sync::OwnedSemaphorePermit>)>,
-) -> io::Result<()> {
+/// Writes what is in `letters`, until there has been none for `idle` or the stream fails.
+async fn write(stream: &Stream, letters: &mut mpsc::Receiver<Queued>, idle: Duration) -> io::Result<()> {
     let mut present: Option<Arc<Origin>> = None;
-    while let Some(((origin, notice, body), _turn)) = letters.recv().await {
+    while let Some(((origin, notice, body), _turn)) = tokio::time::timeout(idle, letters.recv()).await? {
         let change = (present.as_ref() != Some(&origin)).then(|| (Notice::Origin(origin.clone()), Bytes::new()));
         for (notice, body) in change.into_iter().chain([(notice, body)]) {
             let notice = postcard::to_stdvec(&notice).map_err(io::Error::other)?;
@@ -75,7 +76,7 @@ struct Reader {
 }
 
 impl Reader {
-    /// `None` when the stream has ended, makes no sense, or has been idle for too long.
+    /// `None` when the stream has ended or makes no sense.
     async fn next(&mut self, stream: &Stream) -> Option<Letter> {
         loop {
             let mut header = self.buffer.get(..RECORD_HEADER).unwrap_or_default();
@@ -90,13 +91,7 @@ impl Reader {
                         (notice, body) => return Some((self.present.clone()?, notice, body)),
                     }
                 }
-                _ => drop(
-                    tokio::time::timeout(IDLE_AFTER, stream.read(&mut self.buffer, 256 * 1024))
-                        .await
-                        .ok()?
-                        .ok()
-                        .filter(|read| *read > 0)?,
-                ),
+                _ => drop(stream.read(&mut self.buffer, 256 * 1024).await.ok().filter(|read| *read > 0)?),
             }
         }
     }

@@ -61,6 +61,7 @@ impl Standing {
 
     pub fn after(self, event: Event) -> Self {
         match (self, event) {
+            (Self::Pinned(known), Event::Pinned(until)) => Self::Pinned(known.max(until)),
             (_, Event::Pinned(until)) => Self::Pinned(until),
             (Self::Pinned(_), Event::Unpinned) | (Self::Speculative, Event::Changed) => Self::Probation,
             (Self::Speculative | Self::Probation, Event::AskedFor) => Self::Protected,

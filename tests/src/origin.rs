@@ -43,7 +43,8 @@ impl Host {
             ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path tmp;"));
         let config = format!(
             "daemon off; master_process off; user root; pid nginx.pid; events {{ worker_connections 15000; }}
-             http {{ log_format short '$status $request_uri $http_sec_purpose'; access_log access.log short; sendfile on;
+             http {{ log_format short '$status $request_uri $http_sec_purpose';
+                     access_log access.log short; sendfile on;
                      types {{ text/html html; text/css css; text/javascript js; image/png png; }}
                      default_type application/octet-stream; {} {http} }}",
             temporary.concat()

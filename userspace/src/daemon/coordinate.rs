@@ -24,17 +24,20 @@ pub fn coordinate(file: Option<&Path>) -> Result<()> {
                 () = &mut answering => return Ok(()),
                 _ = terminate.recv() => return Ok(()),
                 _ = interrupt.recv() => return Ok(()),
-                _ = hangup.recv() => match Config::load(file) {
-                    Ok(new) => {
-                        coordinator.configure(&new.coordinator);
-                        tracing::info!("reloaded the config");
-                        if (new.coordinator.listen, &new.fleet.key_file) != (config.coordinator.listen, &config.fleet.key_file) {
-                            tracing::warn!("a change of coordinator.listen or fleet.key_file takes effect at the next start");
-                        }
-                    }
-                    Err(error) => tracing::warn!("the config was not reloaded, and the old one stays in force: {error}"),
-                },
+                _ = hangup.recv() => reload(&coordinator, file, &config),
             }
         }
     })
+}
+
+fn reload(coordinator: &Coordinator, file: Option<&Path>, first: &Config) {
+    let new = match Config::load(file) {
+        Ok(new) => new,
+        Err(error) => return tracing::warn!("the config was not reloaded, and the old one stays in force: {error}"),
+    };
+    coordinator.configure(&new.coordinator);
+    tracing::info!("reloaded the config");
+    if new.coordinator.listen != first.coordinator.listen || new.fleet.key_file != first.fleet.key_file {
+        tracing::warn!("a change of coordinator.listen or fleet.key_file takes effect at the next start");
+    }
 }

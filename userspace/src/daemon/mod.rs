@@ -146,7 +146,6 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     daemon.follow_scope()?;
     daemon.follow_agents();
     daemon.follow_prefetch();
-
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
     tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
@@ -157,32 +156,19 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         interval
     });
     while !daemon.is_spent() {
+        let presence = attendance.as_mut().map(|attendance| &mut attendance.presence);
+        let agents_change = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed));
         tokio::select! {
-                          () = stop() => break,
-                          _ = hangup.recv() => daemon.reload(file.as_deref(), attendance.as_mut().map(|attendance| &mut attendance.presence)),
-                          Some(Ok(())) = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed)) => daemon.follow_agents(),
-                          () = daemon.run_ended.notified() => {}
-                          _ = trims.tick() => drop(tokio::task::spawn_blocking(crate::syscall::release_free_memory)),
-        _ = ticks.tick() => {
-                              daemon.site.store.release_expired();
-               daemon.prefetch.sweep(|cgroup| daemon.meters.of_run(cgroup).is_some());
-               daemon.membership.iter().for_each(|membership| membership.pusher.sweep());
-                              daemon.membership.iter().for_each(|membership| membership.measure_load(daemon.interceptor.fullness()));
-                              daemon.runs.sweep(&daemon.cgroups);
-                              // A failure is among the warnings.
-                              let _ = daemon.follow_scope();
-                          }
-                      }
+            () = stop() => break,
+            _ = hangup.recv() => daemon.reload(file.as_deref(), presence),
+            Some(Ok(())) = agents_change => daemon.follow_agents(),
+            () = daemon.run_ended.notified() => {}
+            _ = trims.tick() => drop(tokio::task::spawn_blocking(crate::syscall::release_free_memory)),
+            _ = ticks.tick() => daemon.sweep(),
+        }
     }
 
-    let idle = IDLE_WHILE_STOPPING.min(daemon.config.lock().intercept.drain.0 / 2);
-    client.wind_down(idle);
-    daemon.prefetch.stop();
-    daemon.watching_layers.lock().take();
-    if let Some(Membership { agent, pusher, .. }) = &daemon.membership {
-        agent.wind_down(idle);
-        pusher.stop();
-    }
+    daemon.wind_down();
     let goodbye = OptionFuture::from(attendance.as_mut().map(|attendance| attendance.presence.say_goodbye()));
     tokio::select! {
         _ = futures_util::future::join(daemon.drain(), goodbye) => {}
@@ -206,6 +192,30 @@ impl Daemon {
     fn is_spent(&self) -> bool {
         let is_idle = self.life == Life::Embedded && self.interceptor.open_flows() == 0 && self.open_tunnels() == 0;
         is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
+    }
+
+    fn sweep(&self) {
+        self.site.store.release_expired();
+        self.prefetch.sweep(|cgroup| self.meters.of_run(cgroup).is_some());
+        if let Some(membership) = &self.membership {
+            membership.pusher.sweep();
+            membership.measure_load(self.interceptor.fullness());
+        }
+        self.runs.sweep(&self.cgroups);
+        // A failure is among the warnings.
+        let _ = self.follow_scope();
+    }
+
+    /// Ends all that nobody waits for, and takes on nothing new.
+    fn wind_down(&self) {
+        let idle = IDLE_WHILE_STOPPING.min(self.config.lock().intercept.drain.0 / 2);
+        self.client.wind_down(idle);
+        self.prefetch.stop();
+        self.watching_layers.lock().take();
+        if let Some(Membership { agent, pusher, .. }) = &self.membership {
+            agent.wind_down(idle);
+            pusher.stop();
+        }
     }
 
     fn open_tunnels(&self) -> usize {

@@ -146,7 +146,7 @@ impl Fleet {
         Ok(Some(member))
     }
 
-    /// Keeps `member` listed until its link closes. One that is there already, under another address, is only waited for.
+    /// Keeps `member` listed until its link closes. One that is listed under another address is only waited for.
     async fn hold(&self, member: Member, untried: impl Send) {
         let member = Arc::new(member);
         let known = match self.linked.lock().entry(member.node) {

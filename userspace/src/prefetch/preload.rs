@@ -83,7 +83,8 @@ pub async fn preload(
         let is_last = running.is_empty();
         let report = tokio::select! {
             Some((links, failure)) = running.next() => {
-                queue.extend(links.into_iter().filter(|(url, ..)| known.len() < MOST_CRAWLED && known.insert(url.clone())));
+                let is_new = |(url, ..): &Wanted| known.len() < MOST_CRAWLED && known.insert(url.clone());
+                queue.extend(links.into_iter().filter(is_new));
                 let Some(failure) = failure else { continue };
                 failure
             }

@@ -1,4 +1,4 @@
-//! Counts what was fetched ahead and how much of it was then used, and holds the rest to a budget. No I/O, and no clock.
+//! Counts what was fetched ahead and how much was then used, and holds the rest to a budget. No I/O, and no clock.
 
 use std::time::{Duration, Instant};
 
@@ -56,7 +56,7 @@ impl Tally {
         }
     }
 
-    /// Notes that a program has been given an object. Returns whether that is the first use of one that was fetched ahead.
+    /// Notes that a program has been given an object. Returns whether it was fetched ahead and unused.
     pub fn mark_used(&mut self, name: Name) -> bool {
         let Some(entry) = self.entries.peek_mut(&name).filter(|entry| !entry.is_used) else { return false };
         (entry.is_used, self.unused) = (true, self.unused - entry.bytes);

@@ -92,7 +92,7 @@ impl Placed {
         Ok(bytes.into())
     }
 
-    /// Checks the chunk's bytes even if they have been before. If they are wrong, nothing in the pack is trusted any more.
+    /// Checks the chunk's bytes even if they have been before. If they are wrong, none in the pack count as checked.
     pub fn recheck(&self) -> Result<()> {
         let checked = self
             .read()

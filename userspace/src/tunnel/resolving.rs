@@ -48,7 +48,9 @@ impl<'a> Resolver<'a> {
         let mut resolving = FuturesUnordered::new();
         loop {
             tokio::select! {
-                Some(batch) = queue.recv(), if resolving.len() < BATCHES_AT_ONCE => resolving.push(Box::pin(self.resolve(batch))),
+                Some(batch) = queue.recv(), if resolving.len() < BATCHES_AT_ONCE => {
+                    resolving.push(Box::pin(self.resolve(batch)));
+                }
                 Some(()) = resolving.next() => {}
                 else => return,
             }

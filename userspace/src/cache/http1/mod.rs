@@ -148,7 +148,9 @@ impl<D: Dial> Connection<'_, D> {
         let (outcome, tap) = tokio::select! {
             biased;
             outcome = exchanging => outcome,
-            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => (Outcome::Failed(Failure::ProgramGone), None),
+            () = read_ahead(self.program, &mut self.buffer, &upstream.program_done) => {
+                (Outcome::Failed(Failure::ProgramGone), None)
+            }
         };
         // A server that closes after confirming our copy has not closed on the program.
         let is_behind = |link: &&mut Link| {

@@ -10,7 +10,7 @@ const ENDS_A_SESSION: [&str; 7] = ["logout", "logoff", "signout", "signoff", "ab
 const ACTS: [&str; 9] =
     ["delete", "destroy", "remove", "unsubscribe", "cancel", "revoke", "confirm", "reboot", "shutdown"];
 
-/// Whether a GET of `target` may do something. A file is often named for what a page does, so only some words tell of any.
+/// Whether a GET of `target` may do something. Files are named for what pages do, so fewer words count there.
 pub fn may_act(target: &str, is_page: bool) -> bool {
     let decoded: String =
         url::form_urlencoded::parse(target.as_bytes()).flat_map(|(name, value)| [name, value]).collect();

@@ -175,7 +175,11 @@ impl Pusher {
                 }
             }
         };
-        tokio::select! { () = hearing => {}, _ = write(&stream, &mut queue, IDLE_AFTER) => {}, () = self.stopped.cancelled() => {} }
+        tokio::select! {
+            () = hearing => {}
+            _ = write(&stream, &mut queue, IDLE_AFTER) => {}
+            () = self.stopped.cancelled() => {}
+        }
         let mut sessions = self.sessions.lock();
         if sessions.peek(&client).is_some_and(|listed| Arc::ptr_eq(listed, &session)) {
             sessions.pop(&client);

@@ -61,15 +61,10 @@ impl Subscriptions {
         by_agent.retain(|_, (subscription, task)| !task.is_finished() || subscription.is_refused());
         let (subscription, _) = by_agent.entry(agent.node).or_insert_with(|| {
             let ((letters, queue), origins) = (mpsc::channel(MOST_QUEUED), LruCache::new(MOST_ORIGINS).into());
-            let subscription = Arc::new(Subscription { letters, origins, promised: Mutex::default(), refused: None.into() });
-            let (running, agents, guesser, server) = (subscription.clone(), self.agents.clone(), guesser.clone(), origin.server);
-            let task = tokio::spawn(async move {
-                if let Some(stream) = running.connect(&agents, agent, server).await {
-                    let mut queue = queue;
-                    tokio::select! { _ = write(&stream, &mut queue, Duration::MAX) => {}, () = running.receive(&stream, &guesser) => {} }
-                    running.promised.lock().clear();
-                }
-            });
+            let subscription =
+                Arc::new(Subscription { letters, origins, promised: Mutex::default(), refused: None.into() });
+            let running = subscription.clone().run(self.agents.clone(), agent, origin.server, queue, guesser.clone());
+            let task = tokio::spawn(running);
             (subscription, AbortOnDropHandle::new(task))
         });
         subscription.origins.lock().put(origin.clone().into(), ());
@@ -86,18 +81,25 @@ impl Subscription {
         self.refused.lock().is_some_and(|at| at.elapsed() < REFUSAL_LASTS)
     }
 
-    async fn connect(&self, agents: &Agents, agent: Arc<Member>, server: SocketAddr) -> Option<Stream> {
-        let errand = Errand {
-            server,
-            inside: Inside::Pushes,
-            source: server.ip(),
-            class: 0,
-            mirror: Arc::default(),
-            meter: Arc::default(),
+    /// `server` is any that the agent serves.
+    async fn run(
+        self: Arc<Self>,
+        agents: Arc<Agents>,
+        agent: Arc<Member>,
+        server: SocketAddr,
+        mut queue: mpsc::Receiver<Queued>,
+        guesser: Arc<Guesser>,
+    ) {
+        let (mirror, meter) = Default::default();
+        let errand = Errand { server, inside: Inside::Pushes, source: server.ip(), class: 0, mirror, meter };
+        let Ok((stream, _)) = agents.open(&[agent], errand, PATIENCE).await else {
+            return *self.refused.lock() = Some(Instant::now());
         };
-        let opened = agents.open(&[agent], errand, PATIENCE).await.ok();
-        *self.refused.lock() = opened.is_none().then(Instant::now);
-        opened.map(|(stream, _)| stream)
+        tokio::select! {
+            _ = write(&stream, &mut queue, Duration::MAX) => {}
+            () = self.receive(&stream, &guesser) => {}
+        }
+        self.promised.lock().clear();
     }
 
     /// Returns when the stream has ended, or the budget has.

@@ -31,7 +31,7 @@ use crate::message::Request;
 use crate::metrics::Pulse;
 use crate::store::unix_millis;
 use crate::tunnel::Agents;
-use links::{Courier, Found, Kind, LONGEST_ASSET, Link, Walks};
+use links::{Brought, Courier, Kind, LONGEST_ASSET, Parcel, Walks};
 use origin::{Asked, Origin};
 pub use pool::Router;
 pub use preload::{Preload, Progress};
@@ -82,21 +82,13 @@ impl Courier for Guesser {
     /// A request for what this host is fetching waits for it anyway.
     fn tell(&self, _: &Arc<Origin>, _: Vec<String>, _: Vec<String>) {}
 
-    async fn bring(
-        &self,
-        fetcher: &mut Fetcher,
-        origin: &Arc<Origin>,
-        link: &Link,
-        accept: &str,
-        found: Found,
-    ) -> Option<u64> {
+    async fn bring(&self, fetcher: &mut Fetcher, Parcel { origin, link, accept, found, .. }: Parcel<'_>) -> Brought {
         let (target, to) = (&link.target, To::Store(self.account()));
-
         let longest = if link.kind == Kind::Layer { u64::MAX } else { LONGEST_ASSET };
         let order = Order { origin, target, accept, longest, purpose: Purpose::Link(link.kind, found), to };
-        let taken = take(&self.cache, fetcher, order).await.ok()?;
+        let Ok(taken) = take(&self.cache, fetcher, order).await else { return Brought::No };
         mark_unused(&self.cache, &self.tally, taken.key, origin.name(target));
-        Some(taken.fetched)
+        Brought::Yes(taken.fetched)
     }
 }
 

@@ -59,10 +59,20 @@ struct Side {
     ended: Option<Ended>,
     hearing: Hearing,
     closes: bool,
+    /// In place of [`CAPACITY`].
+    narrowed: Option<usize>,
     waiting: Vec<Waker>,
 }
 
 impl Side {
+    fn room(&self) -> usize {
+        self.narrowed.unwrap_or(CAPACITY).saturating_sub(self.bytes.len())
+    }
+
+    fn is_full(&self) -> bool {
+        self.room() == 0 || self.urgent.len() >= MOST_URGENT
+    }
+
     fn wake(&mut self) {
         self.waiting.drain(..).for_each(Waker::wake);
     }
@@ -104,6 +114,11 @@ impl Memory {
         (end(true), end(false))
     }
 
+    /// Has the other end wait once this many bytes do.
+    pub fn narrow(&self, capacity: usize) {
+        self.0.with(|ours, _| ours.narrowed = Some(capacity));
+    }
+
     pub fn source(&self) -> Option<IpAddr> {
         self.0.source
     }
@@ -124,7 +139,7 @@ impl Memory {
         let taken = self.poll(context, |ours, other| {
             let before_urgent = ours.urgent.front().map_or(u64::MAX, |(at, _)| at - ours.taken);
             let len = (ours.bytes.len().min(most) as u64).min(before_urgent) as usize;
-            if ours.bytes.len() >= CAPACITY || ours.urgent.len() >= MOST_URGENT {
+            if ours.is_full() {
                 other.wake();
             }
             ours.taken += len as u64;
@@ -194,7 +209,7 @@ impl Memory {
             if other.hearing == Hearing::No || other.ended.is_some() {
                 return Some(Err(ErrorKind::BrokenPipe.into()));
             }
-            let done = (other.bytes.len() < CAPACITY && other.urgent.len() < MOST_URGENT).then(|| put(other))?;
+            let done = (!other.is_full()).then(|| put(other))?;
             other.wake();
             Some(Ok(done))
         })
@@ -202,7 +217,7 @@ impl Memory {
 
     pub(super) fn poll_write(&self, context: &Context<'_>, parts: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         self.poll_put(context, |other| {
-            let len = parts.iter().map(|part| part.len()).sum::<usize>().min(CAPACITY - other.bytes.len());
+            let len = parts.iter().map(|part| part.len()).sum::<usize>().min(other.room());
             other.bytes.reserve(len);
             parts.iter().fold(len, |left, part| {
                 other.bytes.extend_from_slice(&part[..left.min(part.len())]);

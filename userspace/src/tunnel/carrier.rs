@@ -29,6 +29,8 @@ const LINGER: Duration = Duration::from_secs(30);
 const LEAST_KEEPALIVE_WAIT: Duration = Duration::from_secs(2);
 /// More bytes than this are hashed or compressed on another thread.
 const LIGHT_WORK: usize = 32 * 1024;
+/// Pushes that have been written can no longer give way to real traffic.
+const PUSHES_WAITING: usize = 64 * 1024;
 
 pub enum Role {
     /// The link stays open for as long as this lives.
@@ -93,6 +95,9 @@ impl Tunnels {
     pub fn carry(self: &Arc<Self>, ends: Ends, outlet: Outlet, mut inlet: Inlet) {
         // Nothing waits for pushes to end.
         let (tunnels, open) = (self.clone(), (ends.spoken != Spoken::Records).then(|| self.open.token()));
+        if open.is_none() {
+            ends.local.narrow(PUSHES_WAITING);
+        }
         ends.account.streams.add(open.is_some().into());
         tokio::spawn(async move {
             let carrier = Carrier {

@@ -1,7 +1,7 @@
 //! Finds the chunks that a sender has referred to: in this host's store, at its peers, or else from the sender.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -34,13 +34,31 @@ pub struct Batch {
 pub(super) struct Resolver<'a> {
     carrier: &'a Carrier,
     shunned: Mutex<Vec<NodeId>>,
-    /// Cleared once a wait for fresh chunks has been in vain.
-    waits: AtomicBool,
+    luck: Mutex<Luck>,
+}
+
+/// Whether it pays to wait for chunks that are on their way to the site. Their host may have had one slow moment,
+/// or may never get them.
+#[derive(Default)]
+struct Luck {
+    /// The batches that have gone without such chunks since the last that got them.
+    misses: usize,
+}
+
+impl Luck {
+    /// One slow moment fails all the batches under way. After a second, ever fewer try.
+    fn is_worth_waiting(&self) -> bool {
+        self.misses < 2 * BATCHES_AT_ONCE || self.misses.is_power_of_two()
+    }
+
+    fn note(&mut self, have_come: bool) {
+        self.misses = if have_come { 0 } else { self.misses + 1 };
+    }
 }
 
 impl<'a> Resolver<'a> {
     pub fn new(carrier: &'a Carrier) -> Self {
-        Self { carrier, shunned: Mutex::default(), waits: true.into() }
+        Self { carrier, shunned: Mutex::default(), luck: Mutex::default() }
     }
 
     /// Returns when the queue has ended, and all in it has been resolved.
@@ -58,8 +76,13 @@ impl<'a> Resolver<'a> {
     }
 
     async fn resolve(&self, Batch { mut wanted, peers }: Batch) {
-        let (site, mut pauses) =
-            (&self.carrier.tunnels.site, LOOK_AGAIN_MS.into_iter().take(if peers.is_empty() { 2 } else { usize::MAX }));
+        let (site, has_fresh) = (&self.carrier.tunnels.site, wanted.iter().any(|one| one.is_fresh));
+        let looks = match (self.luck.lock().is_worth_waiting(), peers.is_empty()) {
+            (false, _) => 0,
+            (true, true) => 2,
+            (true, false) => LOOK_AGAIN_MS.len(),
+        };
+        let mut pauses = LOOK_AGAIN_MS.into_iter().take(looks);
         let names = |wanted: &[Wanted]| wanted.iter().map(|one| one.name).collect::<Vec<ChunkRef>>();
         loop {
             let own = site.own_chunks(&names(&wanted)).await;
@@ -71,16 +94,17 @@ impl<'a> Resolver<'a> {
                 }
                 self.supply(&mut wanted, found, Source::Peers).await;
             }
-            let may_come = self.waits.load(Relaxed) && (peers.is_empty() || !self.holders(&peers).is_empty());
-            let pause = pauses.next().filter(|_| may_come);
-            self.waits.fetch_and(pause.is_some() || !may_come || !wanted.iter().any(|one| one.is_fresh), Relaxed);
+            let awaits_fresh = wanted.iter().any(|one| one.is_fresh);
+            let pause =
+                pauses.next().filter(|_| awaits_fresh && (peers.is_empty() || !self.holders(&peers).is_empty()));
             let lacking: Vec<u64> =
                 wanted.extract_if(.., |one| !one.is_fresh || pause.is_none()).map(|one| one.place).collect();
             if !lacking.is_empty() {
                 self.carrier.say(&Frame::Lacks(lacking));
             }
-            match pause.filter(|_| !wanted.is_empty()) {
+            match pause {
                 Some(millis) => tokio::time::sleep(Duration::from_millis(millis)).await,
+                None if has_fresh => return self.luck.lock().note(!awaits_fresh),
                 None => return,
             }
         }
@@ -104,5 +128,21 @@ impl<'a> Resolver<'a> {
         wanted
             .retain(|one| found.next().flatten().is_none_or(|chunk| decoder.supply(one.place, chunk, source).is_err()));
         self.carrier.deliverable.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_moment_does_not_end_the_waiting_and_a_host_that_never_delivers_costs_few_waits() {
+        let mut luck = Luck::default();
+        (0..BATCHES_AT_ONCE).for_each(|_| luck.note(false));
+        assert!(luck.is_worth_waiting());
+        let waits = (0..10_000).filter(|_| (luck.is_worth_waiting(), luck.note(false)).0).count();
+        assert!((BATCHES_AT_ONCE + 2..3 * BATCHES_AT_ONCE).contains(&waits), "{waits}");
+        luck.note(true);
+        assert!(luck.is_worth_waiting());
     }
 }

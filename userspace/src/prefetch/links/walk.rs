@@ -29,6 +29,24 @@ const CONNECTED_FOR: Duration = Duration::from_millis(500);
 const LASTS: Duration = Duration::from_secs(60);
 const MOST_ORIGINS: NonZeroUsize = NonZeroUsize::new(32).expect("not zero");
 
+/// One object to bring.
+pub struct Parcel<'a> {
+    pub origin: &'a Arc<Origin>,
+    pub link: &'a Link,
+    pub accept: &'a str,
+    pub found: Found,
+    /// Whether a program waits for it by now.
+    pub is_wanted: &'a (dyn Fn() -> bool + Sync),
+}
+
+pub enum Brought {
+    /// With how many bytes it took.
+    Yes(u64),
+    No,
+    /// Real traffic has begun meanwhile.
+    Later,
+}
+
 /// Brings the objects of a walk to the cache that wants them.
 pub trait Courier: Send + Sync + 'static {
     /// How many hops from the root to go.
@@ -42,15 +60,7 @@ pub trait Courier: Send + Sync + 'static {
     /// Says which objects are on their way, and which no longer are.
     fn tell(&self, origin: &Arc<Origin>, promised: Vec<String>, withdrawn: Vec<String>);
 
-    /// Returns how many bytes it took, if the object has got there.
-    fn bring(
-        &self,
-        fetcher: &mut Fetcher,
-        origin: &Arc<Origin>,
-        link: &Link,
-        accept: &str,
-        found: Found,
-    ) -> impl Future<Output = Option<u64>> + Send;
+    fn bring(&self, fetcher: &mut Fetcher, parcel: Parcel<'_>) -> impl Future<Output = Brought> + Send;
 }
 
 pub struct Walk<C> {
@@ -160,8 +170,17 @@ impl<C: Courier> Walk<C> {
     }
 
     async fn fetch(self: Arc<Self>, mut fetcher: Fetcher, link: Link, accept: String) -> Fetcher {
-        let brought = self.courier.bring(&mut fetcher, &self.origin, &link, &accept, self.found_in(&link.target)).await;
-        let was_promised = self.tree.lock().0.finish(&link, brought.unwrap_or(0));
+        let (found, is_wanted) = (self.found_in(&link.target), &|| self.tree.lock().0.is_wanted(&link.target));
+        let parcel = Parcel { origin: &self.origin, link: &link, accept: &accept, found, is_wanted };
+        let bytes = match self.courier.bring(&mut fetcher, parcel).await {
+            Brought::Yes(bytes) => bytes,
+            Brought::No => 0,
+            Brought::Later => {
+                self.tree.lock().0.put_back(link);
+                return fetcher;
+            }
+        };
+        let was_promised = self.tree.lock().0.finish(&link, bytes);
         if was_promised {
             self.courier.tell(&self.origin, Vec::new(), vec![link.target]);
         }

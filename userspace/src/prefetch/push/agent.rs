@@ -15,9 +15,8 @@ use crate::cache::http1::Fetcher;
 use crate::cache::{Asker, Cache, Endpoint, Route, Seen, Tap, Watcher};
 use crate::config;
 use crate::fleet::NodeId;
-
 use crate::metrics::Pulse;
-use crate::prefetch::links::{Courier, Found, Kind, Link, Walks};
+use crate::prefetch::links::{Brought, Courier, Kind, Parcel, Walks};
 use crate::prefetch::origin::{Asked, Origin};
 use crate::prefetch::taking::{Order, Purpose, Taken, To, take};
 use crate::prefetch::tally::Tally;
@@ -77,24 +76,26 @@ impl Courier for Post {
     async fn bring(
         &self,
         fetcher: &mut Fetcher,
-        origin: &Arc<Origin>,
-        link: &Link,
-        accept: &str,
-        found: Found,
-    ) -> Option<u64> {
+        Parcel { origin, link, accept, found, is_wanted }: Parcel<'_>,
+    ) -> Brought {
         let (target, purpose) = (&link.target, Purpose::Link(link.kind, found));
         let order = Order { origin, target, accept, longest: LONGEST_PUSHED, purpose, to: To::Client };
         // What the client would have to ask about anyway saves it no round trip.
-        let Taken { head, body, fetched, .. } =
-            take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh)?;
+        let taken = take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh);
+        let Some(Taken { head, body, fetched, .. }) = taken else { return Brought::No };
         let turn = self.turn.clone().acquire_owned().await.ok();
+        if self.must_yield() && !is_wanted() {
+            return Brought::Later;
+        }
         let notice =
             Notice::Object { target: target.clone(), accept: accept.into(), head: head.response.fields.raw().clone() };
-        self.letters.try_send(((origin.clone(), notice, body), turn)).ok()?;
+        if self.letters.try_send(((origin.clone(), notice, body), turn)).is_err() {
+            return Brought::No;
+        }
         let (mut tally, name) = (self.tally.lock(), origin.name(target));
         tally.begin(name, Instant::now());
         tally.add(name, fetched);
-        Some(fetched)
+        Brought::Yes(fetched)
     }
 }
 

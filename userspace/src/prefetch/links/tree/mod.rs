@@ -18,7 +18,9 @@ enum State {
     Queued,
     /// Queued, and a program waits for it.
     Wanted,
-    Fetching,
+    Fetching {
+        is_wanted: bool,
+    },
     Done,
 }
 
@@ -79,9 +81,33 @@ impl Tree {
 
     /// Notes that a program waits for `target`, which then goes before all else.
     pub fn want(&mut self, target: &str) {
-        if let Some(node) = self.nodes.get_mut(target).filter(|node| node.state == State::Queued) {
-            node.state = State::Wanted;
-            self.queue.push_front(target.into());
+        match self.nodes.get_mut(target).map(|node| &mut node.state) {
+            Some(state @ State::Queued) => {
+                *state = State::Wanted;
+                self.queue.push_front(target.into());
+            }
+            Some(State::Fetching { is_wanted }) => *is_wanted = true,
+            _ => {}
+        }
+    }
+
+    /// Whether a program waits for `target`.
+    pub fn is_wanted(&self, target: &str) -> bool {
+        let state = self.nodes.get(target).map(|node| node.state);
+        matches!(state, Some(State::Wanted | State::Fetching { is_wanted: true }))
+    }
+
+    /// Queues again what was being fetched. Its links will be found anew, and its promise stands.
+    pub fn put_back(&mut self, link: Link) {
+        let Some(Node { state: state @ State::Fetching { .. }, links, .. }) = self.nodes.get_mut(&link.target) else {
+            return;
+        };
+        let was_wanted = std::mem::replace(state, State::Queued) == State::Fetching { is_wanted: true };
+        links.clear();
+        let wanted = self.queue.iter().take_while(|target| self.is_wanted(target)).count();
+        self.queue.insert(wanted, link.target.clone());
+        if was_wanted {
+            self.want(&link.target);
         }
     }
 
@@ -152,13 +178,13 @@ impl Tree {
         while let Some(target) = self.queue.pop_front() {
             let Some(node) = self.nodes.get_mut(&target) else { continue };
             match node.state {
-                State::Fetching | State::Done => {}
+                State::Fetching { .. } | State::Done => {}
                 State::Queued if only_wanted => {
                     self.queue.push_front(target);
                     break;
                 }
                 _ => {
-                    node.state = State::Fetching;
+                    node.state = State::Fetching { is_wanted: node.state == State::Wanted };
                     return Some(Link { target, kind: node.kind });
                 }
             }
@@ -186,9 +212,9 @@ impl Tree {
     /// Empties the queue, and returns what that withdraws. The next change of the tree fills it again.
     pub fn give_up(&mut self) -> Vec<String> {
         let mut is_withdrawn = |target: &String| {
-            self.nodes
-                .get_mut(target)
-                .is_some_and(|node| node.state != State::Fetching && std::mem::take(&mut node.is_promised))
+            self.nodes.get_mut(target).is_some_and(|node| {
+                !matches!(node.state, State::Fetching { .. }) && std::mem::take(&mut node.is_promised)
+            })
         };
         self.queue.drain(..).filter(|target| is_withdrawn(target)).collect()
     }

@@ -127,3 +127,18 @@ fn whatever_happens_the_tree_is_bounded_and_every_promise_is_kept_or_withdrawn()
         assert_eq!(promised, Default::default(), "seed {seed}");
     }
 }
+
+#[test]
+fn what_is_put_back_keeps_its_promise_and_goes_first_only_if_a_program_has_asked_meanwhile() {
+    let mut tree = rooted("a.png b.png c.png");
+    assert_eq!(tree.settle(0).promised.len(), 3);
+    let [a, b] = [(); 2].map(|()| tree.next(false).unwrap());
+    tree.want("b.png");
+    assert!(tree.is_wanted("b.png") && !tree.is_wanted("a.png"));
+    tree.put_back(b);
+    tree.put_back(a);
+    assert_eq!(tree.next(true).unwrap().target, "b.png");
+    assert!(tree.is_wanted("b.png") && tree.next(true).is_none());
+    assert_eq!(tree.settle(0), News::default());
+    assert_eq!(fetch(&mut tree, &[], 0, 99), "a.png c.png");
+}

@@ -38,7 +38,11 @@ async fn attend(identity: Identity, coordinator: SocketAddr, number: u32, turns:
             vec![[2_u8; 6]],
             serves,
         ));
-        let report = postcard::to_stdvec(&(profile, [0.5_f32; 3], round.min(1) * 200_u32, Vec::<[u8; 16]>::new()))?;
+        let (traffic, quality) = ([u64::from(round) << 20; 3], (40.0, Some(1e7)));
+        let origins: Vec<_> = (0..8).map(|origin| (format!("origin{origin}.test"), round, traffic)).collect();
+        let figures = (traffic, 1_u64 << 30, origins, Some(quality), vec![([1_u8; 16], quality); 2]);
+        let report =
+            postcard::to_stdvec(&(profile, [0.5_f32; 3], round.min(1) * 200_u32, Vec::<[u8; 16]>::new(), figures))?;
         let orders: Option<Orders> = postcard::from_bytes(&connection.call("report", report).await?)?;
         let (interval, members, _, edition) = orders.context("a member was dropped")?;
         if seen.replace(edition) != seen

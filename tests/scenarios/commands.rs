@@ -95,7 +95,7 @@ fn what_is_wrong_is_said_with_its_mend_and_nothing_is_left() -> Result<()> {
             r#"unshare --mount sh -c 'umount -l /sys/fs/cgroup; mount -t tmpfs none /sys; exec "$@"' sh setpriv --bounding-set -sys_admin"#,
             "mount -t cgroup2",
         ),
-        ("[store]\nmax_sise = 1".into(), "", "line 2: unknown key `max_sise`, expected `max_size`"),
+        ("[store]\nmax_sise = 1".into(), "", "line 2: unknown key `max_sise`; did you mean `max_size`?"),
         ("state_dir = '/etc/hosts'".into(), "", "set another state_dir"),
         (keyed("no.key"), "", "nearwire keygen"),
         (keyed("open.key"), "", "chmod 600"),
@@ -103,7 +103,8 @@ fn what_is_wrong_is_said_with_its_mend_and_nothing_is_left() -> Result<()> {
         (keyed("good.key") + "fleet.listen = '192.0.2.1'", "", "set fleet.listen"),
     ] {
         host.configure(&config)?;
-        for (command, code) in [("daemon", 1), ("run echo ran", 125)] {
+        let is_misconfigured = ["line 2", "keygen", "chmod", "again"].iter().any(|word| mend.contains(word));
+        for (command, code) in [("daemon", if is_misconfigured { 78 } else { 1 }), ("run echo ran", 125)] {
             let done = host.command(&format!("timeout 60 {under} nearwire {command}")).output()?;
             let said = String::from_utf8(done.stderr)?;
             assert!(said.starts_with("nearwire: ") && said.contains(mend), "{command}: {said}");

@@ -27,6 +27,10 @@ pub use transfer::Transfer;
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
+/// It keeps its profile in the folder `browser`. A lab's commands are root's, for whom its sandbox does not work.
+pub const CHROMIUM: &str = "chromium --headless --no-sandbox --disable-gpu --user-data-dir=browser --no-first-run \
+    --disable-background-networking --disable-component-update --disable-sync --disable-quic \
+    --disable-features=HttpsUpgrades,HttpsFirstBalancedModeAutoEnable";
 /// Far longer than anything should take, so that only a fault gets there.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 

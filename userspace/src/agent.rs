@@ -15,6 +15,7 @@ use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::activity::{Activity, Party};
 use crate::cache::{Asker, Cache, Dial, Endpoint, Route, http1, http2};
 use crate::config::Config;
 use crate::fleet::{Asked, Inlet, NodeId, Outlet};
@@ -35,7 +36,8 @@ pub struct Agent {
     verifier: RwLock<Option<Arc<Verifier>>>,
     sites: Mutex<LruCache<String, Arc<Account>>>,
     /// Where the bytes for clients came from.
-    pub meter: Meter,
+    pub meter: Arc<Meter>,
+    activity: Arc<Activity>,
     open: TaskTracker,
     stopped: CancellationToken,
 }
@@ -99,10 +101,10 @@ impl Dial for Way {
 }
 
 impl Agent {
-    pub fn new(site: Arc<Site>, tunnels: Arc<Tunnels>, pipes: Arc<Pipes>) -> Arc<Self> {
+    pub fn new(site: Arc<Site>, tunnels: Arc<Tunnels>, pipes: Arc<Pipes>, activity: Arc<Activity>) -> Arc<Self> {
         let (cache, sites) = (Arc::new(Cache::new("nearwire-agent", site)), LruCache::new(MOST_SITES).into());
         let (verifier, meter, open, stopped) = Default::default();
-        Arc::new(Self { tunnels, cache, pipes, verifier, sites, meter, open, stopped })
+        Arc::new(Self { tunnels, cache, pipes, verifier, sites, meter, activity, open, stopped })
     }
 
     /// What [`Self::configure`] needs, and may fail.
@@ -227,13 +229,16 @@ impl Agent {
             return inlet.finished().await;
         };
         way.tls.iter_mut().for_each(|tls| tls.protocol = Some(protocol));
-        let ((client, spoken), cache, meter) =
-            (self.begin((outlet, inlet), &site, &way, &inside, protocol), &self.cache, &self.meter);
+        let (client, spoken) = self.begin((outlet, inlet), &site, &way, &inside, protocol);
+        let flow = self.activity.open(Party::client(site, way.server), &self.meter);
         let ending = match (is_cached, spoken == Spoken::Http2) {
-            (false, _) => Ending::relay(server),
-            (true, false) => Box::pin(http1::serve(cache, &client, Some(server), way, meter)).await,
-            (true, true) => Box::pin(http2::serve(cache, &client, Some(server), way, meter)).await,
+            (false, _) => {
+                flow.relay_because("client", None);
+                Ending::relay(server)
+            }
+            (true, false) => Box::pin(http1::serve(&self.cache, &client, Some(server), way, &flow)).await,
+            (true, true) => Box::pin(http2::serve(&self.cache, &client, Some(server), way, &flow)).await,
         };
-        ending.carry_out(client, &self.pipes, meter).await;
+        ending.carry_out(client, &self.pipes, &flow.rest().meter).await;
     }
 }

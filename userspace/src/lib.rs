@@ -2,6 +2,7 @@
 //!
 //! The interface is the `nearwire` command. This library holds all of it, and exposes only [`main`].
 
+mod activity;
 mod agent;
 mod cache;
 mod chunk;
@@ -10,6 +11,8 @@ mod client;
 mod config;
 mod coordinator;
 mod daemon;
+mod dashboard;
+mod ebpf;
 mod file;
 mod fleet;
 mod intercept;

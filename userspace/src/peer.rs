@@ -16,6 +16,7 @@ use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
     Brief, Claim, Describe, Described, GetNote, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
 };
+use crate::swarm::search::{Found, Search};
 use crate::swarm::{Extent, Holding, Holdings, Site};
 
 /// A list call is answered after this long, news or no news.
@@ -35,6 +36,7 @@ pub struct Peer {
 impl Routes for Peer {
     async fn route(&self, asked: Asked) {
         let (channel, from, site) = (asked.channel, asked.from, &self.site);
+        let withholds = site.shares() == Some(false);
         let lease = |turn: u64| Lease { node: channel.other, turn };
         match asked.route.as_str() {
             Hello::ROUTE => asked.answer_now(|hello: Hello| self.fleet.welcome(&hello, channel.other, from)).await,
@@ -59,6 +61,15 @@ impl Routes for Peer {
                 };
                 asked.answer_now(brief).await;
             }
+            Describe::ROUTE if withholds => {
+                asked.answer_now(|_: Describe| Described { now: unix_millis(), ..Described::default() }).await;
+            }
+            List::ROUTE if withholds => asked.answer_now(|_: List| Listed::default()).await,
+            Want::ROUTE if withholds => asked.answer_now(|_: Want| Vec::new()).await,
+            Search::ROUTE if withholds => {
+                asked.answer_now(|_: Search| Found { is_all: true, ..Found::default() }).await
+            }
+            Search::ROUTE => asked.answer(|call| site.search(call)).await,
             Describe::ROUTE => asked.answer(|call| self.describe(call)).await,
             List::ROUTE => asked.answer(|call| self.list(call, channel)).await,
             GetNote::ROUTE => asked.answer(|call| site.own_note(call)).await,
@@ -175,7 +186,12 @@ impl Peer {
             })
         });
         let chunks = read.await.unwrap_or_default();
-        self.site.metrics.served.add(chunks.iter().flatten().map(|bytes| bytes.len() as u64).sum());
+        let bytes: u64 = chunks.iter().flatten().map(|bytes| bytes.len() as u64).sum();
+        let Some(wait) = self.site.uploads.lock().admit(bytes, Instant::now()) else { return Vec::new() };
+        if !wait.is_zero() {
+            sleep(wait).await;
+        }
+        self.site.metrics.served.add(bytes);
         chunks
     }
 }

@@ -48,9 +48,16 @@ pub fn release_free_memory() {
     }
 }
 
+/// Whether a time service is keeping the clock right.
+pub fn is_clock_synchronised() -> bool {
+    // SAFETY: all zeros is a valid `timex`, and asks for no change.
+    let state = unsafe { libc::adjtimex(&mut std::mem::zeroed()) };
+    (0..libc::TIME_ERROR).contains(&state)
+}
+
 /// Marks a socket as a daemon's own, so that no daemon on this machine intercepts it.
 pub fn exempt(socket: impl AsFd) -> io::Result<()> {
-    set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, nearwire_ebpf::OWN_PRIORITY)
+    set_option(socket, libc::SOL_SOCKET, libc::SO_PRIORITY, crate::ebpf::OWN_PRIORITY)
 }
 
 /// The cookie of the socket's network namespace.

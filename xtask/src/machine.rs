@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 use nearwire_lab::output;
@@ -12,6 +13,14 @@ use nix::unistd::geteuid;
 
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
+}
+
+/// Where we were called from.
+static CALLED_IN: OnceLock<PathBuf> = OnceLock::new();
+
+pub fn enter_workspace() -> Result<()> {
+    let _ = CALLED_IN.set(env::current_dir()?);
+    Ok(env::set_current_dir(workspace())?)
 }
 
 pub fn target_dir() -> PathBuf {
@@ -55,7 +64,11 @@ pub fn become_root(built: Option<&Path>) -> Result<()> {
         return Ok(());
     }
     let flag = built.into_iter().flat_map(|folder| ["--bin".as_ref(), folder.as_os_str()]);
-    let error = as_root(env::current_exe()?).args(env::args_os().skip(1)).args(flag).exec();
+    let error = as_root(env::current_exe()?)
+        .args(env::args_os().skip(1))
+        .args(flag)
+        .current_dir(CALLED_IN.get().map_or(workspace(), PathBuf::as_path))
+        .exec();
     Err(error).context("this needs root, and sudo could not be started; run it as root")
 }
 

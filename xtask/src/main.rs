@@ -4,13 +4,16 @@ mod bench;
 mod demo;
 mod ebpf;
 mod machine;
+mod outside;
+mod package;
 mod test;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Parser};
+use nix::unistd::{AccessFlags, eaccess};
 
 use machine::{become_root, cargo, equip_lab, run, target_dir};
 
@@ -24,6 +27,32 @@ enum Chore {
     /// Measure every case, or the named ones, and fail if a target is missed
     Bench {
         cases: Vec<String>,
+        #[command(flatten)]
+        release: Release,
+    },
+    /// Build Nearwire, and install it with its config, man pages, completions and systemd units
+    Install {
+        #[command(flatten)]
+        root: Root,
+        #[command(flatten)]
+        release: Release,
+    },
+    /// Stop Nearwire, and remove what `install` put there and the certificate authority
+    Uninstall {
+        #[command(flatten)]
+        root: Root,
+        /// Also remove the store, the config, the fleet key and the logs
+        #[arg(long)]
+        purge: bool,
+    },
+    /// Build a Debian package, and print its path
+    Deb {
+        /// The number after the version
+        #[arg(long, default_value_t = 1)]
+        revision: u32,
+        /// Where to put it [default: target/deb]
+        #[arg(long, value_name = "FOLDER")]
+        out: Option<PathBuf>,
         #[command(flatten)]
         release: Release,
     },
@@ -42,7 +71,34 @@ struct Release {
     bin: Option<PathBuf>,
 }
 
+#[derive(Args)]
+struct Root {
+    /// The folder that stands for /
+    #[arg(long, value_name = "FOLDER", default_value = "/")]
+    root: PathBuf,
+}
+
+impl Root {
+    /// Gets root, unless the folder is this user's.
+    fn enter(self, built: Option<&Path>) -> Result<PathBuf> {
+        let is_ours = std::fs::create_dir_all(&self.root).is_ok() && eaccess(&self.root, AccessFlags::W_OK).is_ok();
+        if !is_ours {
+            become_root(built)?;
+        }
+        self.root.canonicalize().with_context(|| format!("cannot use {}", self.root.display()))
+    }
+}
+
 impl Release {
+    /// Builds only `nearwire`. Returns its folder, and that again if it was built.
+    fn product(self) -> Result<(PathBuf, Option<PathBuf>)> {
+        if let Some(given) = self.bin {
+            return Ok((given, None));
+        }
+        run(cargo().args(["build", "--locked", "--release", "--package=nearwire"]))?;
+        Ok((target_dir().join("release"), Some(target_dir().join("release"))))
+    }
+
     /// Gets packages, release binaries and then root.
     fn prepare(self, servers: &[&str]) -> Result<PathBuf> {
         equip_lab(&[], servers)?;
@@ -63,14 +119,41 @@ impl Release {
     }
 }
 
+fn carry_out(mut chore: Chore) -> Result<()> {
+    chore.paths().into_iter().try_for_each(|path| std::path::absolute(&*path).map(|absolute| *path = absolute))?;
+    machine::enter_workspace()?;
+    match chore {
+        Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
+        Chore::Test { filters } => test::test(&filters),
+        Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy", "rsync"])?, &cases),
+        Chore::Install { root, release } => {
+            let (binaries, built) = release.product()?;
+            package::install::install(&binaries, &root.enter(built.as_deref())?)
+        }
+        Chore::Uninstall { root, purge } => package::install::uninstall(&root.enter(None)?, purge),
+        Chore::Deb { revision, out, release } => {
+            let folder = out.unwrap_or_else(|| target_dir().join("deb"));
+            package::deb::deb(&release.product()?.0, revision, &folder).map(|deb| println!("{}", deb.display()))
+        }
+        Chore::Ebpf { check: true } => ebpf::check(),
+        Chore::Ebpf { check: false } => ebpf::rebuild(),
+    }
+}
+
+impl Chore {
+    /// They are relative to the caller's folder, and chores run in the workspace.
+    fn paths(&mut self) -> Vec<&mut PathBuf> {
+        match self {
+            Self::Demo(release) | Self::Bench { release, .. } => release.bin.iter_mut().collect(),
+            Self::Install { root, release } => release.bin.iter_mut().chain([&mut root.root]).collect(),
+            Self::Uninstall { root, .. } => vec![&mut root.root],
+            Self::Deb { out, release, .. } => release.bin.iter_mut().chain(out).collect(),
+            Self::Test { .. } | Self::Ebpf { .. } => Vec::new(),
+        }
+    }
+}
+
 fn main() -> ExitCode {
-    let done =
-        std::env::set_current_dir(machine::workspace()).map_err(Into::into).and_then(|()| match Chore::parse() {
-            Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
-            Chore::Test { filters } => test::test(&filters),
-            Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy", "rsync"])?, &cases),
-            Chore::Ebpf { check: true } => ebpf::check(),
-            Chore::Ebpf { check: false } => ebpf::rebuild(),
-        });
+    let done = carry_out(Chore::parse());
     done.inspect_err(|error| eprintln!("xtask: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -7,16 +7,19 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use nearwire_lab::output;
 
-use crate::ebpf;
 use crate::machine::{as_root, cargo, equip_lab, install, root_prefix, run, target_dir};
+use crate::{ebpf, outside};
 
-const INSTALLED: [&str; 15] = [
+const INSTALLED: [&str; 20] = [
     "apt-utils",
     "aria2",
     "ca-certificates",
-    "git",
     "bsdutils",
+    "chromium",
     "crun",
+    "dpkg-dev",
+    "git",
+    "man-db",
     "netcat-openbsd",
     "nftables",
     "openssh-client",
@@ -24,10 +27,14 @@ const INSTALLED: [&str; 15] = [
     "python3-aiosmtpd",
     "python3-pip",
     "shellcheck",
+    "systemd",
+    "tmux",
     "util-linux-extra",
     "wget",
 ];
-const UNPACKED: [&str; 5] = ["busybox-static", "docker-registry", "openssh-server", "rsync", "skopeo"];
+const UNPACKED: [&str; 6] = ["busybox-static", "docker-registry", "openssh-server", "prometheus", "rsync", "skopeo"];
+/// The scenario that needs [`outside::install_both`].
+const OUTSIDE: &str = "installing::what_cargo_installs_without_a_checkout_does_the_main_job";
 
 /// With `filters`, only the tests whose names contain one of them are run, and no other check.
 pub fn test(filters: &[String]) -> Result<()> {
@@ -39,6 +46,9 @@ pub fn test(filters: &[String]) -> Result<()> {
     }
     // Both calls name the whole workspace, so that they share one build of the dependencies.
     run(cargo().args(["build", "--locked", "--workspace", "--all-targets"]))?;
+    if filters.is_empty() || filters.iter().any(|filter| OUTSIDE.contains(filter.as_str())) {
+        outside::install_both()?;
+    }
     // Root, in a network namespace with no route out.
     let runner: Vec<&str> = [root_prefix(), &["unshare", "--net"]].concat();
     let runner = format!("target.'cfg(all())'.runner = {runner:?}");
@@ -79,7 +89,10 @@ fn unpack_conformance_suite() -> Result<()> {
 fn lint() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
     let scripts = fs::read_dir("scripts")?.flatten().map(|entry| entry.path());
-    run(Command::new("shellcheck").arg(".ci/run").args(scripts))?;
+    run(Command::new("shellcheck")
+        .arg(".ci/run")
+        .args(scripts)
+        .args(["postinst", "prerm", "postrm"].map(|name| format!("packaging/deb/{name}"))))?;
     for what in [&["--workspace", "--all-targets"][..], &["--package=nearwire-ebpf", "--features=kernel"]] {
         run(cargo().args(["clippy", "--locked"]).args(what).args(["--", "--deny=warnings"]))?;
     }

@@ -65,7 +65,8 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         reply: &'a mut R,
         meter: &'a Meter,
     ) -> Outcome<S::Incoming> {
-        let (resource, status) = (cache.resource(request, endpoint).await, cache.status());
+        let resource = cache.resource(request, endpoint).await;
+        let status = CacheStatus { sharing: Some(cache.sharing(&resource)), ..cache.status() };
         Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }.run().await
     }
 
@@ -204,13 +205,16 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         };
         if self.site_has(&content).await {
             drop(incoming);
+            let status = CacheStatus { collapsed: true, ..status };
             return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
         }
 
         let (description, wanted) = (content.description.clone(), content.wanted.clone());
         let (feeder, reader) = site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
         self.survey = None;
-        let status = CacheStatus { stored: reader.download().body.is_some(), ..status };
+        let stored = reader.download().body.is_some();
+        let detail = (!stored).then(|| if site.store.usage().failure.is_some() { "disk" } else { "no-room" });
+        let status = CacheStatus { stored, detail, ..status };
         feeder.push([Arrived::Bytes(opening)]);
         feed(incoming, feeder, 0).await;
         ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)

@@ -23,6 +23,7 @@ use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::SetOnce;
 
+use crate::activity::Sharing;
 use crate::config::Hosts;
 use crate::message::{Request, Response};
 use crate::store::{CacheKey, Version, unix_millis};
@@ -69,6 +70,16 @@ impl Cache {
 
     fn status(&self) -> CacheStatus {
         CacheStatus { by: self.name, ..CacheStatus::default() }
+    }
+
+    fn sharing(&self, resource: &Resource) -> Sharing {
+        match self.site.shares() {
+            _ if resource.is_restricted => Sharing::Permitted,
+            None => Sharing::Alone,
+            Some(false) => Sharing::Off,
+            Some(true) if resource.is_by_address => Sharing::Address,
+            Some(true) => Sharing::Site,
+        }
     }
 
     /// Why the cache must stay out of `request`, if it must.

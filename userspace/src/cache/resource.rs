@@ -29,6 +29,8 @@ pub struct Resource {
     /// The request has credentials, so its content is for those whom the server says yes to.
     pub is_restricted: bool,
     pub digest: Option<Digest>,
+    /// The server's address is part of the key.
+    pub is_by_address: bool,
 }
 
 impl Resource {
@@ -51,7 +53,8 @@ impl Resource {
         }
         let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
         let (key, url) = (CacheKey(hash.finalize().into()), format!("{scheme}://{host}{path}"));
-        Self { key, url, meaning: meaning.unwrap_or(0), is_restricted, digest: named_digest(&path) }
+        let is_by_address = server.certified.is_none() && meaning.is_none();
+        Self { key, url, meaning: meaning.unwrap_or(0), is_restricted, digest: named_digest(&path), is_by_address }
     }
 }
 

@@ -1,12 +1,13 @@
 //! What an exchange needs from the two sides of a connection, whichever HTTP they speak.
 
+use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
-use std::{fmt, io};
 
 use bytes::Bytes;
 
 use super::{Endpoint, Route};
+pub use crate::activity::CacheStatus;
 use crate::message::{Request, Response};
 use crate::store::Span;
 use crate::stream::Stream;
@@ -86,43 +87,4 @@ pub trait Reply: Send {
     fn data(&mut self, spans: &[Span]) -> impl Future<Output = io::Result<u64>> + Send;
 
     fn end(&mut self, trailers: Option<Bytes>) -> impl Future<Output = io::Result<()>> + Send;
-}
-
-/// Our member of the `Cache-Status` field (RFC 9211).
-#[derive(Clone, Copy, Debug, Default)]
-pub struct CacheStatus {
-    /// The cache's name.
-    pub by: &'static str,
-    /// Why the request went to the server, if it did.
-    pub forwarded: Option<&'static str>,
-    pub confirmed: bool,
-    pub stored: bool,
-    /// Seconds of freshness left.
-    pub ttl: Option<i64>,
-    pub detail: Option<&'static str>,
-}
-
-impl CacheStatus {
-    pub fn bypassed(self, why: &'static str) -> Self {
-        match why {
-            "method" => Self { forwarded: Some("method"), ..self },
-            _ => Self { forwarded: Some("bypass"), detail: Some(why), ..self },
-        }
-    }
-}
-
-impl fmt::Display for CacheStatus {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.forwarded {
-            Some(why) => write!(out, "{}; fwd={why}", self.by)?,
-            None => write!(out, "{}; hit", self.by)?,
-        }
-        for (_, parameter) in
-            [(self.confirmed, "; fwd-status=304"), (self.stored, "; stored")].iter().filter(|(set, _)| *set)
-        {
-            out.write_str(parameter)?;
-        }
-        self.ttl.iter().try_for_each(|ttl| write!(out, "; ttl={ttl}"))?;
-        self.detail.iter().try_for_each(|detail| write!(out, "; detail={detail}"))
-    }
 }

@@ -12,9 +12,9 @@ use tokio_util::sync::CancellationToken;
 use super::exchange::{Exchange, Outcome};
 use super::sides::{CacheStatus, Dial, Opening, Reply, Server};
 use super::{Cache, Endpoint, rules};
+use crate::activity::Trace;
 use crate::fleet::NodeId;
 use crate::message::{Request, Response};
-use crate::metrics::Meter;
 use crate::store::Span;
 use crate::stream::Stream;
 
@@ -162,7 +162,7 @@ impl Cache {
         request: &Request,
         server: &S,
         reply: &mut impl Reply,
-        meter: &Meter,
+        trace: &Trace,
     ) -> (Outcome<S::Incoming>, Option<Tap>) {
         let watch = self.watch(dial, request);
         let Foresight { arriving, written } =
@@ -180,8 +180,8 @@ impl Cache {
                 let _ = tokio::time::timeout(PROMISED_WITHIN, arriving.cancelled()).await;
             }
         }
-        let mut tapped = Tapped { reply, watch, tap: None };
-        let outcome = Exchange::answer(self, &dial.endpoint(), request, server, &mut tapped, meter).await;
+        let mut tapped = Tapped { reply, watch, tap: None, trace };
+        let outcome = Exchange::answer(self, &dial.endpoint(), request, server, &mut tapped, &trace.meter).await;
         let tap = match (&outcome, &tapped.watch) {
             (Outcome::Pass(_, Some(response), status), Some(watch)) => watch.tap(response, status),
             _ => None,
@@ -194,6 +194,7 @@ struct Tapped<'a, R> {
     reply: &'a mut R,
     watch: Option<Watch<'a>>,
     tap: Option<Tap>,
+    trace: &'a Trace,
 }
 
 impl<R: Reply> Reply for Tapped<'_, R> {
@@ -203,8 +204,9 @@ impl<R: Reply> Reply for Tapped<'_, R> {
 
     fn begin(&mut self, opening: &Opening<'_>, status: &CacheStatus) {
         let (Opening::Relayed(response) | Opening::Stored { response, .. }) = opening;
-        let is_whole = !matches!(opening, Opening::Stored { status: Some(_), .. });
-        self.tap = self.watch.as_ref().and_then(|watch| watch.tap(response, status)).filter(|_| is_whole);
+        let other = if let Opening::Stored { status: Some((code, _)), .. } = opening { Some(*code) } else { None };
+        self.trace.answered(other.unwrap_or(response.status), status);
+        self.tap = self.watch.as_ref().and_then(|watch| watch.tap(response, status)).filter(|_| other.is_none());
         self.reply.begin(opening, status);
     }
 
@@ -218,6 +220,6 @@ impl<R: Reply> Reply for Tapped<'_, R> {
 
     async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {
         self.tap = None;
-        self.reply.end(trailers).await
+        self.reply.end(trailers).await.inspect(|()| self.trace.finish())
     }
 }

@@ -1,11 +1,16 @@
 //! The command line.
 
 mod cache;
+mod doctor;
 mod errand;
+mod log;
+mod manual;
 mod preload;
 mod report;
+mod retire;
 mod roots;
 mod run;
+mod top;
 mod trust;
 
 use std::ffi::OsString;
@@ -15,16 +20,17 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, bail};
 use clap::{Args, Parser};
-use tracing::level_filters::LevelFilter;
 
-use crate::config::{Config, PRESETS};
+use crate::config::{Config, ConfigError, PRESETS};
 use crate::daemon::control::{self, Answer, Call, ClaimError};
 use crate::daemon::{self, Life};
-use crate::fleet::FleetKey;
+use crate::fleet::{FleetError, FleetKey, KeyError};
 use crate::store::StoreError;
 
 /// The daemon's exit status when another one holds its folders. Trying again may help.
 const BUSY: u8 = 75;
+/// Its status, and a coordinator's, when the config or the key is wrong, so that trying again will not.
+const MISCONFIGURED: u8 = 78;
 /// `run`'s exit status when the command was not started. Lower ones are the command's own.
 const NOT_STARTED: u8 = 125;
 
@@ -64,6 +70,23 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show live connections, and why each request was or was not cached
+    Top {
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Check this host, its config and its fleet, prove interception, and name the mend of each fault
+    Doctor {
+        #[command(flatten)]
+        config: ConfigFile,
+        #[command(flatten)]
+        options: doctor::Options,
+    },
+    /// Have the daemon read its config again, and fail if that is wrong
+    Reload {
+        #[command(flatten)]
+        config: ConfigFile,
+    },
     /// Fetch URLs into the store, before any program asks for them
     Preload {
         #[command(flatten)]
@@ -80,6 +103,7 @@ enum Command {
     },
     /// Manage this host's certificate authority for HTTPS in the system's roots
     Trust {
+        /// What to do
         action: trust::Action,
         #[command(flatten)]
         config: ConfigFile,
@@ -91,6 +115,21 @@ enum Command {
         /// A file that does not exist yet
         file: PathBuf,
     },
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Stop the daemon, and remove this host's certificate authority. Uninstalling does this
+    Retire {
+        #[command(flatten)]
+        config: ConfigFile,
+        #[command(flatten)]
+        options: retire::Options,
+    },
+    /// Write the commands' man pages
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
 }
 
 #[derive(Args)]
@@ -112,29 +151,25 @@ pub fn main() -> ExitCode {
         Command::Cache { config, options } => (cache::cache(config.path.as_deref(), options), 1),
         Command::Daemon { config, embedded } => {
             let done = daemon(config.path.as_deref(), if embedded { Life::Embedded } else { Life::Standing });
-            let is_busy = done.as_ref().is_err_and(|error| {
-                matches!(error.downcast_ref(), Some(ClaimError::Taken(_)))
-                    || matches!(error.downcast_ref(), Some(StoreError::InUse(_)))
-            });
-            (done, if is_busy { BUSY } else { 1 })
+            with_status(done)
         }
-        Command::Coordinator { config } => (coordinator(config.path.as_deref()), 1),
+        Command::Coordinator { config } => with_status(coordinator(config.path.as_deref())),
+        Command::Top { config } => (top::top(config.path.as_deref()), 1),
+        Command::Doctor { config, options } => (doctor::doctor(config.path.as_deref(), options), 1),
+        Command::Reload { config } => (reload(config.path.as_deref()), 1),
+        Command::Retire { config, options } => (retire::retire(config.path.as_deref(), options), 1),
+        Command::Completions { shell } => (print(&manual::completions(shell)), 1),
+        Command::Manual { folder } => (manual::write_pages(&folder), 1),
         Command::Status { config, json } => (status(config.path.as_deref(), json), 1),
         Command::Trust { action, config } => (trust::trust(action, config.path.as_deref()), 1),
-        Command::Presets => (
-            print(
-                &PRESETS
-                    .iter()
-                    .map(|(name, text)| format!("# {name}.toml\n{text}"))
-                    .collect::<Vec<String>>()
-                    .join("\n"),
-            ),
-            1,
-        ),
+        Command::Presets => {
+            let presets: Vec<String> = PRESETS.iter().map(|(name, text)| format!("# {name}.toml\n{text}")).collect();
+            (print(&presets.join("\n")), 1)
+        }
         Command::Keygen { file } => (keygen(&file), 1),
     };
     done.unwrap_or_else(|error| {
-        say(format_args!("{error:#}"));
+        let _ = io::stderr().write_all(log::last_words(&format!("nearwire: {error:#}")).as_bytes());
         failed.into()
     })
 }
@@ -144,44 +179,58 @@ fn say(line: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "nearwire: {line}");
 }
 
-fn start_log() -> Result<()> {
-    let level = match std::env::var("NEARWIRE_LOG") {
-        Ok(level) => level.parse().map_err(|_| anyhow!("NEARWIRE_LOG must be off, error, warn, info or debug"))?,
-        Err(_) => LevelFilter::INFO,
+/// With the exit status for a daemon or a coordinator that has failed so.
+fn with_status(done: Result<ExitCode>) -> (Result<ExitCode>, u8) {
+    let status = match &done {
+        Err(error) if matches!(error.downcast_ref(), Some(ClaimError::Taken(_))) => BUSY,
+        Err(error) if matches!(error.downcast_ref(), Some(StoreError::InUse(_))) => BUSY,
+        Err(error) if matches!(error.downcast_ref(), Some(FleetError::Key(_))) => MISCONFIGURED,
+        Err(error) if error.is::<ConfigError>() || error.is::<KeyError>() => MISCONFIGURED,
+        _ => 1,
     };
-    let ours = tracing_subscriber::filter::Targets::new().with_target("nearwire", level);
-    let lines = tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).with_max_level(level);
-    let lines = lines.log_internal_errors(false).finish();
-    Ok(tracing::subscriber::set_global_default(tracing_subscriber::layer::SubscriberExt::with(lines, ours))?)
+    (done, status)
 }
 
 fn daemon(file: Option<&Path>, life: Life) -> Result<ExitCode> {
     if life == Life::Standing {
-        start_log()?;
+        log::start()?;
     }
     daemon::run(file, life).map(|()| ExitCode::SUCCESS)
 }
 
 fn coordinator(file: Option<&Path>) -> Result<ExitCode> {
-    start_log()?;
+    log::start()?;
     daemon::coordinate(file).map(|()| ExitCode::SUCCESS)
 }
 
 fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {
-    let config = Config::load(file)?;
-    let folder = config.runtime_dir.display();
-    let status = match control::call(&config.runtime_dir, &Call::Status) {
-        Ok(Answer::Status(status)) => status,
-        Ok(_) => bail!("the daemon in {folder} gave no status; restart it if it has been upgraded"),
-        Err(error) if is_absent(&error) => {
-            bail!(
-                "no daemon is running in {folder}; start one with `nearwire daemon`, or give this command its --config"
-            )
-        }
-        Err(error) => bail!("the daemon in {folder} does not answer: {}", describe(&error)),
+    let folder = Config::load(file)?.runtime_dir;
+    let Answer::Status(status) = control::call(&folder, &Call::Status).map_err(|error| unanswered(&folder, &error))?
+    else {
+        bail!("the daemon in {} gave no status; restart it if it has been upgraded", folder.display())
     };
     let text = if json { serde_json::to_string_pretty(&status)? + "\n" } else { report::status(&status) };
     print(&text)
+}
+
+fn reload(file: Option<&Path>) -> Result<ExitCode> {
+    let folder = Config::load(file)?.runtime_dir;
+    match control::call(&folder, &Call::Reload).map_err(|error| unanswered(&folder, &error))? {
+        Answer::Reloaded(waiting) => waiting.into_iter().for_each(say),
+        Answer::Failed(why) => bail!("{why}"),
+        _ => bail!("the daemon in {} is stopping", folder.display()),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn unanswered(folder: &Path, error: &io::Error) -> anyhow::Error {
+    let folder = folder.display();
+    if is_absent(error) {
+        let start = "start one with `systemctl start nearwire` or `nearwire daemon`";
+        anyhow!("no daemon is running in {folder}; {start}, or give this command its --config")
+    } else {
+        anyhow!("the daemon in {folder} does not answer: {}", describe(error))
+    }
 }
 
 fn print(text: &str) -> Result<ExitCode> {

@@ -1,6 +1,5 @@
 //! `nearwire preload`: has the daemon fetch URLs, and shows how far it is.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -12,7 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::errand::{errand, parse_time};
 use super::report::{count, size};
 use super::say;
-use crate::config::{Config, parse_size, read_text};
+use crate::config::{Config, parse_size, read_text, read_text_from};
 use crate::daemon::control::{Answer, Call};
 use crate::prefetch::{Preload, Progress};
 
@@ -39,8 +38,7 @@ pub struct Options {
 }
 
 fn read_list(path: &Path) -> Result<Vec<String>> {
-    let mut text = String::new();
-    let read = if path == "-" { std::io::stdin().read_to_string(&mut text).map(|_| text) } else { read_text(path) };
+    let read = if path == "-" { read_text_from(std::io::stdin()) } else { read_text(path) };
     let text = read.with_context(|| format!("cannot read {}", path.display()))?;
     // A spreadsheet quotes a cell that has a comma.
     let lines = text

@@ -16,12 +16,25 @@ pub fn size(bytes: u64) -> String {
 }
 
 /// Rounded down, so that 100% means all.
-fn share(part: u64, whole: u64) -> String {
+pub fn share(part: u64, whole: u64) -> String {
     format!("{}%", (u128::from(part) * 100).checked_div(whole.into()).unwrap_or(0))
 }
 
 pub fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Text from elsewhere, with all that a terminal would act on or hide spelled out.
+pub fn printable(text: &str) -> String {
+    let spelled = text.chars().map(|c| if "'\"\\".contains(c) { c.to_string() } else { c.escape_debug().to_string() });
+    spelled.collect()
+}
+
+/// The first few of a list, and how many more there are.
+fn few<T>(all: &[T], most: usize, lines: impl Fn(&T) -> Vec<String>) -> Vec<String> {
+    let shown = if all.len() > most { most - 1 } else { all.len() };
+    let more = (shown < all.len()).then(|| format!("  and {} more, which --json lists", all.len() - shown));
+    all[..shown].iter().flat_map(lines).chain(more).collect()
 }
 
 /// The line that ends `nearwire run`.
@@ -41,7 +54,8 @@ pub fn status(status: &Status) -> String {
     let stopping = if status.stopping { ", stopping" } else { "" };
     let mut lines = vec![format!("Nearwire {version}, up {uptime}, scope {scope}{stopping}"), String::new()];
 
-    lines.push(format!("Received     {}", size(bytes.total())));
+    let (saved, total) = (size(bytes.saved()), size(bytes.total()));
+    lines.push(format!("Saved        {saved} of {total} ({})", share(bytes.saved(), bytes.total())));
     for (source, part) in [("this host", bytes.local), ("peers", bytes.peers), ("the WAN", bytes.wan)] {
         lines.push(format!("  from {source:<10}{:>11}{:>6}", size(part), share(part, bytes.total())));
     }
@@ -56,36 +70,44 @@ pub fn status(status: &Status) -> String {
         flows += &format!(", {direct} sent direct while the daemon was stalled or full");
     }
     lines.push(flows);
+    let limit = match status.upload_limit {
+        _ if !status.shares => ", receiving only".into(),
+        Some(limit) => format!(" at up to {}/s", size(limit)),
+        None => String::new(),
+    };
     lines.push(match &status.site {
         Some(site) => format!(
-            "Site         {site}: {}, {} served",
+            "Site         {}: {}, {} served{limit}",
+            printable(site),
             count(status.peers.len() as u64, "peer"),
             size(status.served_bytes)
         ),
-        None => "Site         this host alone; set fleet.key_file to share with others".into(),
+        None => "Site         this host alone, since it has no fleet key".into(),
     });
-    lines.extend(status.peers.iter().map(ranked));
+    lines.extend(few(&status.peers, 4, |peer| vec![ranked(peer)]));
     lines.extend(across_sites(status));
     lines.extend(ahead(&status.prefetch));
-    lines.extend(status.spliced.iter().map(|Spliced { program, uid, host }| {
-        format!("Spliced      {} of user {uid}, which rejected our certificate for {host}", program.escape_debug())
+    lines.extend(status.dashboard.map(|address| format!("Dashboard    http://{address}/")));
+    lines.extend(few(&status.spliced, 3, |Spliced { program, uid, host }| {
+        vec![printable(&format!("Spliced      {program} of user {uid}, which rejected our certificate for {host}"))]
     }));
     if status.bad_chunks > 0 {
         lines
             .push(format!("Warning: peers sent wrong chunks {}; the log names them", count(status.bad_chunks, "time")));
     }
-    lines.extend(status.warnings.iter().map(|warning| format!("Warning: {warning}")));
+    let warning = |warning: &String| format!("Warning: {warning}").lines().map(printable).collect();
+    lines.extend(few(&status.warnings, 5, warning));
     lines.join("\n") + "\n"
 }
 
 /// A member, with what its place rests on.
 fn ranked(Member { host, address, score, measures, .. }: &Member) -> String {
     let Measures { round_trip_ms, bandwidth, health, preferred } = measures;
-    let bandwidth = bandwidth.map_or("bandwidth not measured".into(), |bytes| format!("{}/s", size(bytes as u64)));
+    let bandwidth = bandwidth.map_or("rate unknown".into(), |bytes| format!("{}/s", size(bytes as u64)));
     let (host, preferred) = (host.escape_debug().to_string(), if preferred.is_some() { ", preferred" } else { "" });
     format!(
-        "  {host:<16} {:<22} score {score:.2}: {round_trip_ms:.1} ms, {bandwidth}, health {health:.2}{preferred}",
-        address.to_string()
+        "  {host:<10} {:<15} score {score:.2}: {round_trip_ms:.1} ms, {bandwidth}, health {health:.2}{preferred}",
+        address.ip().to_string()
     )
 }
 
@@ -95,7 +117,8 @@ fn carried(Carried { connections, sent, received, wire_sent, wire_received }: &C
 }
 
 fn ranges(serves: &[Served]) -> String {
-    serves.iter().map(Served::to_string).collect::<Vec<String>>().join(", ")
+    let more = (serves.len() > 3).then(|| format!("and {} more", serves.len() - 3));
+    serves.iter().take(3).map(Served::to_string).chain(more).collect::<Vec<String>>().join(", ")
 }
 
 fn ahead(Ahead { links, profiles, preload, layers }: &Ahead) -> Vec<String> {
@@ -124,15 +147,18 @@ fn across_sites(status: &Status) -> Vec<String> {
     if !status.agents.is_empty() {
         lines.push(format!("Agents       {}, best first", status.agents.len()));
     }
-    for Agent { member, site, serves, carried: bytes } in &status.agents {
+    lines.extend(few(&status.agents, 3, |Agent { member, site, serves, carried: bytes }| {
         let about = format!("    at site {}, for {}", site.escape_debug(), ranges(serves));
-        lines.extend([ranked(member), about, format!("    {}", carried(bytes))]);
-    }
+        [ranked(member), about]
+            .into_iter()
+            .chain((bytes.connections > 0).then(|| format!("    {}", carried(bytes))))
+            .collect()
+    }));
     if let Some(serving) = &status.serving {
         let (open, cached) = (count(serving.open as u64, "connection"), size(serving.bytes.saved()));
         lines.push(format!("Serving      {}: {open} open, {cached} from the cache", ranges(&serving.serves)));
         let line = |far: &FarSite| format!("  {:<16} {}", far.site.escape_debug().to_string(), carried(&far.carried));
-        lines.extend(serving.sites.iter().map(line));
+        lines.extend(few(&serving.sites, 3, |far| vec![line(far)]));
     }
     lines.extend(status.coordinators.iter().map(|one| match &one.failure {
         Some(failure) => format!("Coordinator  {} cannot be reached: {}", one.address, failure.escape_debug()),

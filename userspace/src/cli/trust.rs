@@ -1,5 +1,6 @@
 //! `nearwire trust`: this host's certificate authority, and the system's store of roots.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
@@ -39,23 +40,33 @@ pub fn trust(action: Action, file: Option<&Path>) -> Result<ExitCode> {
         }
         Action::Install => {
             let config = Config::load(file)?;
-            let SystemRoots { file: path, apply } = writable()?;
+            let SystemRoots { file: path, apply } = writable(Path::new("/"))?;
             replace_file(&path, certificate(&config)?.as_bytes(), 0o644)
                 .with_context(|| format!("cannot write {}", path.display()))?;
-            update(apply)?;
+            update(Path::new("/"), apply)?;
             // Programs that have rejected it will not now. With no daemon, there is nobody to tell.
             let _ = control::call(&config.runtime_dir, &Call::ForgetRejections);
             say(format_args!("installed {}; install it again whenever https.hosts changes", path.display()));
         }
         Action::Remove if installed.is_none() => say("the certificate is not among the system's roots"),
-        Action::Remove => {
-            let SystemRoots { file: path, apply } = writable()?;
-            fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
-            update(apply)?;
-            say(format_args!("removed {}", path.display()));
-        }
+        Action::Remove => remove(Path::new("/"))?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Takes the certificate out of the roots of the system in the folder `root`, if it is there.
+pub fn remove(root: &Path) -> Result<()> {
+    if SystemRoots::find(root).is_some_and(|roots| roots.file.exists()) {
+        let SystemRoots { file: path, apply } = writable(root)?;
+        fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))?;
+        say(format_args!("removed {}", path.display()));
+        // A folder that is no whole system has no list that was made from it either.
+        let has_command = ["usr/sbin", "usr/bin"].iter().any(|folder| root.join(folder).join(apply[0]).exists());
+        if has_command || root == "/" {
+            update(root, apply)?;
+        }
+    }
+    Ok(())
 }
 
 fn certificate(config: &Config) -> Result<String> {
@@ -70,14 +81,16 @@ fn certificate(config: &Config) -> Result<String> {
         .context("no daemon has published a certificate; start one, or use sudo")
 }
 
-fn writable() -> Result<SystemRoots> {
+fn writable(root: &Path) -> Result<SystemRoots> {
     ensure!(nix::unistd::geteuid().is_root(), "this needs root; run it with sudo");
-    SystemRoots::find()
+    SystemRoots::find(root)
         .context("this system has no store of roots that Nearwire knows; add what `nearwire trust show` prints by hand")
 }
 
-fn update(words: &[&str]) -> Result<()> {
-    let status = Command::new(words[0]).args(&words[1..]).stdout(Stdio::null()).status();
+fn update(root: &Path, words: &[&str]) -> Result<()> {
+    let entering = ["chroot".as_ref(), root.as_os_str()].into_iter().filter(|_| root != "/");
+    let line: Vec<&OsStr> = entering.chain(words.iter().map(OsStr::new)).collect();
+    let status = Command::new(line[0]).args(&line[1..]).stdout(Stdio::null()).status();
     let status = status.with_context(|| format!("cannot run {}, which comes with ca-certificates", words[0]))?;
     ensure!(status.success(), "{} failed ({status})", words[0]);
     Ok(())

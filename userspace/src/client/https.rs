@@ -9,6 +9,7 @@ use bytes::{Bytes, BytesMut};
 use rustls::AlertDescription::{CloseNotify, UserCanceled};
 
 use super::way::Way;
+use crate::activity::Flow;
 use crate::cache::http1::{self, DIAL_SILENT_AFTER};
 use crate::cache::{Cache, Dial, Endpoint, Route, http2};
 use crate::relay::Ending;
@@ -22,6 +23,7 @@ pub struct Https<'a> {
     pub tls: Arc<Tls>,
     pub cache: &'a Cache,
     pub way: &'a Way,
+    pub flow: &'a Flow,
     pub server: Option<Stream>,
     pub is_under_run: bool,
 }
@@ -35,12 +37,18 @@ impl Https<'_> {
             hello = read_hello(&program, &mut raw) => hello,
             () = server_stirs(self.way, &mut self.server) => None,
         };
+        let name = hello.as_ref().map(|hello| hello.name.clone());
+        let mut why = if name.is_some() { "unlisted" } else { "no-name" };
         if let Some(hello) = hello.filter(|hello| self.tls.hosts.contains(&hello.name)) {
             let (process, uid) = self.way.dialer.program();
             let who = Program::of(process, uid, self.is_under_run, hello.fingerprint());
+            why = if self.tls.programs.is_spliced(&who) { "rejected" } else { "unverified" };
             if let Some(ended) = self.open(&program, hello, who).await {
                 return ended;
             }
+        }
+        if !raw.is_empty() {
+            self.flow.relay_because(why, name.as_deref());
         }
         let server = match self.server.take() {
             Some(server) => Ok(server),
@@ -88,6 +96,7 @@ impl Https<'_> {
                 let certain =
                     said.is_some_and(|said| !matches!(said, rustls::Error::AlertReceived(CloseNotify | UserCanceled)));
                 tls.programs.rejected(&who, &name, certain);
+                self.flow.relay_because("rejected", Some(&name));
                 return Some((program.clone(), Ending::Reset));
             }
         };
@@ -102,8 +111,8 @@ impl Https<'_> {
             protocol: Some(protocol),
         };
         let ending = match protocol {
-            Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, &self.way.meter)).await,
-            _ => Box::pin(http1::serve(self.cache, &program, server, dial, &self.way.meter)).await,
+            Protocol::Http2 => Box::pin(http2::serve(self.cache, &program, server, dial, self.flow)).await,
+            _ => Box::pin(http1::serve(self.cache, &program, server, dial, self.flow)).await,
         };
         if program.session(|session| session.has_ended && session.on_data.is_some()) == Some(true)
             && began.elapsed() < REJECTS_WITHIN

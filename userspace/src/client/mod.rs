@@ -12,6 +12,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 
+use crate::activity::{Activity, Party};
 use crate::cache::{Cache, Dial, Route, http1};
 use crate::config::{Config, Tunnel};
 use crate::intercept::{Dialer, Flow, Handler};
@@ -28,6 +29,7 @@ pub struct Client {
     pub cache: Arc<Cache>,
     pipes: Arc<Pipes>,
     meters: Meters,
+    activity: Arc<Activity>,
     pub agents: Option<Arc<Agents>>,
     settings: RwLock<Settings>,
     stopped: CancellationToken,
@@ -43,9 +45,23 @@ struct Settings {
 }
 
 impl Client {
-    pub fn new(site: Arc<Site>, agents: Option<Arc<Agents>>, pipes: Arc<Pipes>, meters: Meters) -> Arc<Self> {
+    pub fn new(
+        site: Arc<Site>,
+        agents: Option<Arc<Agents>>,
+        pipes: Arc<Pipes>,
+        meters: Meters,
+        activity: Arc<Activity>,
+    ) -> Arc<Self> {
         let (settings, stopped) = Default::default();
-        Arc::new(Self { cache: Cache::new("nearwire", site).into(), pipes, meters, agents, settings, stopped })
+        Arc::new(Self {
+            cache: Cache::new("nearwire", site).into(),
+            pipes,
+            meters,
+            activity,
+            agents,
+            settings,
+            stopped,
+        })
     }
 
     pub fn configure(&self, config: &Config, tls: Option<Tls>) {
@@ -85,6 +101,7 @@ impl Client {
             agents: agents.map(|agents| (agents, settings.tunnel.patience.0)),
             meter: self.meters.of_run(dialer.cgroup).unwrap_or_else(|| self.meters.whole.clone()),
             dialer,
+            flow: None,
         };
         (way, tls)
     }
@@ -105,17 +122,24 @@ impl Client {
 
     async fn serve(&self, Flow { program, server, dialer, slot: _slot }: Flow) {
         let is_under_run = self.meters.of_run(dialer.cgroup).is_some();
-        let (way, tls) = self.way(dialer);
+        let (party, (mut way, tls)) = (Party::program(dialer.program(), dialer.address()), self.way(dialer));
+        let flow = self.activity.open(party, &way.meter);
+        flow.set_tunnelled(matches!(server, Some(Stream::Memory(_))));
+        way.flow = Some(flow.0.clone());
         let (program, ending) = match (server, tls) {
             (server, Some(tls)) => {
-                Box::pin(Https { tls, cache: &self.cache, way: &way, server, is_under_run }.serve(program)).await
+                let https = Https { tls, cache: &self.cache, way: &way, flow: &flow, server, is_under_run };
+                Box::pin(https.serve(program)).await
             }
-            (Some(server), None) if !way.is_http => (program, Ending::relay(server)),
+            (Some(server), None) if !way.is_http => {
+                flow.relay_because("port", None);
+                (program, Ending::relay(server))
+            }
             (server, None) => {
-                (program.clone(), Box::pin(http1::serve(&self.cache, &program, server, way.clone(), &way.meter)).await)
+                (program.clone(), Box::pin(http1::serve(&self.cache, &program, server, way.clone(), &flow)).await)
             }
         };
-        ending.carry_out(program, &self.pipes, &way.meter).await;
+        ending.carry_out(program, &self.pipes, &flow.rest().meter).await;
     }
 }
 

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::activity::Flow;
 use crate::cache::{Asker, Dial, Endpoint, Route};
 use crate::intercept::Dialer;
 use crate::metrics::Meter;
@@ -19,12 +20,20 @@ pub struct Way {
     /// With how long each may take to answer. `None` if this program is not to use any.
     pub agents: Option<(Arc<Agents>, Duration)>,
     pub is_http: bool,
+    /// The program's connection, once that has been accepted.
+    pub flow: Option<Arc<Flow>>,
 }
 
 impl Way {
     /// For requests of our own, which count on no program's meter.
     pub fn detached(&self) -> Self {
-        Self { dialer: self.dialer.detached(), meter: Arc::default(), agents: self.agents.clone(), is_http: true }
+        Self {
+            dialer: self.dialer.detached(),
+            meter: Arc::default(),
+            agents: self.agents.clone(),
+            is_http: true,
+            flow: None,
+        }
     }
 
     pub fn asker(&self) -> Asker {
@@ -36,6 +45,12 @@ impl Way {
     }
 
     async fn through_agent(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
+        let opened = self.open_tunnel(inside).await;
+        self.flow.iter().for_each(|flow| flow.set_tunnelled(opened.is_ok()));
+        opened
+    }
+
+    async fn open_tunnel(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
         let ((agents, patience), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
         let suiting = agents.suiting(dialer.address(), inside);
         let source = suiting.first().and_then(|_| dialer.way_out().ok()).ok_or(Missed::NoAgent)?;

@@ -4,8 +4,10 @@ use std::io;
 use std::path::Path;
 
 use serde::Deserialize;
+use toml::Spanned;
 
-use super::{ConfigError, parse_toml, read_text};
+use super::mistakes::{invalid, parse_toml, suggest};
+use super::{ConfigError, read_text};
 
 macro_rules! presets {
     ($($name:literal),*) => {
@@ -63,8 +65,9 @@ pub(super) struct Preset {
     pub share_authorized: Hosts,
 }
 
-/// The shipped preset of this name, and the file that has it in the folder `presets` beside the config.
-pub(super) fn preset(name: &str, config: &Path) -> Result<Vec<Preset>, ConfigError> {
+/// The shipped preset of a name that is `written` in the config's `text`, and the file for it in `presets` beside that.
+pub(super) fn preset(written: &Spanned<String>, text: &str, config: &Path) -> Result<Vec<Preset>, ConfigError> {
+    let name = written.get_ref().trim();
     let path = config.with_file_name("presets").join(format!("{name}.toml"));
     let own = match read_text(&path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => None,
@@ -74,8 +77,10 @@ pub(super) fn preset(name: &str, config: &Path) -> Result<Vec<Preset>, ConfigErr
     let found: Vec<Preset> =
         shipped.chain(own.as_deref()).map(|text| parse_toml(text, &path)).collect::<Result<_, _>>()?;
     if found.is_empty() {
-        let shipped = PRESETS.iter().map(|(name, _)| *name).collect::<Vec<&str>>().join(", ");
-        return Err(ConfigError::NoPreset { name: name.into(), shipped, path });
+        let shipped: Vec<&str> = PRESETS.iter().map(|(name, _)| *name).collect();
+        let (name, all, mend) = (name.escape_debug(), shipped.join(", "), suggest(name, shipped));
+        let problem = format!("the preset `{name}` is none of {all}, and has no file {}{mend}", path.display());
+        return Err(invalid(text, config, Some(written.span()), problem));
     }
     Ok(found)
 }

@@ -1,6 +1,8 @@
 //! The configuration file. Every key is optional, and a wrong one is refused with its line.
 
 mod hosts;
+mod mistakes;
+mod observing;
 pub mod served;
 mod sites;
 mod text;
@@ -13,11 +15,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::Deserialize;
+use toml::Spanned;
 
 pub use hosts::{Hosts, PRESETS};
+use mistakes::parse_toml;
+pub use observing::{Dashboard, Log};
 pub use served::{NEVER, Served, is_never};
 pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
-pub use text::read_text;
+pub use text::{read_text, read_text_from};
 pub use values::{Cidr, HostPort, Scope, Size, Span, parse_size};
 
 pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
@@ -31,8 +36,6 @@ pub enum ConfigError {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{path}, line {line}: {problem}\n    {text}")]
     Invalid { path: PathBuf, line: usize, problem: String, text: String },
-    #[error("https.presets names `{name}`, which is none of {shipped}; for one of your own, write {path}")]
-    NoPreset { name: String, shipped: String, path: PathBuf },
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -50,11 +53,9 @@ pub struct Config {
     pub tunnel: Tunnel,
     pub ranking: Ranking,
     pub prefetch: Prefetch,
-    dashboard: Reserved,
+    pub dashboard: Dashboard,
+    pub log: Log,
 }
-
-/// A section whose name is fixed, and which this version does not act on.
-type Reserved = Option<serde::de::IgnoredAny>;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -77,12 +78,18 @@ pub struct Store {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Fleet {
+    /// `None` too while a key that is not required is missing.
     pub key_file: Option<PathBuf>,
+    key_required: bool,
     pub site: String,
     #[serde(deserialize_with = "values::listen::<_, FLEET_PORT>")]
     pub listen: SocketAddr,
     pub peers: Vec<HostPort>,
     pub coordinators: Vec<HostPort<COORDINATOR_PORT>>,
+    pub share: bool,
+    /// In bytes a second.
+    #[serde(deserialize_with = "values::rate")]
+    pub upload_limit: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -90,7 +97,7 @@ pub struct Fleet {
 pub struct Https {
     /// With those of the presets.
     pub hosts: Hosts,
-    presets: Vec<String>,
+    presets: Vec<Spanned<String>>,
     #[serde(deserialize_with = "values::ports")]
     pub ports: Vec<NonZeroU16>,
     pub extra_roots: Vec<PathBuf>,
@@ -141,7 +148,8 @@ impl Default for Config {
             https: Https::default(),
             cache: Cache::default(),
             prefetch: Prefetch::default(),
-            dashboard: None,
+            dashboard: Dashboard::default(),
+            log: Log::default(),
         }
     }
 }
@@ -169,10 +177,13 @@ impl Default for Fleet {
     fn default() -> Self {
         Self {
             key_file: None,
+            key_required: true,
             site: DEFAULT_SITE.into(),
             listen: (Ipv6Addr::UNSPECIFIED, FLEET_PORT).into(),
             peers: Vec::new(),
             coordinators: Vec::new(),
+            share: true,
+            upload_limit: None,
         }
     }
 }
@@ -196,11 +207,14 @@ impl Config {
             .into_iter()
             .chain(&mut config.fleet.key_file)
             .chain(&mut config.https.extra_roots)
+            .chain(&mut config.log.access)
         {
             *path = folder.join(&path);
         }
-        for name in &config.https.presets {
-            for preset in hosts::preset(name.trim(), path)? {
+        let is_missing = |key: &mut PathBuf| key.try_exists().is_ok_and(|exists| !exists);
+        config.fleet.key_file.take_if(|key| !config.fleet.key_required && is_missing(key));
+        for name in std::mem::take(&mut config.https.presets) {
+            for preset in hosts::preset(&name, text, path)? {
                 config.https.hosts.0.extend(preset.hosts.0.into_iter().chain(preset.share_authorized.0.clone()));
                 config.cache.share_authorized.0.extend(preset.share_authorized.0);
             }
@@ -236,8 +250,7 @@ impl Config {
 
     /// Settings that are accepted and have no effect.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings =
-            Vec::from_iter(self.dashboard.map(|_| "[dashboard] has no effect in this version".to_owned()));
+        let mut warnings = Vec::new();
         for port in self.tls_ports().iter().filter(|port| self.intercept.http_ports.contains(port)) {
             warnings.push(format!("port {port} is in https.ports, so plain HTTP on it is not cached"));
         }
@@ -247,89 +260,11 @@ impl Config {
             ("agent.serves", self.agent.serves.len()),
         ];
         for (key, _) in of_a_fleet.iter().filter(|(_, len)| *len > 0 && self.fleet.key_file.is_none()) {
-            warnings.push(format!("{key} has no effect without fleet.key_file"));
+            warnings.push(format!("{key} has no effect without a key in fleet.key_file"));
         }
         warnings
     }
 }
 
-fn parse_toml<T: serde::de::DeserializeOwned>(text: &str, path: &Path) -> Result<T, ConfigError> {
-    toml::from_str(text).map_err(|error| {
-        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        let line = before.matches('\n').count();
-        ConfigError::Invalid {
-            path: path.into(),
-            line: line + 1,
-            problem: error.message().trim_end().replace("unknown field", "unknown key"),
-            text: text.lines().nth(line).unwrap_or_default().trim().to_owned(),
-        }
-    })
-}
-
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn parse(text: &str) -> Result<Config, ConfigError> {
-        Config::parse(text, Path::new("/etc/nw/nearwire.toml"))
-    }
-
-    #[test]
-    fn the_manual_shows_the_defaults() {
-        let manual = std::fs::read_to_string("../docs/configuration.md").unwrap();
-        let example = manual.split("```toml").nth(1).unwrap().split("```").next().unwrap();
-        assert_eq!(parse(example).unwrap(), Config::default());
-    }
-
-    #[test]
-    fn relative_paths_start_at_the_file() {
-        let config = parse("state_dir = 'state'\n[fleet]\nkey_file = 'fleet.key'").unwrap();
-        assert_eq!(config.state_dir, Path::new("/etc/nw/state"));
-        assert_eq!(config.fleet.key_file.unwrap(), Path::new("/etc/nw/fleet.key"));
-    }
-
-    #[test]
-    fn values_may_be_spelled_as_people_spell_them() {
-        let size = |text: &str| parse(&format!("store.max_size = {text}")).unwrap().store.max_size.0;
-        for spelling in ["'20 GiB'", "'20GB'", "'20g'", "' 20 gib '", "21474836480"] {
-            assert_eq!(size(spelling), 20 << 30, "{spelling}");
-        }
-        assert_eq!(size("'1.5 TiB'"), 3 << 39);
-        assert_eq!(
-            parse("intercept.bypass = ['192.0.2.7', '198.51.100.9/24', '::ffff:192.0.2.8']\nfleet.peers = ['Cache.Example', '2001:db8::1']\nfleet.listen = '0.0.0.0'").unwrap(),
-            parse("intercept.bypass = ['192.0.2.7/32', '198.51.100.0/24', '192.0.2.8/32']\nfleet.peers = ['cache.example:7420', '[2001:db8::1]:7420']\nfleet.listen = '0.0.0.0:7420'").unwrap(),
-        );
-    }
-
-    #[test]
-    fn a_wrong_key_or_value_is_refused_with_its_line_and_the_mend() {
-        for (line, mend) in [
-            ("store.max_sise = '1 GiB'", "`max_size`"),
-            ("store.max_size = 'big'", "\"20 GiB\""),
-            ("store.max_size = '1 MiB'", "at least 16 MiB"),
-            ("intercept.scope = 'all'", "\"run\", \"host\" or a list"),
-            ("intercept.scope = ['a/../..']", "`..`"),
-            ("intercept.http_ports = [0]", "1 to 65535"),
-            ("intercept.bypass = ['10.0.0.0/33']", "192.0.2.0/24"),
-            ("intercept.trust_recent = '5'", "\"5s\""),
-            ("fleet.peers = ['http://a:1']", "host:7420"),
-            ("fleet.listen = 'everywhere'", "[::]:7420"),
-            ("fleet.coordinators = ['a b']", "host:7421"),
-            ("agent.serves = ['db.test']", "198.51.100.7:5432"),
-            ("coordinator.latest_version = '2'", "\"1.4.0\""),
-            ("coordinator.interval = '0s'", "at least"),
-            ("ranking.health = -1", "from 0 to 1000"),
-            ("https.hosts = ['https://a.test/']", "no scheme"),
-        ] {
-            let message = parse(&format!("\n\n{line}\n")).unwrap_err().to_string();
-            assert!(message.starts_with("/etc/nw/nearwire.toml, line 3: ") && message.contains(mend), "{message}");
-        }
-    }
-
-    #[test]
-    fn a_setting_without_effect_is_reported() {
-        assert_eq!(parse("[dashboard]").unwrap().warnings(), ["[dashboard] has no effect in this version"]);
-        let keyless = parse("agent.serves = ['192.0.2.1']").unwrap();
-        assert_eq!(keyless.warnings(), ["agent.serves has no effect without fleet.key_file"]);
-    }
-}
+mod tests;

@@ -28,6 +28,9 @@ pub struct Coordinator {
     #[serde(deserialize_with = "version")]
     pub latest_version: Option<semver::Version>,
     pub download_url: Option<String>,
+    /// In place of `dashboard.listen`.
+    #[serde(deserialize_with = "dashboard")]
+    pub dashboard: Option<Option<SocketAddr>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -53,7 +56,7 @@ pub struct Ranking {
 impl Default for Coordinator {
     fn default() -> Self {
         let listen = (Ipv6Addr::UNSPECIFIED, COORDINATOR_PORT).into();
-        Self { listen, interval: Duration::from_secs(10), latest_version: None, download_url: None }
+        Self { listen, interval: Duration::from_secs(10), latest_version: None, download_url: None, dashboard: None }
     }
 }
 
@@ -72,6 +75,10 @@ impl Default for Ranking {
 fn serves<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Served>, D::Error> {
     let serves = Some(Vec::deserialize(from)?).filter(|serves| serves.len() <= MOST_SERVED);
     serves.ok_or_else(|| Error::custom(format!("an agent serves at most {MOST_SERVED} ranges; join some of them")))
+}
+
+fn dashboard<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<SocketAddr>>, D::Error> {
+    values::dashboard(from).map(Some)
 }
 
 fn interval<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {

@@ -8,8 +8,12 @@ const LONGEST: u64 = 1 << 20;
 
 /// The file's text with `\n` line ends. It may be UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_text(path: &Path) -> io::Result<String> {
+    read_text_from(File::open(path)?)
+}
+
+pub fn read_text_from(file: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(LONGEST + 1).read_to_end(&mut bytes)?;
+    file.take(LONGEST + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > LONGEST {
         return Err(io::Error::other("it is over 1 MiB, so it must be the wrong file"));
     }

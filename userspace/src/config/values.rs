@@ -11,6 +11,8 @@ use serde::de::{Error, IgnoredAny};
 use serde::{Deserialize, Deserializer};
 
 use super::FLEET_PORT;
+use super::mistakes::suggest;
+use super::observing::DASHBOARD_PORT;
 
 /// A value as it was written, before we know that it is of the right kind.
 #[derive(Deserialize)]
@@ -18,6 +20,7 @@ use super::FLEET_PORT;
 enum Written {
     Text(String),
     Number(u64),
+    Switch(bool),
     Texts(Vec<String>),
     Other(IgnoredAny),
 }
@@ -32,7 +35,7 @@ pub enum Scope {
 }
 
 impl TryFrom<Written> for Scope {
-    type Error = &'static str;
+    type Error = String;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
         match written {
@@ -42,11 +45,15 @@ impl TryFrom<Written> for Scope {
                 let paths: Vec<PathBuf> = names.iter().map(|name| name.trim().into()).collect();
                 let climbs = |path: &PathBuf| path.components().any(|part| part == Component::ParentDir);
                 if paths.iter().any(|path| climbs(path) || path.as_os_str().is_empty()) {
-                    return Err("a cgroup's path must not be empty or contain `..`");
+                    return Err("a cgroup's path must not be empty or contain `..`".into());
                 }
                 Ok(Self::Cgroups(paths))
             }
-            _ => Err(r#"the scope must be "run", "host" or a list of cgroups such as ["/system.slice/ci.service"]"#),
+            other => {
+                let mend =
+                    if let Written::Text(name) = other { suggest(&name, ["run", "host"]) } else { String::new() };
+                Err(format!(r#"the scope must be "run", "host" or a list of cgroups such as ["/ci.slice"]{mend}"#))
+            }
         }
     }
 }
@@ -104,6 +111,37 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
 
 pub fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
     bytes(Written::deserialize(from)?).map_err(Error::custom)
+}
+
+/// Bytes a second, or no limit. Bits go by powers of 1000, as links do.
+pub fn rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    let rate = match Written::deserialize(from)? {
+        Written::Text(text) if is_off(&text) || text.trim().eq_ignore_ascii_case("unlimited") => return Ok(None),
+        Written::Text(text) => parse_rate(text.trim()),
+        written => bytes(written).ok(),
+    };
+    match rate {
+        Some(..1024) => {
+            Err(Error::custom("the limit must be at least 1 KiB/s; to serve nothing, set fleet.share = false"))
+        }
+        Some(rate) => Ok(Some(rate)),
+        None => Err(Error::custom(r#"expected a rate such as "10 MiB/s" or "100 Mbit/s", or "none""#)),
+    }
+}
+
+fn parse_rate(text: &str) -> Option<u64> {
+    let per_second = ["/s", "/sec", "ps"].iter().find_map(|unit| text.strip_suffix(unit));
+    // Only in a rate does a small `b` mean bits: `20gb` is a size.
+    let bits = per_second.and_then(|amount| amount.strip_suffix('b')).filter(|amount| !amount.ends_with('i'));
+    let amount = per_second.unwrap_or(text).to_ascii_lowercase();
+    match bits.or_else(|| amount.trim_end_matches('s').strip_suffix("bit")) {
+        Some(bits) => format!("{bits}b").parse().ok().map(|bits: bytesize::ByteSize| bits.0 / 8),
+        None => parse_size(&amount).ok(),
+    }
+}
+
+fn is_off(text: &str) -> bool {
+    ["", "off", "none"].iter().any(|word| text.trim().eq_ignore_ascii_case(word))
 }
 
 /// A length of time, up to a day.
@@ -182,10 +220,25 @@ fn socket_address(text: &str, port: u16) -> Option<SocketAddr> {
     text.parse().ok().or_else(bare)
 }
 
+fn own_address(text: &str, port: u16) -> Option<SocketAddr> {
+    socket_address(&text.trim().to_ascii_lowercase().replace("localhost", "127.0.0.1"), port)
+}
+
+pub fn dashboard<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
+    let address = match Written::deserialize(from)? {
+        Written::Switch(false) => return Ok(None),
+        Written::Text(text) if is_off(&text) => return Ok(None),
+        Written::Text(text) => own_address(&text, DASHBOARD_PORT),
+        Written::Number(port) => own_address(&format!("localhost:{port}"), DASHBOARD_PORT),
+        _ => None,
+    };
+    let mend = || Error::custom(format!(r#"expected an address such as "127.0.0.1:{DASHBOARD_PORT}", or "off""#));
+    address.filter(|address| address.port() > 0).map(Some).ok_or_else(mend)
+}
+
 pub fn listen<'de, D: Deserializer<'de>, const PORT: u16>(from: D) -> Result<SocketAddr, D::Error> {
     let text = String::deserialize(from)?;
-    socket_address(text.trim(), PORT)
-        .ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:{PORT}")))
+    own_address(&text, PORT).ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:{PORT}")))
 }
 
 pub fn ports<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<NonZeroU16>, D::Error> {

@@ -11,12 +11,13 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use nix::time::{ClockId, clock_gettime};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::config;
 use crate::fleet::coordination::{Consult, Goodbye, Release, Report};
 use crate::fleet::{self, Asked, Call, FleetError, Routes};
-use roster::{Roster, Settings};
+use roster::Settings;
+pub use roster::{Entry, Roster};
 
 const SWEEP_EVERY: Duration = Duration::from_millis(500);
 
@@ -37,6 +38,11 @@ impl Coordinator {
 
     pub fn configure(&self, config: &config::Coordinator) {
         self.0.lock().settings = settings(config);
+    }
+
+    /// It takes no report for as long as the result lives.
+    pub fn roster(&self) -> MutexGuard<'_, Roster> {
+        self.0.lock()
     }
 
     /// Opens the port. The result answers on it for as long as it is polled.

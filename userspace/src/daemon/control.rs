@@ -21,7 +21,8 @@ use tokio::time::{sleep, timeout};
 use super::errands::{Cache, Held};
 use super::runs::Caller;
 use super::status::Status;
-use super::{Daemon, Life};
+use super::top::Snapshot;
+use super::{Daemon, Life, Order};
 use crate::metrics::Traffic;
 use crate::prefetch::{Preload, Progress};
 
@@ -47,6 +48,11 @@ pub enum Call {
     Leave,
     /// For root only: gives the programs that rejected our certificate another try.
     ForgetRejections,
+    /// Both for root only.
+    Reload,
+    Stop,
+    /// It is followed by an empty list, and answered once a second.
+    Top,
     /// Each of these two is followed by a line with its URLs, and answered in many lines.
     Preload(Preload),
     Cache(Cache),
@@ -66,6 +72,9 @@ pub enum Answer {
     },
     Progress(Progress),
     Held(Held),
+    Top(Box<Snapshot>),
+    /// With what waits for a restart.
+    Reloaded(Option<String>),
     Done,
     Stopping,
     Failed(String),
@@ -80,7 +89,7 @@ pub enum ClaimError {
 }
 
 /// The right to be the daemon of a runtime folder.
-pub(super) struct Claim {
+pub struct Claim {
     path: PathBuf,
     folder: File,
     _lock: File,
@@ -158,7 +167,12 @@ async fn answer(stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::
         Ok(Call::EnrolWithProfile(profile)) => enrol(&daemon, caller, Some(&profile)),
         Ok(Call::Preload(options)) => daemon.preload(caller, options, (reader, &mut writer)).await,
         Ok(Call::Cache(call)) => daemon.cache(caller, call, (reader, &mut writer)).await,
-        Ok(Call::ForgetRejections) if caller.uid != 0 => Err(io::Error::other("this needs root")),
+        Ok(Call::Top) => daemon.top(caller, &mut writer).await,
+        Ok(Call::ForgetRejections | Call::Reload | Call::Stop) if caller.uid != 0 => {
+            Err(io::Error::other("this needs root; use sudo"))
+        }
+        Ok(Call::Reload) => Ok(reload(&daemon).await),
+        Ok(Call::Stop) => Ok(daemon.orders.send(Order::Stop).await.map_or(Answer::Stopping, |()| Answer::Done)),
         Ok(Call::ForgetRejections) => {
             daemon.client.tls().inspect(|tls| tls.programs.forget());
             Ok(Answer::Done)
@@ -174,6 +188,12 @@ async fn answer(stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::
         std::future::pending::<()>().await;
     }
     written?
+}
+
+async fn reload(daemon: &Daemon) -> Answer {
+    let (tell, told) = tokio::sync::oneshot::channel();
+    drop(daemon.orders.send(Order::Reload(tell)).await);
+    told.await.map_or(Answer::Stopping, |reloaded| reloaded.map_or_else(Answer::Failed, Answer::Reloaded))
 }
 
 fn enrol(daemon: &Arc<Daemon>, caller: Caller, profile: Option<&str>) -> io::Result<Answer> {

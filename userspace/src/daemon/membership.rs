@@ -6,6 +6,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::activity::Activity;
 use crate::agent::{Agent, Subscriber};
 use crate::cache::Watcher;
 use crate::config::Config;
@@ -54,14 +55,14 @@ impl Routes for Roles {
 }
 
 impl Membership {
-    pub fn new(fleet: Arc<Fleet>, site: &Arc<Site>, pipes: &Arc<Pipes>) -> Self {
+    pub fn new(fleet: Arc<Fleet>, site: &Arc<Site>, pipes: &Arc<Pipes>, activity: &Arc<Activity>) -> Self {
         let tunnels = Tunnels::new(site.clone(), fleet.clone());
-        let (agents, agent) = (Agents::new(tunnels.clone()), Agent::new(site.clone(), tunnels.clone(), pipes.clone()));
+        let agent = Agent::new(site.clone(), tunnels.clone(), pipes.clone(), activity.clone());
         Self {
+            agents: Agents::new(tunnels.clone()),
             pusher: Pusher::new(agent.cache.clone()),
             fleet,
             tunnels,
-            agents,
             agent,
             site: site.clone(),
             churn: (0.0, 0, Instant::now()).into(),

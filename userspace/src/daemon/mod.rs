@@ -3,30 +3,37 @@
 pub mod control;
 mod coordinate;
 pub mod errands;
+mod following;
+mod measures;
 mod membership;
+mod overview;
 mod runs;
 mod scope;
+mod service;
 pub mod status;
+pub mod top;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures_util::future::OptionFuture;
 use nix::sys::stat::{Mode, umask};
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::activity::Activity;
 use crate::agent::Agent;
 use crate::client::Client;
 use crate::config::{Config, Served};
-use crate::fleet::{Fleet, Presence};
+use crate::dashboard::Dashboard;
+use crate::fleet::Fleet;
 use crate::intercept::{Hierarchy, Interceptor, check_machine};
-use crate::metrics::{Meters, Metrics};
+use crate::metrics::{History, Meters, Metrics};
 use crate::prefetch::Prefetch;
 use crate::prefetch::layers::Layers;
 use crate::relay::Pipes;
@@ -58,6 +65,12 @@ pub enum Life {
     Embedded,
 }
 
+/// What root asks of the daemon's loop over the control socket.
+enum Order {
+    Reload(oneshot::Sender<Result<Option<String>, String>>),
+    Stop,
+}
+
 struct Daemon {
     life: Life,
     started: Instant,
@@ -80,6 +93,10 @@ struct Daemon {
     reload_warning: Mutex<Option<String>>,
     /// Rung when a command has ended.
     run_ended: Notify,
+    orders: mpsc::Sender<Order>,
+    activity: Arc<Activity>,
+    history: Mutex<History>,
+    dashboard: Dashboard,
 }
 
 /// Runs a daemon until it ends. Whatever fails, nothing stays attached.
@@ -108,9 +125,12 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
     let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
     let (pipes, meters) = (Arc::new(Pipes::new()), Meters::new(site.metrics.traffic.clone()));
-    let membership = fleet.as_ref().map(|fleet| Membership::new(fleet.clone(), &site, &pipes));
+    let (activity, (orders, mut ordered)) = (Arc::new(Activity::default()), mpsc::channel(1));
+    site.configure(&config);
+    activity.log_to(config.log.access.as_deref());
+    let membership = fleet.as_ref().map(|fleet| Membership::new(fleet.clone(), &site, &pipes, &activity));
     let agents = membership.as_ref().map(|membership| membership.agents.clone());
-    let client = Client::new(site.clone(), agents, pipes, meters.clone());
+    let client = Client::new(site.clone(), agents, pipes, meters.clone(), activity.clone());
     client.configure(&config, Tls::open(&config)?);
     let verifier = Agent::verifier_for(&config)?;
     let interceptor = Interceptor::start(&config.interception(), client.clone())?;
@@ -142,13 +162,20 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         served: Mutex::default(),
         reload_warning: Mutex::default(),
         run_ended: Notify::new(),
+        orders,
+        activity,
+        history: Mutex::default(),
+        dashboard: Dashboard::default(),
     });
     daemon.follow_scope()?;
     daemon.follow_agents();
     daemon.follow_prefetch();
+    daemon.follow_dashboard();
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
-    tracing::info!("ready, with scope {}", daemon.config.lock().intercept.scope);
+    let (status, watched) = (daemon.announce_ready(), daemon.clone());
+    tracing::info!("{status}");
+    let _watchdog = service::feed_watchdog(move || watched.interceptor.is_alive());
 
     let [mut ticks, mut trims] = [TICK, RELEASE_MEMORY_EVERY].map(|period| {
         let mut interval = tokio::time::interval(period);
@@ -160,7 +187,11 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         let agents_change = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed));
         tokio::select! {
             () = stop() => break,
-            _ = hangup.recv() => daemon.reload(file.as_deref(), presence),
+            _ = hangup.recv() => drop(daemon.reload(file.as_deref(), presence)),
+            Some(order) = ordered.recv() => match order {
+                Order::Reload(told) => drop(told.send(daemon.reload(file.as_deref(), presence))),
+                Order::Stop => break,
+            },
             Some(Ok(())) = agents_change => daemon.follow_agents(),
             () = daemon.run_ended.notified() => {}
             _ = trims.tick() => drop(tokio::task::spawn_blocking(crate::syscall::release_free_memory)),
@@ -168,6 +199,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         }
     }
 
+    drop(ordered);
     daemon.wind_down();
     let goodbye = OptionFuture::from(attendance.as_mut().map(|attendance| attendance.presence.say_goodbye()));
     tokio::select! {
@@ -182,7 +214,10 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     drop(attendance);
     let _ = timeout(FINISH_STORING_WITHIN, daemon.site.finish_storing()).await;
     daemon.runs.sweep(&daemon.cgroups);
-    tokio::task::block_in_place(|| drop(keeper));
+    tokio::task::block_in_place(|| {
+        daemon.activity.log_to(None);
+        drop(keeper);
+    });
     drop((control, claim));
     Ok(())
 }
@@ -194,7 +229,7 @@ impl Daemon {
         is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
     }
 
-    fn sweep(&self) {
+    fn sweep(self: &Arc<Self>) {
         self.site.store.release_expired();
         self.prefetch.sweep(|cgroup| self.meters.of_run(cgroup).is_some());
         if let Some(membership) = &self.membership {
@@ -204,11 +239,17 @@ impl Daemon {
         self.runs.sweep(&self.cgroups);
         // A failure is among the warnings.
         let _ = self.follow_scope();
+        self.follow_dashboard();
+        self.note_figures();
     }
 
     /// Ends all that nobody waits for, and takes on nothing new.
     fn wind_down(&self) {
-        let idle = IDLE_WHILE_STOPPING.min(self.config.lock().intercept.drain.0 / 2);
+        let drain = self.config.lock().intercept.drain.0;
+        let idle = IDLE_WHILE_STOPPING.min(drain / 2);
+        if self.life == Life::Standing {
+            service::stopping(drain);
+        }
         self.client.wind_down(idle);
         self.prefetch.stop();
         self.watching_layers.lock().take();
@@ -220,65 +261,6 @@ impl Daemon {
 
     fn open_tunnels(&self) -> usize {
         self.membership.as_ref().map_or(0, |membership| membership.tunnels.open_streams())
-    }
-
-    fn follow_prefetch(&self) {
-        let (settings, mut watching) = (self.config.lock().prefetch.clone(), self.watching_layers.lock());
-        self.prefetch.configure(&settings);
-        self.membership.iter().for_each(|membership| membership.pusher.configure(&settings));
-        self.layers.set_budget(settings.budget);
-        if settings.layers != watching.is_some() {
-            let watch = settings.layers.then(|| self.layers.clone().watch()).transpose();
-            let watch =
-                watch.inspect_err(|error| tracing::warn!("cannot follow mounts, so no layer is preloaded: {error}"));
-            *watching = watch.ok().flatten().map(|watch| AbortOnDropHandle::new(tokio::spawn(watch)));
-        }
-    }
-
-    fn follow_agents(&self) {
-        let Some(membership) = &self.membership else { return };
-        let mut in_force = self.served.lock();
-        let served = membership.fleet.served();
-        if served != *in_force {
-            self.interceptor.set_served(&served);
-            *in_force = served;
-        }
-    }
-
-    fn follow_scope(&self) -> Result<()> {
-        // A daemon that `run` starts is for its command alone.
-        let wanted =
-            if self.life == Life::Standing { self.config.lock().intercept.scope.cgroups() } else { Vec::new() };
-        self.scope.lock().follow(&wanted, &self.cgroups, &self.interceptor).context("cannot intercept")
-    }
-
-    fn reload(&self, file: Option<&Path>, presence: Option<&mut Presence>) {
-        let applied = Config::load(file).map_err(anyhow::Error::from).and_then(|new| {
-            let mut config = self.config.lock().clone();
-            let waiting = config.update(new);
-            let (verifier, tls) = (Agent::verifier_for(&config)?, Tls::open(&config)?);
-            self.interceptor.reconfigure(&config.interception())?;
-            self.client.configure(&config, tls);
-            self.site.store.set_max_size(config.store.max_size.0);
-            if let Some((membership, presence)) = self.membership.as_ref().zip(presence) {
-                membership.agent.configure(&config, verifier);
-                presence.configure(&config);
-            }
-            *self.config.lock() = config;
-            Ok(waiting)
-        });
-        let warning = match applied {
-            Ok(waiting) if waiting.is_empty() => None,
-            Ok(waiting) => Some(format!("a change of {} takes effect at the next start", waiting.join(" or "))),
-            Err(error) => Some(format!("the config was not reloaded, and the old one stays in force: {error:#}")),
-        };
-        let _ = self.follow_scope();
-        self.follow_prefetch();
-        match &warning {
-            Some(warning) => tracing::warn!("{warning}"),
-            None => tracing::info!("reloaded the config"),
-        }
-        *self.reload_warning.lock() = warning;
     }
 
     /// Stops intercepting, and waits for open flows and tunnels, and for peers that are reading from us.

@@ -103,7 +103,7 @@ impl Runs {
     ) -> io::Result<()> {
         let folder = cgroups.folder(cgroup);
         let run = Run { id: folder.metadata()?.ino(), uid, _attachment: interceptor.attach(&folder)? };
-        self.meters.parts.write().insert(run.id, self.meters.whole.part());
+        self.meters.parts.write().insert(run.id, self.meters.whole.part().into());
         state.by_cgroup.insert(cgroup.to_owned(), run);
         Ok(())
     }

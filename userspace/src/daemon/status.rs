@@ -46,6 +46,10 @@ pub struct Status {
     pub containers: usize,
     /// The programs that rejected our certificate. A user sees only their own.
     pub spliced: Vec<Spliced>,
+    pub dashboard: Option<SocketAddr>,
+    /// Whether peers are given content, and at most how many bytes a second.
+    pub shares: bool,
+    pub upload_limit: Option<u64>,
     pub warnings: Vec<String>,
 }
 
@@ -145,6 +149,7 @@ impl Daemon {
         let mut warnings = config.warnings();
         warnings.extend(membership.iter().flat_map(|membership| membership.fleet.warnings()));
         warnings.extend(self.scope.lock().warnings());
+        warnings.extend(self.dashboard.warning().into_iter().chain(self.activity.warning()));
         warnings.extend(self.reload_warning.lock().clone());
         warnings.extend(self.interceptor.warning().map(str::to_owned));
         warnings.extend(self.client.tls().and_then(|tls| tls.warning()).map(str::to_owned));
@@ -176,6 +181,9 @@ impl Daemon {
             runs: self.runs.len(),
             containers: self.interceptor.containers(),
             spliced: self.client.tls().map(|tls| tls.programs.spliced(asker)).unwrap_or_default(),
+            dashboard: self.dashboard.address(),
+            shares: self.site.shares() == Some(true),
+            upload_limit: config.fleet.upload_limit,
             warnings,
         }
     }

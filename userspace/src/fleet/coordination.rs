@@ -7,13 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::identity::NodeId;
 use super::link::routes;
-use super::ranking::Load;
+use super::ranking::{Load, Measures};
 use crate::config::Served;
+use crate::metrics::{Origin, Traffic};
 
 /// The most addresses and MACs of one member that count.
 pub const MOST_ADDRESSES: usize = 8;
 /// The most servers in one [`Consult`], and silent agents in one [`Report`].
 pub const MOST_NAMED: usize = 64;
+/// The most origins and agents in the [`Figures`] of one member.
+pub const MOST_IN_FIGURES: usize = 8;
 
 routes! {
     Report: "/v1/report" => Option<Orders>;
@@ -41,6 +44,32 @@ pub struct Report {
     pub peers: u32,
     /// The agents that it was named and cannot reach.
     pub silent: Vec<NodeId>,
+    pub figures: Figures,
+}
+
+/// What a member adds to the fleet's dashboard. Counts are since its start.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Figures {
+    pub traffic: Traffic,
+    pub stored: u64,
+    /// Of public content, most bytes first.
+    pub origins: Vec<Origin>,
+    /// That of its middle peer, and of its best agents.
+    pub peers: Option<Quality>,
+    pub agents: Vec<(NodeId, Quality)>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Quality {
+    pub round_trip_ms: f64,
+    /// In bytes a second.
+    pub bandwidth: Option<f64>,
+}
+
+impl From<Measures> for Quality {
+    fn from(Measures { round_trip_ms, bandwidth, .. }: Measures) -> Self {
+        Self { round_trip_ms, bandwidth }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::coordination::{Consult, Contact, Goodbye, MOST_ADDRESSES, MOST_NAMED, Profile, Release, Report};
+use super::coordination::{
+    Consult, Contact, Figures, Goodbye, MOST_ADDRESSES, MOST_IN_FIGURES, MOST_NAMED, Profile, Release, Report,
+};
 use super::link::{CallError, Link, broken};
 use super::{Fleet, NodeId, host_name};
 use crate::config::{COORDINATOR_PORT, HostPort, Served};
@@ -138,7 +140,7 @@ impl Enrolment {
         let silent: Vec<NodeId> = overdue.map(|(agent, _)| agent.node).take(MOST_NAMED).collect();
         let (profile, load) = (fleet.profile(), fleet.standing.lock().load);
         let profile = (told.profile.replace(profile.clone()).as_ref() != Some(&profile)).then_some(profile);
-        let report = Report { profile, load, peers: fleet.members().len() as u32, silent };
+        let report = Report { profile, load, peers: fleet.members().len() as u32, silent, figures: fleet.figures() };
         let Some(orders) = link.call(&report, ANSWER_WITHIN).await? else {
             told.profile = None;
             return Ok(FIRST_PAUSE);
@@ -190,6 +192,18 @@ impl Enrolment {
 }
 
 impl Fleet {
+    /// Sets what coordinators are told of this host. What it has measured of others is added to that.
+    pub fn set_figures(&self, figures: Figures) {
+        *self.figures.lock() = figures;
+    }
+
+    fn figures(&self) -> Figures {
+        let [peers, agents] = [self.members(), self.agents()].map(|all| self.rank(all.values().cloned(), |one| one));
+        let agents = agents.iter().take(MOST_IN_FIGURES).map(|agent| (agent.member.node, agent.measures.into()));
+        let peers = peers.get(peers.len() / 2).map(|middle| middle.measures.into());
+        Figures { peers, agents: agents.collect(), ..self.figures.lock().clone() }
+    }
+
     fn profile(&self) -> Profile {
         let (mut addresses, mut macs) = (Vec::new(), Vec::new());
         for found in nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| interface.address) {

@@ -20,6 +20,8 @@ pub enum KeyError {
     Malformed(PathBuf),
     #[error("{0} exists, and a key is never overwritten; remove it first, or choose another name")]
     Exists(PathBuf),
+    #[error("a coordinator needs the fleet's key; copy it to this host, and name its file in fleet.key_file")]
+    Unnamed,
     #[error("cannot write {0}: {1}")]
     Unwritable(PathBuf, io::Error),
 }

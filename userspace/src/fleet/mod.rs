@@ -14,6 +14,7 @@ mod member;
 mod members;
 mod presence;
 mod ranking;
+mod visitor;
 
 use std::collections::HashMap;
 use std::io;
@@ -39,13 +40,14 @@ pub use identity::{Channel, NodeId, Proof};
 pub use key::{FleetKey, KeyError};
 pub(crate) use link::routes;
 pub use link::{Call, CallError, Link, STREAMS_PER_LINK, broken};
-pub use listener::{Asked, Routes};
+pub use listener::{Asked, Routes, listen};
 use member::Standing;
 pub use member::{Member, Probe};
 use members::Candidate;
 pub use members::{Hello, Members, may_use_agent};
 pub use presence::{Joining, Presence};
 pub use ranking::{Load, Measures, Ranked};
+pub use visitor::Visitor;
 
 /// How long after the start the members that are up can be expected to have answered.
 const DISCOVERY: Duration = Duration::from_millis(500);
@@ -70,6 +72,7 @@ pub struct Fleet {
     /// Counts the addresses and coordinators that are being tried for the first time.
     untried: TaskTracker,
     standing: Mutex<Standing>,
+    figures: Mutex<coordination::Figures>,
     ranking: Mutex<Ranking>,
     candidates: Mutex<HashMap<SocketAddr, Candidate>>,
     named: Mutex<discovery::Named>,
@@ -84,7 +87,7 @@ pub struct Fleet {
     news: watch::Sender<()>,
 }
 
-fn host_name() -> String {
+pub fn host_name() -> String {
     nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
@@ -124,6 +127,7 @@ impl Fleet {
             discovered_by: Instant::now() + DISCOVERY,
             untried: TaskTracker::new(),
             standing: Mutex::new(Standing { serves: agent.serves.clone(), load: Load::default() }),
+            figures: Mutex::default(),
             ranking: Mutex::default(),
             candidates: Mutex::default(),
             named: Mutex::default(),

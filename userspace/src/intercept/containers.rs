@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use nearwire_ebpf::Event;
-
 use super::Shared;
+use super::machine::{CAP_SYS_ADMIN, CAP_SYS_PTRACE, capabilities};
 use super::namespace::{Namespace, Served};
+use crate::ebpf::Event;
 
 /// Well below the size of the kernel's map, since some may be on their way when we stop taking more.
 const MOST_CONTAINERS: usize = 1024;
@@ -27,6 +27,20 @@ pub fn are_visible() -> bool {
         fs::metadata("/proc/self/ns/pid").is_ok_and(|namespace| namespace.ino() == FIRST_PID_NAMESPACE)
     });
     *VISIBLE
+}
+
+/// Why no container can be served, if so. Its first connection would then wait for us in vain.
+pub fn obstacle() -> Option<&'static str> {
+    const TO_ENTER: u64 = CAP_SYS_ADMIN | CAP_SYS_PTRACE;
+    static MAY_ENTER: LazyLock<bool> = LazyLock::new(|| capabilities() & TO_ENTER == TO_ENTER);
+    match (are_visible(), *MAY_ENTER) {
+        (false, _) => Some("intercept.containers has no effect: the daemon must be in the host's PID namespace"),
+        (_, false) => Some(
+            "intercept.containers has no effect: the daemon needs CAP_SYS_ADMIN and CAP_SYS_PTRACE; \
+             `systemctl cat nearwire` shows how to grant them",
+        ),
+        _ => None,
+    }
 }
 
 /// A thread, and the inode of the network namespace that it was in.

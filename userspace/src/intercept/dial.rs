@@ -5,7 +5,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use nearwire_ebpf::{Destination, Event};
 use nix::unistd::{setfsgid, setfsuid};
 use tokio::net::TcpSocket;
 
@@ -13,6 +12,7 @@ use super::keepalive::Listed;
 use super::kernel::{from_kernel, to_kernel};
 use super::namespace::Namespace;
 use super::{Interceptor, Shared, containers};
+use crate::ebpf::{Destination, Event};
 use crate::stream::{self, Mirror, Stream};
 
 #[derive(Clone)]

@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use aya::maps::{MapData, RingBuf};
-use nearwire_ebpf::{Event, RING_BYTES};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -17,6 +16,7 @@ use super::dial::Dialer;
 use super::kernel::from_kernel;
 use super::packet::{Refusal, Syn};
 use super::{EVENT_BYTES, Flow, Shared, containers};
+use crate::ebpf::{Event, RING_BYTES};
 use crate::stream::Stream;
 
 /// An ICMP error that arrives while the program is still inside `connect()` does not end the

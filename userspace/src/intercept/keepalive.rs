@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use nearwire_ebpf::Keepalive;
 use parking_lot::Mutex;
 
+use crate::ebpf::Keepalive;
 use crate::stream::Mirror;
 
 /// The mirrors of all open flows, by the cookie of the program's socket.

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap as Table, HashSet};
 use std::error::Error;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -12,13 +12,13 @@ use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, Ri
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
-use nearwire_ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, Trust, direct};
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 use super::InterceptError;
 use super::choice::Choices;
 use crate::config::Served;
+use crate::ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, Trust, direct};
 
 /// In order of attachment. `sock_create` is last, because only its sockets are ever redirected.
 const PROGRAMS: [&str; 9] = [
@@ -71,42 +71,16 @@ impl From<MapError> for InterceptError {
 fn refused(error: &dyn Error) -> InterceptError {
     let causes: Vec<String> =
         std::iter::successors(Some(error), |error| (*error).source()).map(|e| e.to_string()).collect();
-    InterceptError::Refused(causes.join(": "))
-}
-
-/// Checks, before anything is changed, that this process and this kernel can intercept.
-pub fn check_machine() -> Result<(), InterceptError> {
-    let release = nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let capabilities =
-        status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    check(&release.unwrap_or_default(), nix::unistd::geteuid().is_root(), capabilities.unwrap_or(u64::MAX))
-}
-
-fn check(release: &str, is_root: bool, capabilities: u64) -> Result<(), InterceptError> {
-    const CAP_SYS_ADMIN: u64 = 1 << 21;
-    let version: Vec<u32> = release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
-    if version[..] < [5, 15][..] {
-        return Err(InterceptError::OldKernel(release.into()));
-    }
-    let needs: [(&str, u64); 5] = [
-        ("CAP_BPF", 1 << 39 | CAP_SYS_ADMIN),
-        ("CAP_NET_ADMIN", 1 << 12),
-        ("CAP_NET_RAW", 1 << 13),
-        ("CAP_SETUID", 1 << 7),
-        ("CAP_SETGID", 1 << 6),
-    ];
-    match needs.into_iter().find(|(_, any_of)| capabilities & any_of == 0) {
-        Some((name, _)) if is_root => Err(InterceptError::Capability(name)),
-        Some(_) => Err(InterceptError::NotRoot),
-        None => Ok(()),
-    }
+    // A verifier's log is long, and has its verdict at the end.
+    let causes = causes.join(": ");
+    let lines: Vec<&str> = causes.lines().collect();
+    InterceptError::Refused(lines[lines.len().saturating_sub(5)..].join(", "))
 }
 
 impl Kernel {
     pub fn load() -> Result<(Self, RingBuf<MapData>), InterceptError> {
         // The programs read no kernel structure, so the kernel's BTF need not be parsed.
-        let mut programs = EbpfLoader::new().btf(None).load(nearwire_ebpf::OBJECT).map_err(|error| refused(&error))?;
+        let mut programs = EbpfLoader::new().btf(None).load(crate::ebpf::OBJECT).map_err(|error| refused(&error))?;
         for (_, program) in programs.programs_mut() {
             let loaded = match program {
                 Program::CgroupSock(program) => program.load(),
@@ -145,7 +119,6 @@ impl Kernel {
     /// Lets the kernel redirect for the next `lasts`, or not at all.
     pub fn beat(&mut self, lasts: Option<Duration>, ring_until: u32, newcomer_port: u16) -> Result<(), MapError> {
         let alive_until = lasts.map_or(0, from_now);
-
         self.settings.set(0, Settings { alive_until, ring_until, newcomer_port: newcomer_port.into() }, 0)
     }
 
@@ -253,19 +226,4 @@ pub fn to_kernel(address: IpAddr) -> Address {
 
 pub fn from_kernel(address: Address) -> IpAddr {
     Ipv6Addr::from(bytemuck::cast::<Address, [u8; 16]>(address)).to_canonical()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_unfit_machine_is_told_what_it_lacks() {
-        let verdict = |release, is_root, capabilities| check(release, is_root, capabilities).map_err(|e| e.to_string());
-        assert_eq!(verdict("5.15.0-91-generic", true, u64::MAX), Ok(()));
-        assert_eq!(verdict("6.1.0", false, u64::MAX), Ok(()));
-        assert!(verdict("5.10.0-28-amd64", true, u64::MAX).unwrap_err().contains("5.15 or later"));
-        assert!(verdict("6.1.0", false, 0).unwrap_err().contains("sudo"));
-        assert!(verdict("6.1.0", true, !(1 << 13)).unwrap_err().contains("CAP_NET_RAW"));
-    }
 }

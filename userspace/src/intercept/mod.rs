@@ -12,7 +12,9 @@ mod egress;
 mod hold;
 mod keepalive;
 mod kernel;
+mod machine;
 mod namespace;
+mod netlink;
 mod packet;
 mod routes;
 
@@ -24,7 +26,6 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, O
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
-use nearwire_ebpf::{Event, RING_BYTES, RouteKey};
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
@@ -32,6 +33,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use crate::config::{self, Served as ServedRange};
+use crate::ebpf::{Event, RING_BYTES, RouteKey};
 use crate::metrics::Counter;
 use crate::stream::Stream;
 pub use cgroup::Hierarchy;
@@ -39,8 +41,10 @@ pub use dial::Dialer;
 use hold::Handshakes;
 use keepalive::Mirrors;
 use kernel::Kernel;
-pub use kernel::{Attachment, WentDirect, check_machine};
+pub use kernel::{Attachment, WentDirect};
+pub use machine::{check_kernel, check_machine, check_privileges};
 use namespace::{Namespace, Served};
+pub use netlink::enter_scratch_network;
 
 /// An event with its header in the ring.
 const EVENT_BYTES: usize = size_of::<Event>() + 8;
@@ -58,7 +62,10 @@ pub enum InterceptError {
     OldKernel(String),
     #[error("this needs cgroup2, and none is mounted or can be ({0}); try `mount -t cgroup2 none /sys/fs/cgroup`")]
     NoCgroup2(io::Error),
-    #[error("the kernel refused Nearwire's programs; it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF: {0}")]
+    #[error(
+        "the kernel refused Nearwire's programs ({0}); it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and \
+             seccomp, SELinux and AppArmor must allow bpf()"
+    )]
     Refused(String),
     #[error("cannot listen on 127.0.0.1 ({0}); bring loopback up with `ip link set lo up`")]
     Listen(io::Error),
@@ -109,6 +116,8 @@ struct Shared {
     takes_containers: AtomicBool,
     mirrors: Arc<Mirrors>,
     intercepted: Counter,
+    /// When the task that answers held SYNs last showed that it is running.
+    beaten: Mutex<Instant>,
     stopped: AtomicBool,
     turned_away: Counter,
     handler: Arc<dyn Handler>,
@@ -134,6 +143,7 @@ impl Interceptor {
             takes_containers: true.into(),
             mirrors: Arc::default(),
             intercepted: Counter::default(),
+            beaten: Instant::now().into(),
             stopped: false.into(),
             turned_away: Counter::default(),
             handler,
@@ -184,6 +194,11 @@ impl Interceptor {
         self.shared.intercepted.get()
     }
 
+    /// Whether the heartbeat is going, without which the kernel sends all direct.
+    pub fn is_alive(&self) -> bool {
+        self.shared.beaten.lock().elapsed() < BEAT_LASTS
+    }
+
     pub fn open_flows(&self) -> usize {
         self.shared.slots.len()
     }
@@ -208,8 +223,7 @@ impl Interceptor {
     }
 
     pub fn warning(&self) -> Option<&'static str> {
-        (self.shared.config.borrow().containers && !containers::are_visible())
-            .then_some("intercept.containers has no effect: the daemon must be in the host's PID namespace")
+        containers::obstacle().filter(|_| self.shared.config.borrow().containers)
     }
 }
 
@@ -236,6 +250,7 @@ impl Shared {
                 _ = beats.tick() => {
                     self.most_flows.store(capacity::most_flows(self.slots.len()), Relaxed);
                     self.beat();
+                    *self.beaten.lock() = Instant::now();
                     self.handshakes.lock().expire();
                     containers::release_ended(&self);
                 }
@@ -250,7 +265,7 @@ impl Shared {
     /// Tells the kernel that we are alive, and how many more connections we can take.
     fn beat(&self) {
         let containers =
-            self.config.borrow().containers && containers::are_visible() && self.takes_containers.load(Relaxed);
+            self.config.borrow().containers && containers::obstacle().is_none() && self.takes_containers.load(Relaxed);
         let mut kernel = self.kernel.lock();
         let lasts = if self.stopped.load(Relaxed) { None } else { Some(BEAT_LASTS) };
         // In this order, a flow whose event is being read counts twice and is not missed.

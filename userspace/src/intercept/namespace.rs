@@ -7,7 +7,6 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nearwire_ebpf::SYN_BYTES;
 use nix::sched::{CloneFlags, setns};
 use parking_lot::Mutex;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -19,6 +18,7 @@ use super::choice::{self, Choices};
 use super::containers::Occupant;
 use super::packet::Syn;
 use super::routes::Routes;
+use crate::ebpf::SYN_BYTES;
 use crate::syscall;
 
 pub struct Namespace {

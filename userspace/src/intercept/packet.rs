@@ -116,7 +116,7 @@ mod tests {
             let (mut with_data, mut bare) = (Vec::new(), Vec::new());
             syn().write_to_vec(&mut with_data, &[9; 500]).unwrap();
             syn().write_to_vec(&mut bare, &[]).unwrap();
-            assert_eq!(Syn::parse(&with_data[..nearwire_ebpf::SYN_BYTES]).unwrap().released(), bare);
+            assert_eq!(Syn::parse(&with_data[..crate::ebpf::SYN_BYTES]).unwrap().released(), bare);
         }
     }
 

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::NLM_F_DUMP;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{LinkFlags, LinkMessage};
 use netlink_packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol, RouteType};
@@ -17,6 +17,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use tokio::io::unix::AsyncFd;
 
 use super::choice::{self, Choices};
+use super::netlink::{LOOPBACK, ask};
 use crate::config::Cidr;
 use crate::syscall::watch_readable;
 
@@ -57,7 +58,7 @@ impl Routes {
 
     pub fn choices(&self, bypass: &[Cidr]) -> io::Result<Choices> {
         let (mut nearby, mut routed): (Vec<IpNet>, Vec<IpNet>) = (Vec::new(), Vec::new());
-        self.ask(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP, |answer| {
+        ask(&self.questions, Message::GetAddress(AddressMessage::default()), NLM_F_DUMP, |answer| {
             let Message::NewAddress(message) = answer else { return };
             nearby.extend(message.attributes.iter().filter_map(|attribute| match attribute {
                 AddressAttribute::Address(address) => IpNet::new(*address, message.header.prefix_len).ok(),
@@ -65,7 +66,7 @@ impl Routes {
                 _ => None,
             }));
         })?;
-        self.ask(Message::GetRoute(RouteMessage::default()), NLM_F_DUMP, |answer| {
+        ask(&self.questions, Message::GetRoute(RouteMessage::default()), NLM_F_DUMP, |answer| {
             let Message::NewRoute(route) = answer else { return };
             match prefix_of(&route) {
                 Some(prefix) if is_on_link(&route) => nearby.push(prefix),
@@ -84,9 +85,9 @@ impl Routes {
 
     pub fn is_loopback_up(&self) -> io::Result<bool> {
         let mut question = LinkMessage::default();
-        question.header.index = 1;
+        question.header.index = LOOPBACK;
         let mut is_up = false;
-        self.ask(Message::GetLink(question), 0, |answer| {
+        ask(&self.questions, Message::GetLink(question), 0, |answer| {
             is_up = matches!(answer, Message::NewLink(link) if link.header.flags.contains(LinkFlags::Up));
         })?;
         Ok(is_up)
@@ -99,7 +100,7 @@ impl Routes {
         question.header.destination_prefix_length = IpNet::from(address).prefix_len();
         question.attributes.push(RouteAttribute::Destination(address.into()));
         let mut source = None;
-        let asked = self.ask(Message::GetRoute(question), 0, |answer| match answer {
+        let asked = ask(&self.questions, Message::GetRoute(question), 0, |answer| match answer {
             Message::NewRoute(route) if route.header.kind == RouteType::Unicast => {
                 source = route.attributes.iter().find_map(|attribute| match attribute {
                     RouteAttribute::PrefSource(source) => ip_address(source),
@@ -109,33 +110,6 @@ impl Routes {
             _ => {}
         });
         asked.ok().and(source)
-    }
-
-    fn ask(&self, question: Message, flags: u16, mut on_answer: impl FnMut(Message)) -> io::Result<()> {
-        let mut request = NetlinkMessage::from(question);
-        request.header.flags = NLM_F_REQUEST | flags;
-        request.finalize();
-        let mut bytes = vec![0; request.buffer_len()];
-        request.serialize(&mut bytes);
-        self.questions.send(&bytes, 0)?;
-        loop {
-            let (datagram, _) = self.questions.recv_from_full()?;
-            let mut rest = &datagram[..];
-            while let Some(len) = rest.first_chunk().map(|len| u32::from_ne_bytes(*len) as usize).filter(|len| *len > 0)
-            {
-                // A message of a kind that the crate cannot read is about neither IPv4 nor IPv6 unicast.
-                match NetlinkMessage::<Message>::deserialize(rest).map(|message| message.payload) {
-                    Ok(NetlinkPayload::InnerMessage(answer)) => on_answer(answer),
-                    Ok(NetlinkPayload::Error(error)) => return Err(error.to_io()),
-                    Ok(NetlinkPayload::Done(_)) => return Ok(()),
-                    _ => {}
-                }
-                rest = rest.get(len.next_multiple_of(4)..).unwrap_or_default();
-            }
-            if flags & NLM_F_DUMP == 0 {
-                return Ok(());
-            }
-        }
     }
 }
 

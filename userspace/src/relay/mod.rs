@@ -75,8 +75,8 @@ async fn relay(
     meter: &Meter,
 ) {
     let is_orderly = {
-        let up = pin!(pump(pipes, &program, &server, to_server, None));
-        let down = pin!(pump(pipes, &server, &program, to_program, Some(meter)));
+        let up = pin!(pump(pipes, &program, &server, to_server, |bytes| meter.add_sent(bytes)));
+        let down = pin!(pump(pipes, &server, &program, to_program, |bytes| meter.add(Source::Wan, bytes)));
         match select(up, down).await {
             Either::Left((stopped, down)) => {
                 program.probe_when_idle();
@@ -124,7 +124,8 @@ enum Taken<'a> {
     End,
 }
 
-async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Option<&Meter>) -> Stopped {
+async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: impl Fn(u64)) -> Stopped {
+    count(first.len() as u64);
     let (mut taken, mut room) = (Taken::Copied(first), COPY_ROOM.0);
     loop {
         let written = match (taken, to.bare()) {
@@ -155,10 +156,10 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, meter: Op
             Ok(taken) => taken,
             Err(_) => return Stopped::SenderReset,
         };
-        match (&taken, meter) {
-            (Taken::Spliced(pipe), Some(meter)) => meter.add(Source::Wan, pipe.held() as u64),
-            (Taken::Copied(bytes), Some(meter)) => meter.add(Source::Wan, bytes.len() as u64),
-            _ => {}
+        match &taken {
+            Taken::Spliced(pipe) => count(pipe.held() as u64),
+            Taken::Copied(bytes) => count(bytes.len() as u64),
+            Taken::Urgent(_) | Taken::End => {}
         }
     }
 }

@@ -23,15 +23,18 @@ pub fn prepare(folder: &Path) -> Result<File> {
         TryLockError::WouldBlock => StoreError::InUse(folder.into()),
         TryLockError::Error(cause) => unusable(cause),
     })?;
-    match fs::read_to_string(folder.join("format")) {
-        Ok(format) if format.trim() == FORMAT => {}
-        Ok(format) => {
-            return Err(StoreError::Newer(folder.into(), format.trim().escape_debug().to_string()));
-        }
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
-            replace_file(&folder.join("format"), format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?
-        }
-        Err(cause) => return Err(unusable(cause)),
+    if !has_store(folder)? {
+        replace_file(&folder.join("format"), format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?;
     }
     Ok(lock)
+}
+
+/// Fails for one of another format. It changes nothing.
+pub fn has_store(folder: &Path) -> Result<bool> {
+    match fs::read_to_string(folder.join("format")) {
+        Ok(format) if format.trim() == FORMAT => Ok(true),
+        Ok(format) => Err(StoreError::Newer(folder.into(), format.trim().escape_debug().to_string())),
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(false),
+        Err(cause) => Err(StoreError::Folder(folder.into(), cause)),
+    }
 }

@@ -35,6 +35,7 @@ pub use digest::{Algorithm, Digest};
 use index::Index;
 pub use index::{Event, Standing};
 pub use keeper::Keeper;
+pub use layout::has_store;
 use memory::Memory;
 pub use memory::{MEMORY_LASTS, Passing};
 pub use object::{Access, CacheKey, Description, OPENING, Object, Piece, Variant, Variants, Version, unix_millis};

@@ -82,6 +82,8 @@ pub struct Description {
     /// Where the server's name was one that hosts may resolve differently, a digest of its addresses. Else 0.
     pub meaning: u64,
     pub access: Access,
+    /// The request had one, so the URL may say something about its user.
+    pub had_cookie: bool,
     /// What the content must match before it is kept or shared.
     pub digest: Option<Digest>,
     /// When this version was first fetched.

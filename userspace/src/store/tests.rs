@@ -61,6 +61,7 @@ pub fn description(variant: u8) -> Arc<Description> {
         has_ranges: true,
         meaning: 0,
         access: Access::Public,
+        had_cookie: false,
         digest: None,
         changed: 1,
         validated: 2,

@@ -5,13 +5,13 @@
 use std::sync::Weak;
 use std::time::Duration;
 
-use nearwire_ebpf::Keepalive;
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use super::Stream;
+use crate::ebpf::Keepalive;
 
 #[derive(Default)]
 pub struct Mirror {

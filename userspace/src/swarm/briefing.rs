@@ -19,15 +19,17 @@ const BRIEF_WITHIN: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
-    let mut changes = fleet.watch_members();
+    let (mut changes, mut sharing) = (fleet.watch_members(), site.shares.subscribe());
     // The site at the last round, and those of its members that have heard of all their keys in it.
     let (mut before, mut informed): (Vec<NodeId>, HashSet<NodeId>) = (Vec::new(), HashSet::new());
     loop {
         let members = changes.borrow_and_update().clone();
         let nodes: Vec<NodeId> = members.keys().copied().chain([fleet.node()]).collect();
         let mut round = Round { site: &site, own: fleet.node(), members: &members, failed: HashSet::new() };
-        let is_news =
-            |key: &CacheKey, to: NodeId| !informed.contains(&to) || owner(key, before.iter().copied()) != Some(to);
+        let shares = *sharing.borrow_and_update();
+        let is_news = |key: &CacheKey, to: NodeId| {
+            shares && (!informed.contains(&to) || owner(key, before.iter().copied()) != Some(to))
+        };
         if round.run(&nodes, is_news).await.is_err() {
             round.failed.extend(&nodes);
         }
@@ -36,6 +38,7 @@ pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
         before = nodes;
         tokio::select! {
             _ = changes.changed() => tokio::time::sleep(SETTLE).await,
+            _ = sharing.changed() => informed.clear(),
             () = tokio::time::sleep(RETRY_AFTER), if !round.failed.is_empty() => {}
         }
         // A member that left and came back in between may have missed what was downloaded meanwhile.

@@ -10,8 +10,10 @@ mod extent;
 mod holdings;
 pub mod messages;
 mod notes;
+mod pacer;
 mod pull;
 mod scheduler;
+pub mod search;
 mod survey;
 
 use std::collections::HashMap;
@@ -21,9 +23,11 @@ use std::time::Instant;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::config::Config;
 use crate::fleet::{Fleet, NodeId};
 use crate::metrics::Metrics;
 use crate::store::{CacheKey, Store};
@@ -32,6 +36,7 @@ use directory::Directory;
 pub use download::{Arrived, Download, Ending, Feeder, Read, Reader};
 pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
+use pacer::Pacer;
 pub use survey::Survey;
 
 const REMEMBERED_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
@@ -48,6 +53,11 @@ pub struct Site {
     unshared: Mutex<LruCache<CacheKey, Instant>>,
     /// The tasks that store downloads. Each ends soon after its feeder.
     storing: TaskTracker,
+    /// Whether peers are given content.
+    shares: watch::Sender<bool>,
+    pub uploads: Mutex<Pacer>,
+    /// Any local user can have the store searched, so only one does at a time.
+    searching: tokio::sync::Mutex<()>,
 }
 
 impl Site {
@@ -61,7 +71,21 @@ impl Site {
             turns: Mutex::default(),
             unshared: Mutex::new(LruCache::new(REMEMBERED_UNSHARED)),
             storing: TaskTracker::new(),
+            shares: watch::Sender::new(true),
+            uploads: Mutex::default(),
+            searching: tokio::sync::Mutex::default(),
         })
+    }
+
+    pub fn configure(&self, config: &Config) {
+        self.store.set_max_size(config.store.max_size.0);
+        self.shares.send_if_modified(|shares| std::mem::replace(shares, config.fleet.share) != *shares);
+        self.uploads.lock().rate = config.fleet.upload_limit;
+    }
+
+    /// Whether peers are given content. `None` without a fleet.
+    pub fn shares(&self) -> Option<bool> {
+        self.fleet.as_ref().map(|_| *self.shares.borrow())
     }
 
     /// Runs a task that writes to the store, and that a daemon which stops waits for.

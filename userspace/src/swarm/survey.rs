@@ -220,6 +220,7 @@ impl Site {
         let fetching =
             self.downloads.lock().get(&key).is_some_and(|all| all.iter().any(|one| one.source == Source::Wan));
         let role = match self.holdings(key).await.descriptions().next() {
+            Some(_) if self.shares() == Some(false) => Role::Nothing,
             Some(_) if fetching => Role::Fetcher,
             Some(_) => Role::Holder,
             None => Role::Nothing,

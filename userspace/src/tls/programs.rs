@@ -28,10 +28,13 @@ pub struct Program {
 impl Program {
     /// Without a process that we can see, programs are told apart by the `fingerprint` of their hello.
     pub fn of(process: Option<u32>, uid: u32, is_under_run: bool, fingerprint: u64) -> Self {
-        let executable = process.and_then(|process| fs::read_link(format!("/proc/{process}/exe")).ok());
-        let executable =
-            executable.map_or_else(|| format!("program {fingerprint:016x}"), |path| path.display().to_string());
         let line = process.and_then(|process| fs::read(format!("/proc/{process}/cmdline")).ok()).unwrap_or_default();
+        // The link takes CAP_SYS_PTRACE. Without that, the name that it was called by will do.
+        let called = line.split(|byte| *byte == 0).next().filter(|name| !name.is_empty());
+        let executable = (process.and_then(|process| fs::read_link(format!("/proc/{process}/exe")).ok()))
+            .map(|path| path.display().to_string())
+            .or_else(|| called.map(|name| String::from_utf8_lossy(&name[..name.len().min(256)]).into_owned()))
+            .unwrap_or_else(|| format!("program {fingerprint:016x}"));
         let mut arguments = DefaultHasher::new();
         line.split(|byte| *byte == 0)
             .filter(|word| !word.windows(3).any(|part| part == b"://"))

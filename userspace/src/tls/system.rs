@@ -18,12 +18,13 @@ pub struct SystemRoots {
 }
 
 impl SystemRoots {
-    pub fn find() -> Option<Self> {
-        let (folder, apply) = STORES.iter().find(|(folder, _)| Path::new(folder).is_dir())?;
-        Some(Self { file: Path::new(folder).join("nearwire.crt"), apply })
+    /// That of the system in the folder `root`.
+    pub fn find(root: &Path) -> Option<Self> {
+        let (folder, apply) = STORES.iter().find(|(folder, _)| root.join(&folder[1..]).is_dir())?;
+        Some(Self { file: root.join(&folder[1..]).join("nearwire.crt"), apply })
     }
 
     pub fn installed() -> Option<String> {
-        std::fs::read_to_string(Self::find()?.file).ok()
+        std::fs::read_to_string(Self::find(Path::new("/"))?.file).ok()
     }
 }

@@ -7,7 +7,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use nearwire_ebpf::Keepalive;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{sleep, sleep_until, timeout};
@@ -18,8 +17,9 @@ use super::frames::{Frame, Spoken};
 use super::ledger::Receiver;
 use super::sieve::{Direction, Sieve};
 use super::{Account, Share, Tunnels};
+use crate::ebpf::Keepalive;
 use crate::fleet::{Inlet, Link, Member, Outlet};
-use crate::metrics::Meter;
+use crate::metrics::{Counter, Meter};
 use crate::store::Passing;
 use crate::stream::{Ended, Memory, Mirror};
 
@@ -98,7 +98,7 @@ impl Tunnels {
         if open.is_none() {
             ends.local.narrow(PUSHES_WAITING);
         }
-        ends.account.streams.add(open.is_some().into());
+        [&*ends.account, &self.totals].iter().for_each(|account| account.streams.add(open.is_some().into()));
         tokio::spawn(async move {
             let carrier = Carrier {
                 tunnels: tunnels.clone(),
@@ -155,10 +155,14 @@ impl Carrier {
         }
     }
 
+    pub fn book(&self, counter: fn(&Account) -> &Counter, bytes: u64) {
+        [&*self.ends.account, &self.tunnels.totals].iter().for_each(|account| counter(account).add(bytes));
+    }
+
     /// A failure is left to the reading side, which meets it too.
     pub fn say(&self, frame: &Frame) {
         let (account, size) = (&self.ends.account, self.outlet.send(frame).unwrap_or(0) as u64);
-        account.wire_sent.add(size);
+        self.book(|account| &account.wire_sent, size);
         if self.ends.spoken != Spoken::Records {
             account.pulse.add(size, Instant::now());
         }

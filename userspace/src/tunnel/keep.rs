@@ -129,6 +129,7 @@ fn finish(store: &Arc<Store>, object: Option<Growing>) -> Result<(), StoreError>
         meaning: 0,
         // There is no right to it, so its chunks are listed for nobody.
         access: Access::Restricted(None),
+        had_cookie: false,
         digest: None,
         changed: now,
         validated: now,

@@ -43,6 +43,8 @@ pub struct Tunnels {
     site: Arc<Site>,
     pub fleet: Arc<Fleet>,
     began: Instant,
+    /// Of all agents and sites, and of those that have gone.
+    pub totals: Account,
     ledger: Mutex<Ledger>,
     harvests: Mutex<Harvests>,
     held: AtomicU64,
@@ -55,7 +57,18 @@ pub struct Tunnels {
 impl Tunnels {
     pub fn new(site: Arc<Site>, fleet: Arc<Fleet>) -> Arc<Self> {
         let (ledger, harvests, held, store_lagged, open, stopped) = Default::default();
-        Arc::new(Self { site, fleet, began: Instant::now(), ledger, harvests, held, store_lagged, open, stopped })
+        Arc::new(Self {
+            site,
+            fleet,
+            began: Instant::now(),
+            totals: Account::default(),
+            ledger,
+            harvests,
+            held,
+            store_lagged,
+            open,
+            stopped,
+        })
     }
 
     /// The most that one more stream may hold. Streams that have stalled thus leave some for the rest.

@@ -97,7 +97,7 @@ impl Carrier {
     fn count(&self, size: u64, sample: &mut (u64, Instant)) {
         let now = Instant::now();
         let pause = now - std::mem::replace(&mut *self.heard.lock(), now);
-        self.ends.account.wire_received.add(size);
+        self.book(|account| &account.wire_received, size);
         *sample = if pause > SAMPLE.1 { (0, now) } else { (sample.0 + size, sample.1) };
         if let Role::Client { agent, .. } = &self.ends.role
             && sample.0 >= SAMPLE.0
@@ -165,7 +165,7 @@ impl Carrier {
                 match part {
                     Taken::Bytes(bytes) => {
                         self.sieve.lock().sort(self.directions().1, bytes);
-                        self.ends.account.received.add(bytes.len() as u64);
+                        self.book(|account| &account.received, bytes.len() as u64);
                         slices.push(IoSlice::new(bytes));
                     }
                     Taken::Urgent(byte) => local.send_urgent(*byte).await.ok()?,

@@ -95,7 +95,7 @@ impl Carrier {
             (encoded, (encoder.unsent() > 0).then_some(wait), encoder.total())
         });
         let (encoded, wait, total) = encoding.await?;
-        self.ends.account.sent.add(len as u64);
+        self.book(|account| &account.sent, len as u64);
         if encoded.data.is_some() {
             self.is_our_turn.store(false, Relaxed);
         }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use nearwire_lab::{Daemon, Host, KIB, Lab, MIB, Shape, Transfer, eventually};
+use nearwire_lab::{CHROMIUM, Daemon, Host, KIB, Lab, MIB, Shape, Transfer, eventually};
 use serde_json::json;
 
 use super::Target::{AtLeast, AtMost, Unset};
@@ -27,14 +27,7 @@ fn daemons(lab: &Lab, has_agent: bool) -> Result<Vec<Daemon>> {
 
 /// The seconds from the start of navigation to the load event, by the browser's own clock.
 fn load(host: &Host, under: &str, url: &str) -> Result<f64> {
-    let quiet =
-        "--no-first-run --disable-background-networking --disable-component-update --disable-sync --disable-quic";
-    let options = format!(
-        "--headless --no-sandbox --disable-gpu {quiet} --disable-features=HttpsUpgrades,HttpsFirstBalancedModeAutoEnable"
-    );
-    let dom = host.sh(&format!(
-        "rm -rf browser; {under} chromium {options} --user-data-dir=browser --dump-dom {url} 2>/dev/null"
-    ))?;
+    let dom = host.sh(&format!("rm -rf browser; {under} {CHROMIUM} --dump-dom {url} 2>/dev/null"))?;
     let said = dom.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>")?.0.split_once(' '));
     let (resources, millis) = said.context("the page did not load")?;
     ensure!(resources == "60", "the browser loaded {resources} resources");

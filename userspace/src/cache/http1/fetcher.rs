@@ -72,7 +72,7 @@ impl<I: Intake> Reply for Sink<'_, I> {
                 (Response::build(response.status, response.reason(), response.fields.iter().chain(extra)), *length)
             }
         };
-        let is_kept = status.stored || matches!(opening, Opening::Stored { .. }) || status.detail == Some("peer");
+        let is_kept = status.stored || matches!(opening, Opening::Stored { .. }) || status.collapsed;
         let Some(response) = response.filter(|_| is_kept) else {
             return self.refusal = Some(NotKept::Unfit("the store has no room for it", None));
         };

@@ -8,7 +8,6 @@ mod writer;
 
 use std::future::pending;
 use std::ops::ControlFlow::{self, Break, Continue};
-
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -19,14 +18,13 @@ use tokio_util::sync::CancellationToken;
 use super::Cache;
 use super::exchange::Outcome;
 use super::sides::{Dial, Failure};
+use crate::activity::{Flow, Trace};
 use crate::message::framing::Framing;
 use crate::message::{LONGEST_HEAD, Parsed, Request, is_any};
-use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
 use crate::stream::Stream;
 pub use fetcher::{Fetcher, Head, Intake, NotKept};
 use link::{HEAD_ROOM, Link, Step};
-
 use upstream::Upstream;
 use writer::Writer;
 
@@ -46,16 +44,16 @@ struct Connection<'a, D> {
     /// Read from the program, and not yet used.
     buffer: BytesMut,
     upstream: Upstream<D>,
-    meter: &'a Meter,
+    flow: &'a Flow,
     has_answered: bool,
     trusted: Option<Instant>,
 }
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
-pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
+pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let upstream = Upstream::new(dial, server);
     let mut connection =
-        Connection { cache, program, buffer: BytesMut::new(), upstream, meter, has_answered: false, trusted: None };
+        Connection { cache, program, buffer: BytesMut::new(), upstream, flow, has_answered: false, trusted: None };
     loop {
         let next = match connection.request().await {
             // The box keeps an idle connection small.
@@ -131,20 +129,24 @@ impl<D: Dial> Connection<'_, D> {
             return Break(self.relay().await);
         };
         self.has_answered = true;
+        let trace = self.flow.trace(self.upstream.dial.endpoint().scheme(), Some(&request));
         let next = match self.cache.bypass(&request).or((!framing.is_done()).then_some("body")) {
-            Some(why) => self.pass(&request, framing, why).await,
-            None => self.exchange(&request).await,
+            Some(why) => self.pass(&request, framing, why, &trace).await,
+            None => self.exchange(&request, &trace).await,
         };
+        if matches!(next, Break(Ending::Relay { .. })) {
+            self.flow.continue_in_relay(trace);
+        }
         self.renew_trust();
         next
     }
 
-    async fn exchange(&mut self, request: &Request) -> Next {
+    async fn exchange(&mut self, request: &Request, trace: &Trace) -> Next {
         self.buffer.advance(request.fields.raw().len());
-        let (cache, upstream, meter, began) = (self.cache, &self.upstream, self.meter, Instant::now());
+        let (cache, upstream, began) = (self.cache, &self.upstream, Instant::now());
         upstream.has_asked.store(false, Relaxed);
         let mut writer = Writer::new(self.program, request);
-        let exchanging = cache.answer(&upstream.dial, request, upstream, &mut writer, meter);
+        let exchanging = cache.answer(&upstream.dial, request, upstream, &mut writer, trace);
         let (outcome, tap) = tokio::select! {
             biased;
             outcome = exchanging => outcome,
@@ -169,7 +171,7 @@ impl<D: Dial> Connection<'_, D> {
             }
             Outcome::Failed(_) => Break(Ending::Reset),
             Outcome::Pass(incoming, Some(response), status) => {
-                self.pass_response(incoming.into_link(), request, &response, &status, tap).await
+                self.pass_response(incoming.into_link(), request, &response, &status, (trace, tap)).await
             }
             Outcome::Pass(incoming, None, _) => match incoming.into_link() {
                 Some(link) => Break(self.hand_over(link).await),
@@ -203,6 +205,9 @@ impl<D: Dial> Connection<'_, D> {
     }
 
     async fn relay(&mut self) -> Ending {
+        if !self.buffer.is_empty() {
+            self.flow.relay_because("not-http", None);
+        }
         match self.upstream.sure_link().await {
             Ok(link) => self.hand_over(link).await,
             Err(_) => Ending::Reset,
@@ -210,7 +215,6 @@ impl<D: Dial> Connection<'_, D> {
     }
 
     async fn hand_over(&mut self, link: Link) -> Ending {
-        self.meter.add(Source::Wan, link.buffer.len() as u64);
         if link.was_reset {
             let _ = self.program.send(&link.buffer).await;
             return Ending::Reset;

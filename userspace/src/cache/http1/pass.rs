@@ -7,12 +7,12 @@ use std::ops::ControlFlow::{Break, Continue};
 use bytes::{Buf, BytesMut};
 
 use super::link::{BODY_ROOM, Link};
-use crate::message::framing::Framing;
-
 use super::writer::relayed_head;
 use super::{Connection, Next, read_ahead};
+use crate::activity::Trace;
 use crate::cache::sides::{CacheStatus, Dial};
 use crate::cache::watch::{Tap, pour};
+use crate::message::framing::Framing;
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
@@ -31,16 +31,16 @@ pub enum Passed {
 
 impl<D: Dial> Connection<'_, D> {
     /// Passes on the request at the start of the buffer and, at the same time, its response.
-    pub(super) async fn pass(&mut self, request: &Request, framing: Framing, why: &'static str) -> Next {
+    pub(super) async fn pass(&mut self, request: &Request, framing: Framing, why: &'static str, trace: &Trace) -> Next {
         let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
         link.tainted |= !framing.is_done();
         let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
-        let mut sent = Passed::Partly;
+        let (mut sent, meter) = (Passed::Partly, &trace.meter);
         let sending = async {
-            sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, &server).await;
+            sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, (&server, meter)).await;
             match sent {
                 Passed::Whole => read_ahead(program, &mut self.buffer, &upstream.program_done).await,
-                Passed::Partly => sent = send_rest(program, &mut self.buffer, &server).await,
+                Passed::Partly => sent = send_rest(program, &mut self.buffer, (&server, meter)).await,
                 Passed::Refused | Passed::ProgramGone => {}
             }
             if matches!(sent, Passed::Partly | Passed::Refused) {
@@ -53,8 +53,7 @@ impl<D: Dial> Connection<'_, D> {
                 if !response.is_interim() {
                     self.cache.invalidate(request, &response, &upstream.dial.endpoint()).await;
                     let status = self.cache.status().bypassed(why);
-                    return send_response(program, Some(&mut link), request, &response, &status, (self.meter, None))
-                        .await;
+                    return send_response(program, Some(&mut link), request, &response, &status, (trace, None)).await;
                 }
                 if program.send(response.fields.raw()).await.is_err() {
                     return Passed::ProgramGone;
@@ -78,12 +77,12 @@ impl<D: Dial> Connection<'_, D> {
         request: &Request,
         response: &Response,
         status: &CacheStatus,
-        tap: Option<Tap>,
+        observers: (&Trace, Option<Tap>),
     ) -> Next {
         let watching = read_ahead(self.program, &mut self.buffer, &self.upstream.program_done);
         let passed = tokio::select! {
             biased;
-            passed = send_response(self.program, link.as_mut(), request, response, status, (self.meter, tap)) => passed,
+            passed = send_response(self.program, link.as_mut(), request, response, status, observers) => passed,
             () = watching => Passed::ProgramGone,
         };
         match link {
@@ -115,7 +114,7 @@ async fn send_request(
     buffer: &mut BytesMut,
     head: usize,
     mut framing: Framing,
-    server: &Stream,
+    (server, meter): (&Stream, &Meter),
 ) -> Passed {
     let mut ready = head + framing.skip(&buffer[head..]);
     loop {
@@ -125,6 +124,7 @@ async fn send_request(
             };
             buffer.advance(written);
             ready -= written;
+            meter.add_sent(written as u64);
         }
         if server.flush().await.is_err() {
             return Passed::Refused;
@@ -144,8 +144,8 @@ async fn send_request(
 }
 
 /// Sends all that the program sends after a body that was malformed or cut short, and then its half-close.
-async fn send_rest(program: &Stream, buffer: &mut BytesMut, server: &Stream) -> Passed {
-    let sent = send_request(program, buffer, 0, Framing::Length(u64::MAX), server).await;
+async fn send_rest(program: &Stream, buffer: &mut BytesMut, (server, meter): (&Stream, &Meter)) -> Passed {
+    let sent = send_request(program, buffer, 0, Framing::Length(u64::MAX), (server, meter)).await;
     if sent == Passed::Partly {
         server.half_close();
     }
@@ -159,15 +159,16 @@ async fn send_response(
     request: &Request,
     response: &Response,
     status: &CacheStatus,
-    (meter, mut tap): (&Meter, Option<Tap>),
+    (trace, mut tap): (&Trace, Option<Tap>),
 ) -> Passed {
+    trace.answered(response.status, status);
     let whole = if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
     let mut head = relayed_head(response, status);
     let (link, mut framing) = match (link, Framing::of_response(response, request.method() == b"HEAD")) {
         (Some(link), Some(framing)) => (link, framing),
         (link, _) => {
             let passed = if link.is_some() { Passed::Partly } else { whole };
-            return program.send(&head).await.map_or(Passed::ProgramGone, |()| passed);
+            return program.send(&head).await.inspect(|()| trace.finish()).map_or(Passed::ProgramGone, |()| passed);
         }
     };
     loop {
@@ -175,10 +176,11 @@ async fn send_response(
         if program.write_all(&mut [IoSlice::new(&head), IoSlice::new(&body)]).await.is_err() {
             return Passed::ProgramGone;
         }
-        meter.add(Source::Wan, body.len() as u64);
+        trace.meter.add(Source::Wan, body.len() as u64);
         head.clear();
         drop(body);
         if framing.is_done() {
+            trace.finish();
             return whole;
         }
         if !link.buffer.is_empty() || link.fill(BODY_ROOM).await.is_err() {

@@ -18,6 +18,7 @@ use super::Cache;
 use super::exchange::Outcome;
 use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
 use super::watch::{Tap, pour};
+use crate::activity::{Flow, Trace};
 use crate::message::Request;
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
@@ -35,7 +36,7 @@ const MOST_STREAMS: u32 = 128;
 const STREAM_WINDOW: u32 = 1 << 20;
 
 /// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
-pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, meter: &Meter) -> Ending {
+pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let upstream = Upstream::new(dial, server).await;
     let is_tunnel = matches!(program, Stream::Memory(_));
     let handshake = h2::server::Builder::new()
@@ -55,7 +56,7 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         tokio::select! {
             accepted = connection.accept() => match accepted {
                 Some(Ok((request, respond))) => {
-                    streams.push(Box::pin(answer(cache, &upstream, request, (respond, is_tunnel), meter)));
+                    streams.push(Box::pin(answer(cache, &upstream, request, (respond, is_tunnel), flow)));
                 }
                 _ => return Ending::Close,
             },
@@ -78,11 +79,12 @@ async fn answer(
     upstream: &Upstream<impl Dial>,
     request: http::Request<RecvStream>,
     (respond, is_tunnel): (SendResponse<Bytes>, bool),
-    meter: &Meter,
+    flow: &Flow,
 ) {
     let (writer, asking) = (Writer::new(respond, is_tunnel), Asking { upstream, failed: Arc::default() });
     let (parts, body) = request.into_parts();
     let request = convert::read_request(&parts);
+    let trace = &flow.trace("https", request.as_ref());
     let why_not = request
         .as_ref()
         .map_or(Some("target"), |request| cache.bypass(request))
@@ -96,15 +98,15 @@ async fn answer(
                 (http::Request::from_parts(parts, body), request.as_ref()),
                 &writer,
                 &status,
-                meter,
+                trace,
             )
             .await;
         };
-        let (outcome, tap) = cache.answer(&upstream.dial, request, &asking, &mut &writer, meter).await;
+        let (outcome, tap) = cache.answer(&upstream.dial, request, &asking, &mut &writer, trace).await;
         match outcome {
             Outcome::Served => Ok(()),
             Outcome::Failed(failure) => Err(failure),
-            Outcome::Pass(arriving, _, status) => pass_response(arriving, &writer, &status, meter, tap).await,
+            Outcome::Pass(arriving, _, status) => pass_response(arriving, &writer, &status, trace, tap).await,
         }
     };
     tokio::select! {
@@ -123,7 +125,7 @@ async fn pass(
     (request, head): (http::Request<RecvStream>, Option<&Request>),
     writer: &Writer,
     status: &CacheStatus,
-    meter: &Meter,
+    trace: &Trace,
 ) -> Result<(), Failure> {
     let (parts, mut body) = request.into_parts();
     let is_all = body.is_end_stream();
@@ -132,7 +134,7 @@ async fn pass(
         opened.map_err(|reason| asking.failed.lock().replace(reason)).map_err(|_| Failure::Broken)?;
     let sending = async {
         // The server's reason for refusing more is in its response.
-        if !is_all && let Err(error) = send_body(&mut body, &mut upload).await {
+        if !is_all && let Err(error) = send_body(&mut body, &mut upload, &trace.meter).await {
             upload.send_reset(reason(&error));
         }
         Ok(())
@@ -148,7 +150,7 @@ async fn pass(
             }
             { writer }.interim(&response).await.map_err(|_| Failure::ProgramGone)?;
         }
-        pass_response(arriving, writer, status, meter, None).await
+        pass_response(arriving, writer, status, trace, None).await
     };
     tokio::try_join!(sending, receiving)?;
     // Dropping an unfinished upload resets it. Some programs lose a response that the reset follows too closely.
@@ -157,14 +159,17 @@ async fn pass(
     Ok(())
 }
 
-async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
+async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>, meter: &Meter) -> Result<(), h2::Error> {
     loop {
         let data = tokio::select! {
             data = receive(from) => data?,
             _ = poll_fn(|context| to.poll_reset(context)) => return Ok(()),
         };
         match data {
-            Data::More(mut bytes) => poll_fn(|context| poll_send(to, &mut bytes, false, context)).await?,
+            Data::More(mut bytes) => {
+                meter.add_sent(bytes.len() as u64);
+                poll_fn(|context| poll_send(to, &mut bytes, false, context)).await?;
+            }
             Data::End(trailers) => return finish(to, trailers),
         }
     }
@@ -174,10 +179,11 @@ async fn pass_response(
     mut arriving: Arriving,
     mut writer: &Writer,
     status: &CacheStatus,
-    meter: &Meter,
+    trace: &Trace,
     mut tap: Option<Tap>,
 ) -> Result<(), Failure> {
     let parts = arriving.parts.take().filter(|parts| !parts.status.is_informational()).ok_or(Failure::Broken)?;
+    trace.answered(parts.status.as_u16(), status);
     writer.set_head(http::Response::from_parts(parts, ()), status);
     if !arriving.has_ended() {
         writer.data(&[]).await.map_err(|_| Failure::ProgramGone)?;
@@ -185,12 +191,14 @@ async fn pass_response(
     loop {
         let mut bytes = match arriving.data().await? {
             Data::More(bytes) => bytes,
-            Data::End(trailers) => return writer.end(trailers).await.map_err(|_| Failure::ProgramGone),
+            Data::End(trailers) => {
+                return writer.end(trailers).await.map(|()| trace.finish()).map_err(|_| Failure::ProgramGone);
+            }
         };
         if writer.joins {
             bytes = arriving.joined_with_what_has_come(bytes, TURN);
         }
         pour(&mut tap, &bytes);
-        meter.add(Source::Wan, writer.data(&[Span::Memory(bytes)]).await.map_err(|_| Failure::ProgramGone)?);
+        trace.meter.add(Source::Wan, writer.data(&[Span::Memory(bytes)]).await.map_err(|_| Failure::ProgramGone)?);
     }
 }

@@ -169,6 +169,7 @@ pub fn describe(
         has_ranges: version.is_validated() && (is_part || response.fields.lists("accept-ranges", "bytes")),
         meaning: resource.meaning,
         access: if resource.is_restricted { Access::Restricted(None) } else { Access::Public },
+        had_cookie: request.fields.has("cookie"),
         digest,
         changed: timing.received,
         validated: timing.received,

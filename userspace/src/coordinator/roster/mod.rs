@@ -6,8 +6,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use crate::config::{MOST_SERVED, Served, is_never};
-use crate::fleet::coordination::{Advice, Contact, MOST_ADDRESSES, MOST_NAMED, Orders, Profile, Release, Report};
+use crate::fleet::coordination::{
+    Advice, Contact, Figures, MOST_ADDRESSES, MOST_IN_FIGURES, MOST_NAMED, Orders, Profile, Release, Report,
+};
 use crate::fleet::{NodeId, may_use_agent};
+use crate::metrics::Traffic;
 
 const MISSED_REPORTS: u32 = 3;
 /// The interval is stretched so that no more reports than this come in a second.
@@ -29,9 +32,12 @@ pub struct Settings {
     pub release: Release,
 }
 
-struct Entry {
-    profile: Profile,
-    contact: Contact,
+pub struct Entry {
+    pub profile: Profile,
+    pub contact: Contact,
+    pub health: f64,
+    /// `None` until its first report has been taken.
+    pub figures: Option<Figures>,
     dropped_at: Instant,
     is_loaded: bool,
     /// Until when a report of its silence counts.
@@ -43,6 +49,8 @@ pub struct Roster {
     members: HashMap<NodeId, Entry>,
     sites: HashMap<String, BTreeSet<NodeId>>,
     agents: BTreeSet<NodeId>,
+    /// What members have added to their counts while they were signed up.
+    pub witnessed: Traffic,
     edition: u64,
     stretch: f64,
     random: fastrand::Rng,
@@ -58,11 +66,24 @@ fn distance(one: IpAddr, other: IpAddr) -> u128 {
 
 impl Roster {
     pub fn new(settings: Settings, seed: u64) -> Self {
-        let (members, sites, agents) = Default::default();
-        Self { settings, members, sites, agents, edition: seed, stretch: 1.0, random: fastrand::Rng::with_seed(seed) }
+        let (members, sites, agents, witnessed) = Default::default();
+        Self {
+            settings,
+            members,
+            sites,
+            agents,
+            witnessed,
+            edition: seed,
+            stretch: 1.0,
+            random: fastrand::Rng::with_seed(seed),
+        }
     }
 
-    fn interval(&self) -> Duration {
+    pub fn members(&self) -> impl ExactSizeIterator<Item = &Entry> + Clone {
+        self.members.values()
+    }
+
+    pub fn interval(&self) -> Duration {
         let for_all = Duration::from_secs(self.members.len() as u64) / REPORTS_A_SECOND;
         self.settings.interval.max(for_all).mul_f64(self.stretch)
     }
@@ -72,7 +93,7 @@ impl Roster {
     }
 
     /// `from` is the address that the report came from.
-    pub fn report(&mut self, node: NodeId, from: IpAddr, report: Report, now: Instant) -> Option<Orders> {
+    pub fn report(&mut self, node: NodeId, from: IpAddr, mut report: Report, now: Instant) -> Option<Orders> {
         if let Some(profile) = report.profile {
             self.sign_up(node, from, profile, now);
         }
@@ -83,7 +104,13 @@ impl Roster {
         let is_loaded = health < if entry.is_loaded { LOADED.1 } else { LOADED.0 };
         let mut has_changed =
             std::mem::replace(&mut entry.is_loaded, is_loaded) != is_loaded && self.agents.contains(&node);
-        entry.dropped_at = lapses;
+        (entry.dropped_at, entry.health) = (lapses, health);
+        report.figures.origins.truncate(MOST_IN_FIGURES);
+        report.figures.agents.truncate(MOST_IN_FIGURES);
+        let traffic = report.figures.traffic;
+        if let Some(before) = entry.figures.replace(report.figures) {
+            self.witnessed = self.witnessed.plus(traffic.since(before.traffic));
+        }
         for agent in report.silent.iter().take(MOST_NAMED).filter(|agent| self.agents.contains(agent)) {
             has_changed |= self.members.get_mut(agent)?.silent.replace(lapses).is_none();
         }
@@ -115,6 +142,7 @@ impl Roster {
                 addresses.push(address);
             }
         }
+        let figures = self.members.get_mut(&node).and_then(|known| known.figures.take());
         if self.take(node).is_none() {
             let macs: Vec<String> =
                 profile.macs.iter().map(|mac| mac.map(|byte| format!("{byte:02x}")).join(":")).collect();
@@ -131,7 +159,10 @@ impl Roster {
             self.note_change();
         }
         let contact = Contact { node, addresses };
-        self.members.insert(node, Entry { profile, contact, dropped_at: now, is_loaded: false, silent: None });
+        self.members.insert(
+            node,
+            Entry { profile, contact, health: 1.0, figures, dropped_at: now, is_loaded: false, silent: None },
+        );
     }
 
     fn take(&mut self, node: NodeId) -> Option<Profile> {

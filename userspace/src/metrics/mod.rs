@@ -1,5 +1,8 @@
 //! Counters of what the daemon has done since it started.
 
+mod history;
+mod origins;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -7,6 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
+
+pub use history::{History, Series};
+pub use origins::{Origin, Origins};
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -62,29 +68,48 @@ pub struct Traffic {
 
 impl Traffic {
     pub fn saved(&self) -> u64 {
-        self.local + self.peers
+        self.local.saturating_add(self.peers)
     }
 
     pub fn total(&self) -> u64 {
-        self.saved() + self.wan
+        self.saved().saturating_add(self.wan)
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        self.with(other, u64::saturating_add)
+    }
+
+    /// What has been added to `earlier`.
+    pub fn since(self, earlier: Self) -> Self {
+        self.with(earlier, u64::saturating_sub)
+    }
+
+    fn with(self, other: Self, join: fn(u64, u64) -> u64) -> Self {
+        Self {
+            local: join(self.local, other.local),
+            peers: join(self.peers, other.peers),
+            wan: join(self.wan, other.wan),
+        }
     }
 }
 
-/// Counts traffic, for the daemon or for one command under `run`.
+/// Counts traffic, for the daemon, a command under `run`, a connection or a request.
 #[derive(Debug, Default)]
 pub struct Meter {
     by_source: [Counter; 3],
     /// What was counted as from the WAN, and a tunnel had found on this host or at its peers.
     spared: [Counter; 3],
     /// Of the bytes from the WAN.
-    pub pulse: Arc<Pulse>,
+    pub pulse: Pulse,
+    /// What programs sent, apart from requests that the cache read.
+    sent: Counter,
     whole: Option<Arc<Meter>>,
 }
 
 impl Meter {
     /// A meter whose counts also go to this one.
-    pub fn part(self: &Arc<Self>) -> Arc<Self> {
-        Arc::new(Self { whole: Some(self.clone()), ..Self::default() })
+    pub fn part(self: &Arc<Self>) -> Self {
+        Self { whole: Some(self.clone()), ..Self::default() }
     }
 
     pub fn add(&self, source: Source, bytes: u64) {
@@ -103,9 +128,27 @@ impl Meter {
         }
     }
 
+    pub fn add_sent(&self, bytes: u64) {
+        self.sent.add(bytes);
+        if let Some(whole) = &self.whole {
+            whole.add_sent(bytes);
+        }
+    }
+
+    pub fn sent(&self) -> u64 {
+        self.sent.get()
+    }
+
+    /// What was counted, and what tunnels spared of that from the WAN. Unlike [`Self::read`], these only ever grow.
+    pub fn read_apart(&self) -> [Traffic; 2] {
+        [&self.by_source, &self.spared].map(|counters| {
+            let [local, peers, wan] = counters.each_ref().map(Counter::get);
+            Traffic { local, peers, wan }
+        })
+    }
+
     pub fn read(&self) -> Traffic {
-        let ([local, peers, wan], [here, near, _]) =
-            (self.by_source.each_ref().map(Counter::get), self.spared.each_ref().map(Counter::get));
+        let [Traffic { local, peers, wan }, Traffic { local: here, peers: near, .. }] = self.read_apart();
         // A tunnel runs ahead of its program, which may never read all.
         let (here, near) = (here.min(wan), near.min(wan.saturating_sub(here)));
         Traffic { local: local + here, peers: peers + near, wan: wan - here - near }

@@ -1,0 +1,1 @@
+../../../interceptor-ebpf/src/layout.rs

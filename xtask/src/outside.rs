@@ -1,6 +1,6 @@
 //! Installs Nearwire as people do who have no checkout: from a git URL, and from the output of `cargo package`.
 //!
-//! The scenarios then try both. They are debug builds, so that they can share the tests' dependencies.
+//! The scenarios then try both. They are debug builds in the workspace's target folder, to share its dependencies.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,16 +13,18 @@ use crate::machine::{cargo, run, target_dir};
 /// Cargo names its copies of a repository for the last part of the URL.
 const REPOSITORY: &str = "nearwire-outside";
 /// The workspace's profile, which a package does not have. Our own code is not optimised, to save time.
-const PROFILE: [&str; 6] = [
+const PROFILE: [&str; 8] = [
     "profile.dev.opt-level=1",
     "profile.dev.debug='line-tables-only'",
+    "profile.dev.incremental=false",
     "profile.dev.package.'*'.debug=false",
     "profile.dev.package.'*'.debug-assertions=false",
     "profile.dev.package.'*'.overflow-checks=false",
     "profile.dev.package.nearwire.opt-level=0",
+    "profile.dev.package.nearwire.debug=false",
 ];
 
-/// Leaves the binaries in `target/outside/{git,package}/bin`.
+/// Leaves the binaries in `target/outside/{git,package}/bin`. The workspace must be built again after it.
 pub fn install_both() -> Result<()> {
     let outside = tempfile::tempdir()?;
     let (source, version) = (outside.path().join(REPOSITORY), env!("CARGO_PKG_VERSION"));
@@ -38,7 +40,7 @@ pub fn install_both() -> Result<()> {
         command
             .args(PROFILE.map(|setting| format!("--config={setting}")))
             .arg("--target-dir")
-            .arg(target_dir().join("outside/build"));
+            .arg(target_dir());
         command.arg("--root").arg(target_dir().join("outside").join(name));
         command
     };

@@ -44,11 +44,11 @@ pub fn test(filters: &[String]) -> Result<()> {
     if filters.is_empty() {
         lint()?;
     }
-    // Both calls name the whole workspace, so that they share one build of the dependencies.
-    run(cargo().args(["build", "--locked", "--workspace", "--all-targets"]))?;
     if filters.is_empty() || filters.iter().any(|filter| OUTSIDE.contains(filter.as_str())) {
         outside::install_both()?;
     }
+    // Both calls name the whole workspace with its tests' features, so that they share one build of the dependencies.
+    run(cargo().args(["build", "--locked", "--workspace", "--bins", "--examples"]))?;
     // Root, in a network namespace with no route out.
     let runner: Vec<&str> = [root_prefix(), &["unshare", "--net"]].concat();
     let runner = format!("target.'cfg(all())'.runner = {runner:?}");

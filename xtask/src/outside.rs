@@ -37,10 +37,7 @@ pub fn install_both() -> Result<()> {
     let install = |name: &str| {
         let mut command = cargo();
         command.current_dir(outside.path()).args(["install", "--locked", "--debug", "--force", "--quiet"]);
-        command
-            .args(PROFILE.map(|setting| format!("--config={setting}")))
-            .arg("--target-dir")
-            .arg(target_dir());
+        command.args(PROFILE.map(|setting| format!("--config={setting}"))).arg("--target-dir").arg(target_dir());
         command.arg("--root").arg(target_dir().join("outside").join(name));
         command
     };

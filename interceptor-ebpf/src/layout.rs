@@ -31,6 +31,8 @@ pub struct Settings {
     /// The port that the daemon will listen on in a network namespace that it has not met, or 0 to
     /// leave such namespaces alone.
     pub newcomer_port: u32,
+    /// Nothing is redirected for the user with this id, who has too many connections. It is none above 2^32.
+    pub crowding_user: u64,
 }
 
 /// A value of `LISTENERS`, which is keyed by network namespace cookie. Port 0 means no listener.

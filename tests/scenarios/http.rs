@@ -47,7 +47,7 @@ impl Bench {
     fn stored(&self, head: &str) -> Result<(TcpStream, TcpStream)> {
         let (program, server) = self.ask(GET)?;
         server.say(&format!("{head}Content-Length: 5||hello"))?;
-        assert!(program.head()?.ends_with("|Cache-Status: nearwire; fwd=uri-miss; stored||"));
+        assert!(program.head()?.ends_with("|Cache-Status: nearwire; fwd=uri-miss; stored; share=no-fleet||"));
         program.hear("hello")?;
         Ok((program, server))
     }

@@ -142,7 +142,7 @@ fn a_program_that_rejects_our_certificate_is_spliced_from_then_on() -> Result<()
         let fetch = || host.sh(&format!("nearwire run -- {client} {url} | wc -c"));
         assert!(fetch().is_err(), "{executable} took our certificate");
         nearwire_lab::eventually("the status says so", || {
-            Ok(host.sh("nearwire status")?.contains(&format!("/{executable}")))
+            Ok(daemon.status()?["spliced"].to_string().contains(&format!("/{executable}")))
         })?;
         (0..2).try_for_each(|_| fetch().map(drop))?;
     }

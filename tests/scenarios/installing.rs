@@ -72,9 +72,10 @@ fn an_install_in_a_folder_is_whole_and_changes_nothing_else() -> Result<()> {
     let left = || host.sh("cd stage; find . -type f | sort | xargs");
     host.sh("xtask uninstall --root stage")?;
     assert_eq!(left()?, "./etc/nearwire/nearwire.toml ./var/lib/nearwire/store/format");
-    host.sh(&format!(
-        "{INSTALL} --root stage; xtask uninstall --root stage --purge; test -e /var/lib/nearwire/agents"
-    ))?;
+    host.sh("xtask uninstall --root stage --purge; test -e /var/lib/nearwire/agents")?;
+    assert_eq!(left()?, "");
+    host.sh(&format!("{INSTALL} --root stage; mkdir -p stage/data/{{store,authority}}; touch stage/data/{{store/format,authority/ca.key}}
+        printf 'state_dir = \"/data\"\noops' >stage/etc/nearwire/nearwire.toml; xtask uninstall --root stage --purge"))?;
     assert_eq!(left()?, "");
     Ok(())
 }
@@ -101,7 +102,8 @@ fn uninstalling_leaves_no_hook_and_no_trust_and_keeps_the_store() -> Result<()> 
     prepare(host)?;
     host.sh(INSTALL)?;
     use_fully(host, &origin, "setsid -f /usr/local/bin/nearwire daemon >/dev/null 2>&1")?;
-    host.sh("xtask uninstall")?;
+    host.sh("cd /etc/ca-certificates/update.d; printf '#!/bin/sh\ncat >/run/told' >zz; chmod +x zz; xtask uninstall")?;
+    assert_eq!(host.sh("cat /run/told")?, "-/etc/ssl/certs/nearwire.pem", "Java's list would keep it");
     assert_eq!((fetch_kept(host)?, traces(host)?), (String::new(), "nearwire\nnearwire/nearwire.toml".into()));
     assert_eq!(host.sh("ls /var/lib/nearwire")?, "store");
     assert!(host.sh("nearwire run -- curl -sD- -o /dev/null https://origin.test/kept")?.contains("nearwire; hit"));

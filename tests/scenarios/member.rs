@@ -35,6 +35,7 @@ pub struct Identity {
     tls: Arc<rustls::ClientConfig>,
 }
 
+#[derive(Clone)]
 pub struct Connection(SendRequest<Full<Bytes>>);
 
 impl Identity {

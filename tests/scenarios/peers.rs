@@ -95,8 +95,8 @@ fn wrong_bytes_from_a_peer_reach_no_program() -> Result<()> {
     let (origin, daemons) = (lab.origin()?, lab.site()?);
     let file = origin.publish("file", 16 * MIB)?;
     (0..2).try_for_each(|_| lab.hosts[0].fetch(&file))?;
-    // The daemon has checked these chunks since it started, so it now sends them as they are.
-    damage_packs(&lab.hosts[0], 4 * MIB)?;
+    // The daemon has checked these chunks, so it now sends them as they are.
+    let _unnoticed = damage_packs(&lab.hosts[0], 4 * MIB)?;
 
     lab.hosts[1].fetch(&file)?;
     assert!(daemons[1].count("/bad_chunks")? > 0 && daemons[1].count("/bytes/wan")? >= 11 * MIB);

@@ -10,8 +10,10 @@ fn disk_used(host: &Host) -> Result<u64> {
     Ok(host.sh("du -sB1 /var/lib/nearwire | cut -f1")?.parse()?)
 }
 
-/// Changes a byte in every 4 KiB of each pack, from `from` on, as a failing disk might.
-pub fn damage_packs(host: &Host, from: u64) -> Result<()> {
+/// Changes a byte in every 4 KiB of each pack, from `from` on, as a failing disk might. A daemon learns of it
+/// when the files are closed.
+pub fn damage_packs(host: &Host, from: u64) -> Result<Vec<std::fs::File>> {
+    let mut packs = Vec::new();
     for pack in std::fs::read_dir(host.path("/var/lib/nearwire/store/packs"))? {
         let pack = std::fs::File::options().read(true).write(true).open(pack?.path())?;
         for offset in (from..pack.metadata()?.len()).step_by(4096) {
@@ -19,8 +21,9 @@ pub fn damage_packs(host: &Host, from: u64) -> Result<()> {
             pack.read_exact_at(&mut byte, offset)?;
             pack.write_all_at(&[!byte[0]], offset)?;
         }
+        packs.push(pack);
     }
-    Ok(())
+    Ok(packs)
 }
 
 #[test]

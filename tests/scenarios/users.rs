@@ -82,11 +82,14 @@ fn a_user_can_enrol_only_their_own_process_and_cannot_read_the_store() -> Result
 #[test]
 fn a_program_that_dials_the_listener_is_turned_away() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (host, daemon) = (&lab.hosts[0], lab.hosts[0].daemon("")?);
+    let (host, daemon) = (&lab.hosts[0], lab.hosts[0].daemon("dashboard.listen = 'off'")?);
     let listeners = host.sh("ss -Hltn | awk '{ print $4 }'")?;
     let ports: Vec<&str> = listeners.lines().filter_map(|listener| listener.rsplit(':').next()).collect();
     // Even with the listener's own port among those to intercept.
-    host.configure(&format!("intercept.scope = 'host'\nintercept.http_ports = [{}]", ports.join(",")))?;
+    host.configure(&format!(
+        "dashboard.listen = 'off'\nintercept.scope = 'host'\nintercept.http_ports = [{}]",
+        ports.join(",")
+    ))?;
     daemon.process.signal(nix::sys::signal::SIGHUP)?;
     nearwire_lab::eventually("it has reloaded", || Ok(daemon.status()?["scope"] == "host"))?;
     let programs = host.lender("")?;

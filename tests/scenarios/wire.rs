@@ -52,6 +52,27 @@ impl Link {
         self.runtime.block_on(self.connection.post("tunnel", series)).map(drop)
     }
 
+    /// Makes a call so many `times` at once, and goes on until `enough`. The result keeps the answers unread.
+    pub fn call_without_reading(
+        &mut self,
+        route: &'static str,
+        message: &[u8],
+        times: usize,
+        enough: &dyn Fn() -> Result<bool>,
+    ) -> Result<impl Sized + use<>> {
+        let post = |_| {
+            let (mut connection, message) = (self.connection.clone(), message.to_vec());
+            self.runtime.spawn(async move { connection.post(route, message).await })
+        };
+        let calls: Vec<_> = (0..times).map(post).collect();
+        let pause = || self.runtime.block_on(async { tokio::time::sleep(std::time::Duration::from_millis(500)).await });
+        nearwire_lab::eventually("enough have been answered", || {
+            pause();
+            enough()
+        })?;
+        Ok(calls)
+    }
+
     pub fn call(&mut self, route: &str, message: Vec<u8>) -> Result<Bytes> {
         self.runtime.block_on(self.connection.call(route, message))
     }

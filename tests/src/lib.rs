@@ -9,6 +9,7 @@ mod lab;
 mod origin;
 mod pages;
 mod raw;
+pub mod soak;
 mod sockets;
 mod transfer;
 

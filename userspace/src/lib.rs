@@ -15,6 +15,8 @@ mod dashboard;
 mod ebpf;
 mod file;
 mod fleet;
+#[cfg(any(test, feature = "fuzzing"))]
+mod fuzz;
 mod intercept;
 mod message;
 mod metrics;
@@ -29,3 +31,6 @@ mod tls;
 mod tunnel;
 
 pub use cli::main;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use fuzz::fuzz;

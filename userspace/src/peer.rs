@@ -9,12 +9,13 @@ use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
 
-use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Routes};
+use crate::chunk::Locator;
+use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Proof, Routes};
 use crate::metrics::Source;
 use crate::store::{Access, Description, unix_millis};
 use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
-    Brief, Claim, Describe, Described, GetNote, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
+    Brief, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
 };
 use crate::swarm::search::{Found, Search};
 use crate::swarm::{Extent, Holding, Holdings, Site};
@@ -61,6 +62,9 @@ impl Routes for Peer {
                 };
                 asked.answer_now(brief).await;
             }
+            Join::ROUTE => {
+                asked.answer_now(|call: Join| site.lines.lock().join(channel.other, &call, Instant::now())).await
+            }
             Describe::ROUTE if withholds => {
                 asked.answer_now(|_: Describe| Described { now: unix_millis(), ..Described::default() }).await;
             }
@@ -75,7 +79,11 @@ impl Routes for Peer {
             GetNote::ROUTE => asked.answer(|call| site.own_note(call)).await,
             PutNote::ROUTE => asked.answer(|call| site.keep_note(call)).await,
             Manage::ROUTE => asked.answer(|call| site.manage(call, true).map_err(|error| error.to_string())).await,
-            Want::ROUTE => asked.answer(|call| self.chunks(call, channel)).await,
+            Want::ROUTE => {
+                asked
+                    .answer_large(|Want(wanted)| (wanted.len() <= MOST_WANTED).then(|| self.chunks(wanted, channel)))
+                    .await
+            }
             _ => asked.refuse(StatusCode::NOT_FOUND),
         }
     }
@@ -136,8 +144,8 @@ impl Peer {
                 }
                 _ => None,
             });
-            // Peers that follow each other must not keep each other's downloads alive.
-            if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan) {
+            // Peers that follow each other must not keep each other's downloads alive. In a line, no two do.
+            if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan || call.is_led) {
                 download.wanted_by_peer(position);
             }
             let listed = self.listed(&call, &holdings, &held).await;
@@ -178,8 +186,7 @@ impl Peer {
         listed
     }
 
-    async fn chunks(&self, Want(mut wanted): Want, channel: Channel) -> Vec<Option<Bytes>> {
-        wanted.truncate(MOST_WANTED);
+    async fn chunks(&self, wanted: Vec<(Locator, Proof)>, channel: Channel) -> Vec<Option<Bytes>> {
         let read = self.site.store.off_thread(move |store| {
             store.read_chunks(wanted.iter().map(|(locator, _)| *locator), |index, id| {
                 channel.accepts(id, &wanted[index].1)

@@ -100,7 +100,8 @@ fn unpack(packages: &[&str]) -> Result<()> {
     run(as_root("apt-get").args(["update", "-qq"]))?;
     let needs = output(Command::new("apt-cache").args(["depends", "--important"]).args(&missing).env("LC_ALL", "C"))?;
     let needs = needs.lines().filter_map(|line| line.strip_prefix("  Depends: "));
-    install(&needs.filter(|need| need.starts_with("lib") && !need.starts_with("libpam-")).collect::<Vec<&str>>())?;
+    let is_library = |need: &&str| need.starts_with("lib") && !need.starts_with("libpam-") && !need.ends_with("-perl");
+    install(&needs.filter(is_library).collect::<Vec<&str>>())?;
     std::fs::create_dir_all(root.join("usr"))?;
     let script = r#"for folder in bin sbin lib; do mkdir -p usr/$folder; ln -sfT usr/$folder $folder; done
         for package; do

@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod ebpf;
+mod fuzz;
 mod machine;
 mod outside;
 mod package;
@@ -13,6 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser};
+use nearwire_lab::{Lab, soak};
 use nix::unistd::{AccessFlags, eaccess};
 
 use machine::{become_root, cargo, equip_lab, run, target_dir};
@@ -29,6 +31,22 @@ enum Chore {
         cases: Vec<String>,
         #[command(flatten)]
         release: Release,
+    },
+    /// Run mixed traffic under fault after fault, and fail on a wrong byte, a hang, a panic or a leak
+    Soak {
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+        #[arg(long, default_value_t = 500)]
+        faults: usize,
+        #[command(flatten)]
+        release: Release,
+    },
+    /// Fuzz every parser, or the named ones
+    Fuzz {
+        targets: Vec<String>,
+        /// For each target
+        #[arg(long, default_value_t = 60)]
+        seconds: u32,
     },
     /// Build Nearwire, and install it with its config, man pages, completions and systemd units
     Install {
@@ -125,7 +143,15 @@ fn carry_out(mut chore: Chore) -> Result<()> {
     match chore {
         Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
         Chore::Test { filters } => test::test(&filters),
-        Chore::Bench { cases, release } => bench::bench(&release.prepare(&["haproxy", "rsync"])?, &cases),
+        Chore::Bench { cases, release } => {
+            bench::bench(&release.prepare(&[&bench::rivals::PACKAGES[..], &["rsync"]].concat())?, &cases)
+        }
+        Chore::Soak { seed, faults, release } => {
+            machine::install(&["nftables", "openssl"])?;
+            let lab = Lab::with_binaries(soak::SHAPE, &release.prepare(&["libfaketime"])?)?;
+            soak::soak(&lab, seed, faults).map(|report| print!("{report}"))
+        }
+        Chore::Fuzz { targets, seconds } => fuzz::fuzz(&targets, seconds),
         Chore::Install { root, release } => {
             let (binaries, built) = release.product()?;
             package::install::install(&binaries, &root.enter(built.as_deref())?)
@@ -144,11 +170,13 @@ impl Chore {
     /// They are relative to the caller's folder, and chores run in the workspace.
     fn paths(&mut self) -> Vec<&mut PathBuf> {
         match self {
-            Self::Demo(release) | Self::Bench { release, .. } => release.bin.iter_mut().collect(),
+            Self::Demo(release) | Self::Bench { release, .. } | Self::Soak { release, .. } => {
+                release.bin.iter_mut().collect()
+            }
             Self::Install { root, release } => release.bin.iter_mut().chain([&mut root.root]).collect(),
             Self::Uninstall { root, .. } => vec![&mut root.root],
             Self::Deb { out, release, .. } => release.bin.iter_mut().chain(out).collect(),
-            Self::Test { .. } | Self::Ebpf { .. } => Vec::new(),
+            Self::Test { .. } | Self::Fuzz { .. } | Self::Ebpf { .. } => Vec::new(),
         }
     }
 }

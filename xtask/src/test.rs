@@ -32,7 +32,8 @@ const INSTALLED: [&str; 20] = [
     "util-linux-extra",
     "wget",
 ];
-const UNPACKED: [&str; 6] = ["busybox-static", "docker-registry", "openssh-server", "prometheus", "rsync", "skopeo"];
+const UNPACKED: [&str; 7] =
+    ["busybox-static", "docker-registry", "libfaketime", "openssh-server", "prometheus", "rsync", "skopeo"];
 /// The scenario that needs [`outside::install_both`].
 const OUTSIDE: &str = "installing::what_cargo_installs_without_a_checkout_does_the_main_job";
 
@@ -93,7 +94,10 @@ fn lint() -> Result<()> {
         .arg(".ci/run")
         .args(scripts)
         .args(["postinst", "prerm", "postrm"].map(|name| format!("packaging/deb/{name}"))))?;
-    for what in [&["--workspace", "--all-targets"][..], &["--package=nearwire-ebpf", "--features=kernel"]] {
+    for what in [
+        &["--workspace", "--all-targets", "--features=nearwire-fuzz/targets"][..],
+        &["--package=nearwire-ebpf", "--features=kernel"],
+    ] {
         run(cargo().args(["clippy", "--locked"]).args(what).args(["--", "--deny=warnings"]))?;
     }
     ebpf::check()

@@ -63,7 +63,8 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
         maps::count_direct(direct::NO_HEARTBEAT);
         return None;
     }
-    if settings.ring_until.wrapping_sub(maps::ring_bytes(BPF_RB_PROD_POS) as u32) as i32 <= 0 {
+    let is_full = settings.ring_until.wrapping_sub(maps::ring_bytes(BPF_RB_PROD_POS) as u32) as i32 <= 0;
+    if is_full || settings.crowding_user == u64::from(note.destination.uid) {
         maps::count_direct(direct::NO_ROOM);
         return None;
     }

@@ -232,7 +232,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             return false;
         }
         // Without the turn, we may be one of several that have just got this answer.
-        if self.survey.as_ref().is_none_or(|survey| !survey.exclusive) {
+        if self.survey.as_ref().is_none_or(|survey| !survey.exclusive || survey.has_gaps) {
             self.survey = None;
             self.survey = Some(self.cache.site.survey(self.resource.key, is_covered).await);
         }

@@ -6,6 +6,8 @@ mod authorized;
 mod delivery;
 mod exchange;
 mod feed;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 pub mod http1;
 pub mod http2;
 mod known;

@@ -22,7 +22,7 @@ impl Endpoint {
 
 pub struct Resource {
     pub key: CacheKey,
-    /// Without its query, which may hold a credential.
+    /// Without its query or what follows a semicolon, which may hold a credential.
     pub url: String,
     /// As in a stored description.
     pub meaning: u64,
@@ -52,7 +52,10 @@ impl Resource {
             hash.update(target);
         }
         let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
-        let (key, url) = (CacheKey(hash.finalize().into()), format!("{scheme}://{host}{path}"));
+        let (key, url) = (
+            CacheKey(hash.finalize().into()),
+            format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default()),
+        );
         let is_by_address = server.certified.is_none() && meaning.is_none();
         Self { key, url, meaning: meaning.unwrap_or(0), is_restricted, digest: named_digest(&path), is_by_address }
     }
@@ -101,6 +104,12 @@ pub mod tests {
         assert_eq!(secure, key("files.test", "192.0.2.2:80", Some("files.test"), None));
         assert!(![honest, key("files.test", "192.0.2.1:80", Some("evil.test"), None)].contains(&secure));
         assert_ne!(resource("/a", true).key, resource("/a", false).key);
+    }
+
+    #[test]
+    fn the_url_that_is_kept_has_no_query_and_no_session() {
+        let [one, other] = ["/a;session=1?b", "/a;session=2?b"].map(|target| resource(target, false));
+        assert!(one.url == "http://files.test/a" && one.key != other.key);
     }
 
     #[test]

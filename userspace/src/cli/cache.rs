@@ -59,7 +59,8 @@ enum What {
 fn pattern(written: &str) -> String {
     let parsed =
         url::Url::parse(written).ok().filter(|url| url.has_host() && !(written.ends_with('*') && url.path() == "/"));
-    parsed.map_or_else(|| written.trim().to_owned(), |url| url[..url::Position::AfterPath].to_owned())
+    let url = parsed.as_ref().map_or(written.trim(), |url| &url[..url::Position::AfterPath]);
+    url.split(';').next().unwrap_or_default().to_owned()
 }
 
 fn line(Held { host, listing }: &Held) -> String {

@@ -252,6 +252,9 @@ fn describe(error: &io::Error) -> String {
 
 fn keygen(file: &Path) -> Result<ExitCode> {
     FleetKey::generate(file)?;
-    say(format_args!("wrote {}; copy it to each host, and name it in fleet.key_file", file.display()));
+    say(format_args!(
+        "wrote {}; copy it to each host with mode 600, see that fleet.key_file names it, and restart the daemons",
+        file.display()
+    ));
     Ok(ExitCode::SUCCESS)
 }

@@ -34,11 +34,13 @@ pub fn retire(file: Option<&Path>, Options { purge, root }: Options) -> Result<E
     // A config that is broken must not stand in the way of a removal.
     let config = match file.or(Some(&*usual).filter(|usual| usual.exists())).map(|file| Config::load(Some(file))) {
         Some(Err(error)) if file.is_some() => return Err(error.into()),
-        loaded => loaded.and_then(|loaded| {
-            loaded.inspect_err(|error| say(format_args!("{error}\nso the usual folders are cleaned"))).ok()
-        }),
+        Some(Err(error)) => {
+            let folders = Config::folders_in(&usual);
+            say(format_args!("{error}\nso state_dir is taken to be {}", folders.state_dir.display()));
+            folders
+        }
+        loaded => loaded.transpose()?.unwrap_or_default(),
     };
-    let config = config.unwrap_or_default();
     let (runtime, state): (PathBuf, PathBuf) = (inside(&config.runtime_dir), inside(&config.state_dir));
 
     let claim = runtime.exists().then(|| stop(&runtime, config.intercept.drain.0 + STOPS_WITHIN)).transpose()?;

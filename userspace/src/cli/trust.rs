@@ -14,6 +14,9 @@ use crate::daemon::control::{self, Call};
 use crate::file::replace_file;
 use crate::tls::{Authority, CERTIFICATE, SystemRoots};
 
+/// Debian's hooks keep other lists, such as Java's. They are told of a local root that is added, and not of its removal.
+const HOOKS: &str = "/etc/ca-certificates/update.d";
+
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Action {
     /// Add the certificate to the system's roots
@@ -64,6 +67,10 @@ pub fn remove(root: &Path) -> Result<()> {
         let has_command = ["usr/sbin", "usr/bin"].iter().any(|folder| root.join(folder).join(apply[0]).exists());
         if has_command || root == "/" {
             update(root, apply)?;
+        }
+        if has_command && root.join(&HOOKS[1..]).is_dir() {
+            let tell = r#"for hook in $(run-parts --test "$0"); do echo -/etc/ssl/certs/nearwire.pem | "$hook"; done"#;
+            update(root, &["sh", "-ec", tell, HOOKS])?;
         }
     }
     Ok(())

@@ -48,6 +48,7 @@ fn explain<T: DeserializeOwned>(message: &str) -> String {
     let Some((key, known)) = unknown(message) else {
         return message
             .replace("expected a sequence", r#"expected a list in brackets, such as ["a"]"#)
+            .replace("duplicate key", "this is in the file already; change it there")
             .replace("expected a boolean", "expected true or false, without quotes");
     };
     let (all, (here, here_by)) = (keys::<T>(), nearest(key, known.iter().copied()).unwrap_or_default());

@@ -199,16 +199,29 @@ impl Config {
         }
     }
 
+    /// The defaults, with what can be read of the two folders in a file that has a mistake.
+    pub fn folders_in(file: &Path) -> Self {
+        let text = read_text(file).unwrap_or_default();
+        let line =
+            |key: &str| text.lines().find(|line| line.trim_start().starts_with(key) && Self::parse(line, file).is_ok());
+        let lines: Vec<&str> = ["state_dir", "runtime_dir"].into_iter().filter_map(line).collect();
+        Self::parse(&lines.join("\n"), file).unwrap_or_default()
+    }
+
     /// Relative paths are taken from the file's folder, so they mean the same to every command.
     fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let mut config: Self = parse_toml(text, path)?;
-        let folder = path.parent().unwrap_or(Path::new("/"));
+        let (file, folder) = (path, path.parent().unwrap_or(Path::new("/")));
         for path in [&mut config.state_dir, &mut config.runtime_dir]
             .into_iter()
             .chain(&mut config.fleet.key_file)
             .chain(&mut config.https.extra_roots)
             .chain(&mut config.log.access)
         {
+            if path.starts_with("~") {
+                let at = text.find("\"~").or_else(|| text.find("'~")).map(|at| at..at);
+                return Err(mistakes::invalid(text, file, at, "`~` has no meaning here; write the whole path".into()));
+            }
             *path = folder.join(&path);
         }
         let is_missing = |key: &mut PathBuf| key.try_exists().is_ok_and(|exists| !exists);

@@ -22,6 +22,7 @@ pub struct Dashboard {
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Log {
+    #[serde(deserialize_with = "values::optional_file")]
     pub access: Option<PathBuf>,
 }
 

@@ -146,3 +146,14 @@ fn a_setting_without_effect_is_reported() {
     let keyless = parse("agent.serves = ['192.0.2.1']").unwrap();
     assert_eq!(keyless.warnings(), ["agent.serves has no effect without a key in fleet.key_file"]);
 }
+
+#[test]
+fn a_log_can_be_off_and_a_home_folder_or_a_second_section_is_refused_with_its_mend() {
+    for off in ["'off'", "''", "false"] {
+        assert_eq!(parse(&format!("log.access = {off}")).unwrap(), Config::default());
+    }
+    for (text, mend) in [("\nlog.access = '~/log'", "write the whole path"), ("[https]\n[https]", "change it there")] {
+        let refusal = parse(text).unwrap_err().to_string();
+        assert!(refusal.contains("line 2") && refusal.contains(mend), "{refusal}");
+    }
+}

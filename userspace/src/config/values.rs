@@ -236,6 +236,14 @@ pub fn dashboard<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr
     address.filter(|address| address.port() > 0).map(Some).ok_or_else(mend)
 }
 
+pub fn optional_file<'de, D: Deserializer<'de>>(from: D) -> Result<Option<std::path::PathBuf>, D::Error> {
+    match Written::deserialize(from)? {
+        Written::Switch(false) => Ok(None),
+        Written::Text(text) => Ok((!text.is_empty() && !is_off(&text)).then(|| text.into())),
+        _ => Err(Error::custom(r#"expected the path of a file, or "off""#)),
+    }
+}
+
 pub fn listen<'de, D: Deserializer<'de>, const PORT: u16>(from: D) -> Result<SocketAddr, D::Error> {
     let text = String::deserialize(from)?;
     own_address(&text, PORT).ok_or_else(|| Error::custom(format!("`{text}` is not an address such as [::]:{PORT}")))

@@ -26,7 +26,7 @@ impl Scope {
                 let is_missing = error.kind() == io::ErrorKind::NotFound;
                 let problem = match is_missing {
                     true => {
-                        format!("the cgroup {} of intercept.scope does not exist; it is waited for", name.display())
+                        format!("the cgroup {} of intercept.scope does not exist, and is waited for; start it, or correct its name", name.display())
                     }
                     false => format!("cannot attach to the cgroup {}: {error}", name.display()),
                 };

@@ -11,13 +11,20 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::link::{CallError, broken};
+use super::link::{CallError, QUEUED, broken};
 
 /// In a series, each message follows its length.
 const PREFIX: usize = size_of::<u32>();
 const LONGEST_IN_SERIES: usize = 2 << 20;
 /// Streams take turns on their connection a piece at a time.
 const PIECE: usize = 32 * 1024;
+
+/// A message after `prefix` bytes that are left free, in a buffer that never had to grow.
+pub(super) fn encode(message: &impl Serialize, prefix: usize) -> postcard::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(prefix + postcard::experimental::serialized_size(message)?);
+    bytes.resize(prefix, 0);
+    postcard::to_extend(message, bytes)
+}
 
 pub struct Outlet(Mutex<SendStream<Bytes>>);
 
@@ -28,15 +35,25 @@ impl Outlet {
 
     /// Queues a message of a series, and returns its size. Who has much to send awaits [`Self::room`] first.
     pub fn send(&self, message: &impl Serialize) -> Result<usize, CallError> {
-        let size = postcard::experimental::serialized_size(message).map_err(broken)?;
-        let mut bytes = Vec::with_capacity(PREFIX + size);
-        bytes.extend((size as u32).to_le_bytes());
-        let (mut bytes, mut stream) =
-            (Bytes::from(postcard::to_extend(message, bytes).map_err(broken)?), self.0.lock());
+        let mut bytes = encode(message, PREFIX).map_err(broken)?;
+        let size = bytes.len() - PREFIX;
+        bytes[..PREFIX].copy_from_slice(&(size as u32).to_le_bytes());
+        let (mut bytes, mut stream) = (Bytes::from(bytes), self.0.lock());
         while !bytes.is_empty() {
             stream.send_data(bytes.split_to(bytes.len().min(PIECE)), false)?;
         }
         Ok(PREFIX + size)
+    }
+
+    /// Sends a stream's one message, and returns when little of it is queued.
+    pub(super) async fn send_last(self, message: Bytes) -> Result<(), CallError> {
+        let is_small = message.len() < QUEUED as usize;
+        self.0.lock().send_data(message, is_small)?;
+        if !is_small {
+            self.room().await?;
+            self.finish();
+        }
+        Ok(())
     }
 
     /// Returns when little is queued.
@@ -68,6 +85,11 @@ pub struct Inlet {
 impl Inlet {
     pub(super) fn new(stream: RecvStream, heard: Arc<Mutex<Instant>>) -> Self {
         Self { stream, buffer: BytesMut::new(), heard }
+    }
+
+    pub(super) fn expecting(mut self, bytes: usize) -> Self {
+        self.buffer.reserve(bytes);
+        self
     }
 
     /// Returns whether there was more.

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
+use http::header::CONTENT_LENGTH;
 use http::{Request, StatusCode};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -20,6 +21,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::duplex::{Inlet, Outlet};
 use super::identity::{Channel, Identity, MEMBER_NAME};
+use crate::message::number;
 
 const LONGEST_ANSWER: usize = 4 << 20;
 /// Two round trips over a satellite, and a lost packet.
@@ -134,18 +136,26 @@ impl Link {
 
     async fn response(&self, response: ResponseFuture) -> Result<Inlet, CallError> {
         let response = response.await?;
+        let length = response.headers().get(CONTENT_LENGTH).and_then(|length| number(length.as_bytes())).unwrap_or(0);
         match response.status() {
-            StatusCode::OK => Ok(Inlet::new(response.into_body(), self.heard.clone())),
+            StatusCode::OK => {
+                Ok(Inlet::new(response.into_body(), self.heard.clone()).expecting(LONGEST_ANSWER.min(length as usize)))
+            }
             status => Err(CallError::Refused(status)),
         }
     }
 
     pub async fn call<C: Call>(&self, call: &C, within: Duration) -> Result<C::Answer, CallError> {
+        postcard::from_bytes(&self.call_for_bytes(call, within).await?).map_err(broken)
+    }
+
+    /// The answer as it came, for a caller that keeps parts of it.
+    pub async fn call_for_bytes<C: Call>(&self, call: &C, within: Duration) -> Result<Bytes, CallError> {
         let exchange = async {
             let (response, mut message) = self.request(C::ROUTE).await?;
             message.send_data(postcard::to_stdvec(call).map_err(broken)?.into(), true)?;
             let answer = self.response(response).await?.whole(LONGEST_ANSWER).await?;
-            postcard::from_bytes(&answer.ok_or_else(|| broken("the answer is too long"))?).map_err(broken)
+            Ok(answer.ok_or_else(|| broken("the answer is too long"))?.freeze())
         };
         timeout(within, exchange).await.map_err(|_| CallError::Timeout)?
     }

@@ -1,12 +1,13 @@
 //! The answering side of connections between members. Only a holder of the fleet key gets as far as a route.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use h2::server::SendResponse;
+use http::header::CONTENT_LENGTH;
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
@@ -16,15 +17,16 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use super::duplex::{Inlet, Outlet};
+use super::duplex::{Inlet, Outlet, encode};
 use super::identity::{Channel, Identity};
 use super::link::{Call, FRAME, HANDSHAKE_WITHIN, QUEUED, STREAMS_PER_LINK, WINDOW, tune};
 
 const LONGEST_CALL: usize = 1 << 20;
 /// More than this many wait for their turn.
 const CALLS_PER_CONNECTION: usize = 128;
-/// Anyone can start a handshake, so only this many may be under way.
-const MOST_HANDSHAKES: usize = 256;
+const TURNS_FOR_LARGE: u32 = 8;
+/// Anyone can start a handshake, so only so many may be under way: in all, and from one address.
+const MOST_HANDSHAKES: (usize, usize) = (256, 64);
 
 /// A call from a holder of the fleet key.
 pub struct Asked {
@@ -38,20 +40,33 @@ pub struct Asked {
 
 impl Asked {
     /// Reads the message as a `C`, and answers it with what `answer` gives.
-    pub async fn answer<C: Call, F: Future<Output = C::Answer>>(mut self, answer: impl FnOnce(C) -> F) {
-        let _turn = self.turns.clone().acquire_owned().await;
+    pub async fn answer<C: Call, F: Future<Output = C::Answer>>(self, answer: impl FnOnce(C) -> F) {
+        self.answer_in(1, |call| Some(answer(call))).await;
+    }
+
+    /// For an answer of megabytes, of which fewer are made at once. With `None`, the call asks for too much.
+    pub async fn answer_large<C: Call, F: Future<Output = C::Answer>>(self, answer: impl FnOnce(C) -> Option<F>) {
+        self.answer_in(TURNS_FOR_LARGE, answer).await;
+    }
+
+    async fn answer_in<C: Call, F: Future<Output = C::Answer>>(
+        mut self,
+        turns: u32,
+        answer: impl FnOnce(C) -> Option<F>,
+    ) {
+        let _turns = self.turns.clone().acquire_many_owned(turns).await;
         let Ok(Some(message)) = self.inlet.whole(LONGEST_CALL).await else {
             return self.refuse(StatusCode::PAYLOAD_TOO_LARGE);
         };
         let Ok(call) = postcard::from_bytes(&message) else { return self.refuse(StatusCode::BAD_REQUEST) };
-        let Ok(answer) = postcard::to_stdvec(&answer(call).await) else {
-            return self.refuse(StatusCode::INTERNAL_SERVER_ERROR);
-        };
-        // It fails only when the caller has gone.
-        let _ = self
-            .respond
-            .send_response(Response::new(()), false)
-            .and_then(|mut body| body.send_data(answer.into(), true));
+        let Some(answering) = answer(call) else { return self.refuse(StatusCode::PAYLOAD_TOO_LARGE) };
+        let Ok(answer) = encode(&answering.await, 0) else { return self.refuse(StatusCode::INTERNAL_SERVER_ERROR) };
+        let mut response = Response::new(());
+        response.headers_mut().insert(CONTENT_LENGTH, answer.len().into());
+        // It fails only when the caller has gone. One that does not read keeps its turns, and so is sent no more.
+        if let Ok(body) = self.respond.send_response(response, false) {
+            let _ = Outlet::new(body).send_last(answer.into()).await;
+        }
     }
 
     /// For an answer that needs no waiting.
@@ -98,7 +113,8 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 pub async fn serve(listener: TcpListener, identity: Arc<Identity>, routes: impl Routes) {
-    let handshakes = Arc::new(Semaphore::new(MOST_HANDSHAKES));
+    // Each is under way for as long as its task holds the other reference.
+    let mut handshakes: Vec<Arc<IpAddr>> = Vec::new();
     let mut connections = JoinSet::new();
     loop {
         let Ok((stream, mut from)) = listener.accept().await else {
@@ -107,7 +123,11 @@ pub async fn serve(listener: TcpListener, identity: Arc<Identity>, routes: impl 
         };
         from.set_ip(from.ip().to_canonical());
         while connections.try_join_next().is_some() {}
-        if let Ok(permit) = handshakes.clone().try_acquire_owned() {
+        handshakes.retain(|permit| Arc::strong_count(permit) > 1);
+        let from_there = handshakes.iter().filter(|permit| ***permit == from.ip()).count();
+        if handshakes.len() < MOST_HANDSHAKES.0 && from_there < MOST_HANDSHAKES.1 {
+            let permit = Arc::new(from.ip());
+            handshakes.push(permit.clone());
             connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone()));
         }
     }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -45,6 +46,7 @@ pub struct Member {
     pub(super) gauge: Mutex<Gauge>,
     /// When a transfer was last timed.
     pub(super) timed: Mutex<Option<Instant>>,
+    pub(super) is_doubted: AtomicBool,
     pub(super) bulk: tokio::sync::Mutex<Option<Arc<Link>>>,
 }
 

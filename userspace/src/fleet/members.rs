@@ -141,7 +141,19 @@ impl Fleet {
         }
         let (identity, standing, gauge, timed) =
             (self.identity.clone(), standing.into(), Default::default(), None.into());
-        let member = Member { node, host, site, address, control, identity, standing, gauge, timed, bulk: None.into() };
+        let member = Member {
+            node,
+            host,
+            site,
+            address,
+            control,
+            identity,
+            standing,
+            gauge,
+            timed,
+            is_doubted: false.into(),
+            bulk: None.into(),
+        };
         member.gauge.lock().add_round_trip(began.elapsed());
         Ok(Some(member))
     }

@@ -4,6 +4,7 @@
 
 pub mod coordination;
 mod discovery;
+mod doubt;
 mod duplex;
 mod enrolment;
 mod identity;

@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use aya::maps::{MapData, RingBuf};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
-use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::dial::Dialer;
 use super::kernel::from_kernel;
 use super::packet::{Refusal, Syn};
+use super::slots::Slot;
 use super::{EVENT_BYTES, Flow, Shared, containers};
 use crate::ebpf::{Event, RING_BYTES};
 use crate::stream::Stream;
@@ -42,9 +42,8 @@ impl Name {
 
 struct Handshake {
     socket: u64,
-
     dialer: Dialer,
-    slot: TaskTrackerToken,
+    slot: Slot,
     stage: Stage,
 }
 
@@ -70,6 +69,7 @@ impl Handshakes {
         }
         if shared.ring_until.load(SeqCst).wrapping_sub(shared.ring_read.load(SeqCst)).cast_signed()
             < RING_BYTES as i32 / 4
+            || shared.crowding_user().is_some()
         {
             shared.beat();
         }
@@ -108,7 +108,10 @@ impl Handshakes {
             )))),
             _ => Stage::Released { server: None, at: Instant::now() },
         };
-        self.open.insert(name, Handshake { socket: event.socket, dialer, slot: shared.slots.token(), stage });
+        self.open.insert(
+            name,
+            Handshake { socket: event.socket, dialer, slot: shared.slots.take(event.destination.uid), stage },
+        );
     }
 
     /// Makes a flow of an accepted connection, unless the kernel did not redirect it to us.

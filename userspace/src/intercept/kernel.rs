@@ -117,9 +117,19 @@ impl Kernel {
     }
 
     /// Lets the kernel redirect for the next `lasts`, or not at all.
-    pub fn beat(&mut self, lasts: Option<Duration>, ring_until: u32, newcomer_port: u16) -> Result<(), MapError> {
-        let alive_until = lasts.map_or(0, from_now);
-        self.settings.set(0, Settings { alive_until, ring_until, newcomer_port: newcomer_port.into() }, 0)
+    pub fn beat(
+        &mut self,
+        lasts: Option<Duration>,
+        ring_until: u32,
+        newcomer_port: u16,
+        crowding_user: Option<u32>,
+    ) -> Result<(), MapError> {
+        let (alive_until, crowding_user) = (lasts.map_or(0, from_now), crowding_user.map_or(u64::MAX, u64::from));
+        self.settings.set(
+            0,
+            Settings { alive_until, ring_until, newcomer_port: newcomer_port.into(), crowding_user },
+            0,
+        )
     }
 
     pub fn set_ports(&mut self, ports: impl Iterator<Item = u16>) -> Result<(), MapError> {

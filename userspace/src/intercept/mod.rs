@@ -9,6 +9,8 @@ mod choice;
 mod containers;
 mod dial;
 mod egress;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod hold;
 mod keepalive;
 mod kernel;
@@ -17,6 +19,7 @@ mod namespace;
 mod netlink;
 mod packet;
 mod routes;
+mod slots;
 
 use std::collections::HashMap;
 use std::io;
@@ -29,8 +32,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
-use tokio_util::task::task_tracker::TaskTrackerToken;
-use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::{self, Served as ServedRange};
 use crate::ebpf::{Event, RING_BYTES, RouteKey};
@@ -45,6 +47,7 @@ pub use kernel::{Attachment, WentDirect};
 pub use machine::{check_kernel, check_machine, check_privileges};
 use namespace::{Namespace, Served};
 pub use netlink::enter_scratch_network;
+use slots::{Slot, Slots};
 
 /// An event with its header in the ring.
 const EVENT_BYTES: usize = size_of::<Event>() + 8;
@@ -79,7 +82,7 @@ pub struct Flow {
     pub server: Option<Stream>,
     pub dialer: Dialer,
     /// Counts the flow as open.
-    pub slot: TaskTrackerToken,
+    pub slot: Slot,
 }
 
 /// What the interceptor hands its connections to.
@@ -106,7 +109,7 @@ struct Shared {
     /// The port of our listener in every container.
     container_port: u16,
     /// Handshakes and flows, which each hold descriptors.
-    slots: TaskTracker,
+    slots: Slots,
     /// As of the last heartbeat, or 0 if the machine has refused us a descriptor since.
     most_flows: AtomicUsize,
     /// How many bytes of the ring we have read, and how far the kernel may fill it with new connections.
@@ -136,7 +139,7 @@ impl Interceptor {
             config: watch::Sender::new(config.clone()),
             // Above the usual ephemeral range, where a container is least likely to want it.
             container_port: fastrand::u16(61_000..),
-            slots: TaskTracker::new(),
+            slots: Slots::default(),
             most_flows: capacity::most_flows(0).into(),
             ring_read: 0.into(),
             ring_until: 0.into(),
@@ -185,8 +188,7 @@ impl Interceptor {
         self.shared.stopped.store(true, Relaxed);
         self.shared.beat();
         self.shared.read_events();
-        self.shared.slots.close();
-        self.shared.slots.wait().await;
+        self.shared.slots.all_ended().await;
     }
 
     /// How many connections were taken over, whether or not their server answered.
@@ -262,6 +264,10 @@ impl Shared {
         self.handshakes.lock().read_events(self);
     }
 
+    fn crowding_user(&self) -> Option<u32> {
+        self.slots.crowding_user(self.most_flows.load(Relaxed))
+    }
+
     /// Tells the kernel that we are alive, and how many more connections we can take.
     fn beat(&self) {
         let containers =
@@ -274,7 +280,9 @@ impl Shared {
         // Half of the ring is kept for the events of connections that are already redirected.
         let until = read.wrapping_add(free.saturating_mul(EVENT_BYTES).min(RING_BYTES / 2) as u32);
         self.ring_until.store(until, SeqCst);
-        if let Err(error) = kernel.beat(lasts, until, if containers { self.container_port } else { 0 }) {
+        if let Err(error) =
+            kernel.beat(lasts, until, if containers { self.container_port } else { 0 }, self.crowding_user())
+        {
             tracing::warn!("cannot write the heartbeat, so connections go direct: {error}");
         }
     }

@@ -119,24 +119,4 @@ mod tests {
             assert_eq!(Syn::parse(&with_data[..crate::ebpf::SYN_BYTES]).unwrap().released(), bare);
         }
     }
-
-    #[test]
-    fn no_damaged_packet_makes_us_panic() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let mut parsed = 0;
-        for _ in 0..20_000 {
-            let address = if random.bool() { "127.0.0.1" } else { "::1" }.parse().unwrap();
-            let mut packet = Vec::new();
-            ip_header(address, address).tcp(1, 2, 3, 4).syn().write_to_vec(&mut packet, &[0; 40]).unwrap();
-            for _ in 0..3 {
-                let at = random.usize(..packet.len());
-                packet[at] = random.u8(..);
-            }
-            if let Some(syn) = Syn::parse(&packet[..random.usize(..=packet.len())]) {
-                assert!(syn.refused(Refusal::Unreachable(1, 3)).len() > syn.refused(Refusal::Reset).len());
-                parsed += 1;
-            }
-        }
-        assert!(parsed > 1000);
-    }
 }

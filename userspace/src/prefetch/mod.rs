@@ -2,6 +2,8 @@
 //!
 //! All of it goes through the cache's own rules, so a program gets no response that a shared cache could not give it.
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 pub mod layers;
 mod links;
 mod origin;

@@ -203,6 +203,7 @@ impl Body {
     }
 
     pub(super) fn spans(&self, offset: u64) -> Result<Vec<Span>> {
+        self.0.store.packs.renew_doubts();
         let page = self.page(offset)?;
         if offset == 0 && self.len() <= SMALL_BODY {
             let chunks = page.chunks.iter().map(|chunk| self.intact(chunk, Placed::read));
@@ -277,6 +278,7 @@ impl BodyWriter {
     pub fn append(&mut self, chunks: &[Chunk]) -> Result<()> {
         let store = self.body.0.store.clone();
         let most = (pack_size(store.max_size()) as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
+        store.packs.renew_doubts();
         let mut rest = chunks;
         while !rest.is_empty() {
             let some;

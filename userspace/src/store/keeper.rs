@@ -71,14 +71,13 @@ impl Store {
         let mut retry: Option<Batch> = None;
         loop {
             let closing = self.wait_for_work();
-            let reopened = if retry.is_some() { self.index.reopen() } else { Ok(()) };
+            let reopened = self.mend_index(retry.is_some());
             let batch = retry.take().unwrap_or_else(|| {
                 let mut pending = self.pending.lock();
                 pending.batches += 1;
                 std::mem::take(&mut pending.batch)
             });
-            let commit = std::panic::AssertUnwindSafe(|| reopened.and_then(|()| self.commit(&batch)));
-            let result = std::panic::catch_unwind(commit).unwrap_or(Err(StoreError::Damaged));
+            let result = reopened.and_then(|()| self.commit(&batch));
             if let Err(error) = &result {
                 self.fail(error);
                 retry = Some(batch);
@@ -97,6 +96,18 @@ impl Store {
                 pending.commit_within(Duration::from_secs(1));
             }
         }
+    }
+
+    fn mend_index(&self, has_failed: bool) -> Result<()> {
+        if !self.index.is_damaged() {
+            return if has_failed { self.index.reopen() } else { Ok(()) };
+        }
+        self.index.set_aside()?;
+        // The packs then count as garbage, which later rounds remove.
+        let mut pending = self.pending.lock();
+        pending.hot_objects.clear();
+        pending.urgent = true;
+        Ok(())
     }
 
     /// Returns whether the store is closing.

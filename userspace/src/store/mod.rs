@@ -2,7 +2,8 @@
 //!
 //! What is written can be read at once, and reaches the disk within about a second, on the keeper's
 //! thread. A crash loses only what had not. No read returns a chunk that was not checked against its
-//! hash since the start. Methods that are not `async` and return a `Result` may wait for the disk.
+//! hash within the hour, and since another program last wrote to its pack.
+//! Methods that are not `async` and return a `Result` may wait for the disk.
 
 mod body;
 mod digest;
@@ -17,6 +18,7 @@ mod pending;
 #[cfg(test)]
 pub mod tests;
 mod upkeep;
+mod watch;
 
 use std::io;
 use std::ops::Bound;
@@ -33,6 +35,8 @@ use crate::chunk::{Chunk, ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Digest};
 use index::Index;
+#[cfg(any(test, feature = "fuzzing"))]
+pub use index::fuzz;
 pub use index::{Event, Standing};
 pub use keeper::Keeper;
 pub use layout::has_store;
@@ -184,6 +188,7 @@ impl Store {
         locators: impl Iterator<Item = Locator>,
         may_read: impl Fn(usize, &ChunkId) -> bool,
     ) -> Result<Vec<Option<Bytes>>> {
+        self.packs.renew_doubts();
         let locators: Vec<Locator> = locators.collect();
         // In this order, a chunk that is being stored is seen twice and not missed.
         let in_memory: Vec<Option<Chunk>> = locators.iter().map(|locator| self.memory.lock().get(locator)).collect();
@@ -210,9 +215,10 @@ impl Store {
             locators.iter().map(|locator| pending.chunks.get(locator).cloned()).collect()
         };
         if found.iter().any(Option::is_none) {
-            let chunks = self.index.chunks()?;
-            for (slot, locator) in found.iter_mut().zip(locators).filter(|(slot, _)| slot.is_none()) {
-                *slot = chunks.get(locator)?.map(|stored| self.packs.place(&stored));
+            let unknown = locators.iter().zip(&found).filter(|(_, slot)| slot.is_none()).map(|(locator, _)| locator);
+            let stored = self.index.chunks(unknown)?;
+            for (slot, stored) in found.iter_mut().filter(|slot| slot.is_none()).zip(stored) {
+                *slot = stored.map(|stored| self.packs.place(&stored));
             }
         }
         Ok(found)

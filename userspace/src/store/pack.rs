@@ -17,6 +17,7 @@ use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
 
 use super::index::{PackRecord, StoredChunk};
+use super::watch::{Doubt, Watch};
 use super::{Result, StoreError};
 use crate::chunk::{ChunkId, ChunkRef};
 
@@ -30,7 +31,7 @@ pub struct Pack {
     pub file: File,
     len: AtomicU64,
     unsynced: AtomicBool,
-    /// The runs that were checked against their hashes since the start: end by start.
+    /// The runs that were checked against their hashes: end by start.
     verified: Mutex<BTreeMap<u32, u32>>,
 }
 
@@ -116,6 +117,7 @@ pub struct Packs {
     size: AtomicU64,
     deleted: AtomicU64,
     set: Mutex<PackSet>,
+    watch: Mutex<Watch>,
 }
 
 struct PackSet {
@@ -148,7 +150,25 @@ impl Packs {
         let size: u64 = by_id.values().map(|pack| pack.len()).sum();
         let active = by_id.values().next_back().cloned();
         let set = PackSet { by_id, active, next_id: next_id.max(NO_PACK + 1), folder_unsynced: false };
-        Ok(Self { folder: folder.into(), size: size.into(), deleted: 0.into(), set: Mutex::new(set) })
+        Ok(Self {
+            folder: folder.into(),
+            size: size.into(),
+            deleted: 0.into(),
+            set: Mutex::new(set),
+            watch: Watch::new(folder).into(),
+        })
+    }
+
+    /// Has the chunks that may have changed checked again. It comes before any read.
+    pub fn renew_doubts(&self) {
+        let mut watch = self.watch.lock();
+        for doubt in watch.doubts() {
+            let packs = match doubt {
+                Doubt::Written(file) => pack_id(&file).and_then(|id| self.get(id)).into_iter().collect(),
+                Doubt::All => self.all().0,
+            };
+            packs.iter().for_each(|pack| pack.verified.lock().clear());
+        }
     }
 
     pub fn size(&self) -> u64 {

@@ -290,6 +290,71 @@ fn a_damaged_index_is_set_aside() {
     assert_eq!(store.read(1), Some(noise(3, MIB)));
 }
 
+#[test]
+fn whatever_changes_in_the_index_no_wrong_byte_is_read_and_the_store_works_again() {
+    let (model, content) = (tempfile::tempdir().unwrap(), |name| noise(name, 20_000 + name as usize * 3000));
+    let store = Fixture::open(model.path(), 16);
+    (0..40).for_each(|name| store.write(name, &content(name)).unwrap());
+    drop(store);
+    let (mut set_aside, index) = (0, fs::read(model.path().join("index.redb")).unwrap());
+    let used: Vec<usize> = (0..index.len()).filter(|at| index[*at] != 0).collect();
+    for seed in 0..60 {
+        let (folder, mut random, mut index) =
+            (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed), index.clone());
+        fs::create_dir(folder.path().join("packs")).unwrap();
+        for file in files(model.path()) {
+            fs::copy(&file, folder.path().join(file.strip_prefix(model.path()).unwrap())).unwrap();
+        }
+        (0..random.usize(1..8)).for_each(|_| index[*random.choice(&used).unwrap()] ^= 1 << random.u8(..8));
+        fs::write(folder.path().join("index.redb"), index).unwrap();
+        let store = Fixture::open(folder.path(), 16);
+        for name in 0..40 {
+            let object = store.store.objects(key(name)).unwrap_or_default().first().cloned();
+            let read = object.and_then(|object| read_all(&store.store.open_body(&object.pieces[0])?).ok());
+            assert!(read.is_none_or(|read| read == content(name)), "seed {seed}");
+            store.store.touch(key(name));
+        }
+        drop(store);
+        let works = |_| {
+            let store = Fixture::open(folder.path(), 16);
+            store.store.flush();
+            store.write(99, &content(99)).is_ok() && store.read(99) == Some(content(99))
+        };
+        assert!((0..2).any(works), "seed {seed}");
+        set_aside += usize::from(folder.path().join("index.redb.damaged").exists());
+    }
+    assert!(set_aside > 20, "only {set_aside} were noticed");
+}
+
+#[test]
+fn an_index_that_is_found_damaged_in_use_is_set_aside_and_its_packs_go() {
+    let folder = tempfile::tempdir().unwrap();
+    Fixture::open(folder.path(), 16).write(1, &noise(1, 3 * MIB)).unwrap();
+    let (file, url) = (folder.path().join("index.redb"), b"files.test");
+    let mut index = fs::read(&file).unwrap();
+    while let Some(at) = index.windows(url.len()).position(|part| part == url) {
+        index[at] ^= 1;
+    }
+    fs::write(&file, index).unwrap();
+    let store = Fixture::open(folder.path(), 16);
+    assert!(store.store.objects(key(1)).is_err());
+    store.write(2, &noise(2, 100)).unwrap();
+    store.settle();
+    assert_eq!((store.read(1), store.read(2)), (None, Some(noise(2, 100))));
+    assert!(store.store.packs.size() < MIB as u64 && folder.path().join("index.redb.damaged").exists());
+}
+
+#[test]
+fn a_pack_that_another_program_writes_to_is_checked_again() {
+    let (folder, content) = (tempfile::tempdir().unwrap(), noise(1, MIB));
+    let store = Fixture::open(folder.path(), 1024);
+    store.write(1, &content).unwrap();
+    assert_eq!(store.read(1), Some(content));
+    let pack = &files(&folder.path().join("packs"))[0];
+    fs::File::options().write(true).open(pack).unwrap().write_all_at(b"damage", 100_000).unwrap();
+    assert_eq!(store.read(1), None);
+}
+
 #[tokio::test(start_paused = true)]
 async fn while_the_disk_hangs_nothing_waits_for_it() {
     let folder = tempfile::tempdir().unwrap();

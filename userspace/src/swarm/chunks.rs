@@ -16,6 +16,13 @@ fn verified((name, bytes): (&ChunkRef, Option<Bytes>)) -> Option<Chunk> {
     Chunk::verified(name, bytes?)
 }
 
+/// The answer to a [`Want`] for `asked` chunks, without a copy.
+pub(super) fn chunks_in(answer: &Bytes, asked: usize) -> Option<Vec<Option<Bytes>>> {
+    postcard::from_bytes::<usize>(answer).ok().filter(|count| *count <= asked)?;
+    let parts: Vec<Option<&[u8]>> = postcard::from_bytes(answer).ok()?;
+    Some(parts.into_iter().map(|part| part.map(|part| answer.slice_ref(part))).collect())
+}
+
 impl Site {
     pub async fn own_chunks(&self, names: &[ChunkRef]) -> Vec<Option<Chunk>> {
         let wanted = names.to_vec();
@@ -42,7 +49,8 @@ impl Site {
         let link = tokio::time::timeout(within, member.bulk()).await.map_err(|_| CallError::Timeout)??;
         let want = Want(missing.iter().map(|name| (name.id.locator(), link.channel.prove(&name.id))).collect());
         let began = Instant::now();
-        let answer = link.call(&want, within).await?;
+        let answer = link.call_for_bytes(&want, within).await?;
+        let answer = chunks_in(&answer, missing.len()).ok_or_else(|| broken("its chunks make no sense"))?;
         if let bytes @ WORTH_TIMING.. = answer.iter().flatten().map(|bytes| bytes.len() as u64).sum() {
             member.add_transfer(bytes, began.elapsed());
         }

@@ -91,7 +91,9 @@ impl Directory {
     pub fn brief(&mut self, node: NodeId, keys: &[CacheKey], view: Option<View>, site: &[NodeId]) {
         keys.iter().for_each(|key| self.record(*key, node, Role::Holder, site));
         if let Some(view) = view {
-            self.briefed.retain(|member, _| site.contains(member));
+            if self.briefed.len() > 2 * site.len() {
+                self.briefed.retain(|member, _| site.contains(member));
+            }
             self.briefed.insert(node, view);
         }
     }

@@ -182,6 +182,7 @@ impl Site {
             from: Some(wanted.start),
             seen: None,
             proof: proof(description, lister),
+            is_led: false,
         };
         let began = std::time::Instant::now();
         let first = loop {
@@ -200,7 +201,8 @@ impl Site {
         let (feeder, reader) =
             self.begin(key, description.clone(), first.start..wanted.end, Source::Peers, wanted.start);
         let holders = offers.iter().take(MOST_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
-        tokio::spawn(Pull::new(self.clone(), feeder, holders.collect(), first).run(patience));
+        let pull = Pull::new(self.clone(), feeder, holders.collect(), first);
+        tokio::spawn(async move { pull.await.run(patience).await });
         Ok((lister.node, reader))
     }
 }

@@ -20,6 +20,7 @@ routes! {
     Brief: "/v1/brief" => ();
     Describe: "/v1/describe" => Described;
     List: "/v1/list" => Listed;
+    Join: "/v1/line" => Vec<NodeId>;
     Want: "/v1/chunks" => Vec<Option<Bytes>>;
     GetNote: "/v1/note" => (u64, Bytes);
     PutNote: "/v1/keep-note" => ();
@@ -113,6 +114,19 @@ pub struct List {
     pub seen: Option<Vec<Extent>>,
     /// For restricted content, a proof of the right to it.
     pub proof: Option<Proof>,
+    /// The caller follows this holder in a line, so a download from peers is to go on for its sake.
+    pub is_led: bool,
+}
+
+/// Asks a holder for a place among those who are downloading a version, and so for leaders.
+#[derive(Serialize, Deserialize)]
+pub struct Join {
+    pub key: CacheKey,
+    pub version: Version,
+    /// How many the caller knows that have all of it, or are fetching it.
+    pub holders: u8,
+    /// Whether the caller can lead others.
+    pub passes_on: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

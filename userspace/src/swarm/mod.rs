@@ -7,13 +7,18 @@ mod chunks;
 mod directory;
 mod download;
 mod extent;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod holdings;
+mod line;
 pub mod messages;
 mod notes;
 mod pacer;
 mod pull;
 mod scheduler;
 pub mod search;
+#[cfg(test)]
+mod simulation;
 mod survey;
 
 use std::collections::HashMap;
@@ -36,6 +41,7 @@ use directory::Directory;
 pub use download::{Arrived, Download, Ending, Feeder, Read, Reader};
 pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
+use line::Lines;
 use pacer::Pacer;
 pub use survey::Survey;
 
@@ -56,6 +62,7 @@ pub struct Site {
     /// Whether peers are given content.
     shares: watch::Sender<bool>,
     pub uploads: Mutex<Pacer>,
+    pub lines: Mutex<Lines>,
     /// Any local user can have the store searched, so only one does at a time.
     searching: tokio::sync::Mutex<()>,
 }
@@ -73,6 +80,7 @@ impl Site {
             storing: TaskTracker::new(),
             shares: watch::Sender::new(true),
             uploads: Mutex::default(),
+            lines: Mutex::default(),
             searching: tokio::sync::Mutex::default(),
         })
     }

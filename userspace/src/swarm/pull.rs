@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 use super::Site;
-use super::download::{Arrived, Ending, Feeder};
-use super::extent::Extent;
-use super::messages::{List, Listed};
-use super::scheduler::{Assignment, Scheduler};
+use super::download::{Arrived, Download, Ending, Feeder};
+use super::extent::{Extent, first_gap};
+use super::line::{MOST_LEADERS, WORTH_A_LINE};
+use super::messages::{Join, List, Listed};
+use super::scheduler::{Assignment, Listing, Scheduler};
 use crate::chunk::Chunk;
 use crate::fleet::{CallError, Member, Proof};
 use crate::store::{Access, Description};
@@ -20,21 +21,14 @@ const CHUNKS_WITHIN: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(50);
 
 enum Event {
-    Listed { from: Option<u64>, listed: Listed },
+    Listed(Listing, Listed),
     Answered { start: u64, chunks: Option<Vec<Chunk>> },
-}
-
-struct Holder {
-    member: Arc<Member>,
-    listing: bool,
-    /// It had a list for this offset, and cut at other places than ours.
-    misaligned: Option<u64>,
 }
 
 pub struct Pull {
     site: Arc<Site>,
     feeder: Feeder,
-    holders: Vec<Holder>,
+    holders: Vec<Arc<Member>>,
     scheduler: Scheduler,
     length: Option<u64>,
     calls: JoinSet<(usize, Result<Event, CallError>)>,
@@ -42,47 +36,43 @@ pub struct Pull {
 }
 
 impl Pull {
-    /// `first` is the list that the first of `holders` gave, which starts where the download does.
-    pub fn new(site: Arc<Site>, feeder: Feeder, holders: Vec<(Arc<Member>, Vec<Extent>)>, first: Listed) -> Self {
+    /// `first` is the list that the first of the `offers` gave, which starts where the download does.
+    pub async fn new(site: Arc<Site>, feeder: Feeder, offers: Vec<(Arc<Member>, Vec<Extent>)>, first: Listed) -> Self {
+        let leaders = join_line(&site, feeder.download(), &offers).await;
+        let (mut holders, extents): (Vec<Arc<Member>>, Vec<Vec<Extent>>) = offers.into_iter().unzip();
+        let mut place = |leader: Arc<Member>| {
+            holders.iter().position(|holder| holder.node == leader.node).unwrap_or_else(|| {
+                holders.push(leader);
+                holders.len() - 1
+            })
+        };
+        let leaders: Vec<usize> = leaders.into_iter().map(&mut place).collect();
         let range = &feeder.download().range;
         let mut scheduler = Scheduler::new(holders.len(), range.start, range.end);
-        let holders = (0..).zip(holders).map(|(index, (member, extents))| {
-            scheduler.learn(index, extents, 0, &[]);
-            Holder { member, listing: false, misaligned: None }
-        });
-        let holders = holders.collect();
+        (0..).zip(extents).for_each(|(index, extents)| scheduler.learn(index, extents, 0, &[]));
         scheduler.learn(0, first.extents, first.start, &first.chunks);
-        Self {
-            site,
-            feeder,
-            holders,
-            scheduler,
-            length: first.length,
-            calls: JoinSet::new(),
-            progressed: Instant::now(),
-        }
+        let progressed = Instant::now();
+        scheduler.follow(leaders, progressed);
+        Self { site, feeder, holders, scheduler, length: first.length, calls: JoinSet::new(), progressed }
     }
 
     /// Runs until the download is complete or unwanted, or the holders can give no more.
     pub async fn run(mut self, patience: Duration) {
         loop {
             while let Some(chunks) = self.scheduler.deliver() {
+                let ready = Instant::now();
                 tokio::select! {
                     biased;
                     () = self.feeder.room() => self.feeder.push(chunks.into_iter().map(Arrived::Chunk)),
                     () = self.feeder.abandoned() => return,
                 }
                 self.progressed = Instant::now();
+                self.scheduler.was_held_up(self.progressed - ready);
             }
             if self.scheduler.position() >= self.length.unwrap_or(u64::MAX).min(self.feeder.download().range.end) {
                 return self.feeder.end(Ending::Complete(None));
             }
-            // If no list goes on from here, the reader begins another download with one of theirs.
-            let position = Some(self.scheduler.position());
-            (0..self.holders.len())
-                .filter(|index| self.holders[*index].misaligned == position)
-                .for_each(|index| self.scheduler.lose(index));
-            if !self.scheduler.has_hope() {
+            if !self.scheduler.review(Instant::now()) {
                 return;
             }
             if self.progressed.elapsed() > patience {
@@ -91,7 +81,7 @@ impl Pull {
             self.ask_for_lists();
             while let Some(assignment) = self.scheduler.assign(Instant::now()) {
                 let (site, holder) = (self.site.clone(), assignment.holder);
-                let member = self.holders[holder].member.clone();
+                let member = self.holders[holder].clone();
                 self.calls.spawn(async move { (holder, fetch(&site, &member, assignment).await) });
             }
             tokio::select! {
@@ -104,25 +94,19 @@ impl Pull {
 
     fn ask_for_lists(&mut self) {
         let download = self.feeder.download();
-        for (index, holder) in self.holders.iter_mut().enumerate() {
-            let (seen, position) = (self.scheduler.extents(index), self.scheduler.position());
-            let from = self.scheduler.wants_list().filter(|from| holder.misaligned != Some(*from));
-            let has_all = seen.iter().any(|extent| extent.start <= position && extent.end >= self.scheduler.listed());
-            if holder.listing || !self.scheduler.is_alive(index) || (has_all && from.is_none()) {
-                continue;
-            }
-            holder.listing = true;
+        while let Some(listing) = self.scheduler.ask_for_list() {
+            let member = self.holders[listing.holder].clone();
             let call = List {
                 key: download.key,
                 version: download.description.version,
-                position,
-                from,
-                seen: Some(seen.to_vec()),
-                proof: proof(&download.description, &holder.member),
+                position: self.scheduler.position(),
+                from: listing.from,
+                seen: listing.seen.clone(),
+                proof: proof(&download.description, &member),
+                is_led: listing.is_leader,
             };
-            let member = holder.member.clone();
             self.calls.spawn(async move {
-                (index, member.call(&call, LIST_WITHIN).await.map(|listed| Event::Listed { from, listed }))
+                (listing.holder, member.call(&call, LIST_WITHIN).await.map(|listed| Event::Listed(listing, listed)))
             });
         }
     }
@@ -130,26 +114,34 @@ impl Pull {
     fn on_event(&mut self, holder: usize, event: Result<Event, CallError>) {
         match event {
             _ if !self.scheduler.is_alive(holder) => {}
-            Ok(Event::Listed { from, listed }) => {
+            Ok(Event::Listed(listing, listed)) => {
                 let received =
                     |extents: &[Extent]| extents.iter().filter_map(|extent| Some(extent.fetching?.received)).max();
                 if received(&listed.extents) > received(self.scheduler.extents(holder)) {
                     self.progressed = Instant::now();
                 }
                 self.length = self.length.or(listed.length);
-                self.holders[holder].listing = false;
-                self.scheduler.learn(holder, listed.extents, listed.start, &listed.chunks);
-                if from.is_some() && self.scheduler.wants_list() == from && !listed.chunks.is_empty() {
-                    self.holders[holder].misaligned = from;
-                }
+                self.scheduler.listed_by(listing, listed.extents, listed.start, &listed.chunks);
             }
             Ok(Event::Answered { start, chunks }) => self.scheduler.answered(holder, start, chunks, Instant::now()),
             Err(error) => {
-                tracing::debug!("no more chunks from {}: {error}", self.holders[holder].member.address);
+                tracing::debug!("no more chunks from {}: {error}", self.holders[holder].address);
                 self.scheduler.lose(holder);
             }
         }
     }
+}
+
+/// For the whole of a large object, asks the first holder whom to follow.
+async fn join_line(site: &Site, download: &Download, offers: &[(Arc<Member>, Vec<Extent>)]) -> Vec<Arc<Member>> {
+    let (range, description) = (&download.range, &download.description);
+    let is_large = range.start == 0 && Some(range.end) == description.length && range.end >= WORTH_A_LINE;
+    let Some(fleet) = site.fleet.as_ref().filter(|_| is_large) else { return Vec::new() };
+    let holders = offers.iter().filter(|(_, extents)| first_gap(extents, 0) >= range.end).count() as u8;
+    let passes_on = download.body.is_some() && site.shares() == Some(true) && site.uploads.lock().rate.is_none();
+    let call = Join { key: download.key, version: description.version, holders, passes_on };
+    let (leaders, members) = (offers[0].0.call(&call, LIST_WITHIN).await.unwrap_or_default(), fleet.members());
+    leaders.iter().take(MOST_LEADERS).filter_map(|leader| members.get(leader).cloned()).collect()
 }
 
 pub fn proof(description: &Description, to: &Member) -> Option<Proof> {

@@ -23,6 +23,7 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// Holders are asked this many at a time, until some have the key.
 const ASKED_AT_ONCE: usize = 8;
+const MOST_GUESSED: usize = 4 * ASKED_AT_ONCE;
 const UNSHARED_FOR: Duration = Duration::from_secs(60);
 
 /// A version that a peer has some of. The times in its description are by our clock.
@@ -50,6 +51,8 @@ pub struct Survey {
     pub offers: Vec<Offer>,
     /// Whether we have the turn, so that no other request at the site is asking the server.
     pub exclusive: bool,
+    /// A member that was asked gave no answer, so the site may have more than this.
+    pub has_gaps: bool,
     /// Whether to wait for a request that has the turn. Whoever judges the survey may clear it.
     pub waits: bool,
     turn: Option<Turn>,
@@ -108,6 +111,7 @@ impl Site {
                 holdings: self.holdings(key).await,
                 offers: Vec::new(),
                 exclusive: false,
+                has_gaps: false,
                 waits: true,
                 turn: None,
             };
@@ -144,9 +148,14 @@ impl Site {
 
     async fn ask_peers(&self, fleet: &Fleet, turn: &mut Turn, wait: &mut Wait, survey: &mut Survey) {
         let key = turn.key;
-        let Some(Claimed { other, mut holders }) = self.claim(fleet, turn, wait.over).await else {
+        let Some(Claimed { other, mut holders }) = self.claim(fleet, turn, wait.over, survey).await else {
             return;
         };
+        // The next in line has not been told who holds the key.
+        if survey.has_gaps {
+            let others: Vec<NodeId> = fleet.members().keys().filter(|node| !holders.contains(node)).copied().collect();
+            holders.extend(others.into_iter().take(MOST_GUESSED));
+        }
         if let Some(lease) = other {
             survey.exclusive = false;
             holders.retain(|holder| *holder != lease.node);
@@ -161,7 +170,9 @@ impl Site {
         }
         for some in holders.chunks(ASKED_AT_ONCE) {
             let asked = some.iter().map(|holder| describe(fleet, *holder, key, Duration::ZERO));
-            survey.offers.extend(join_all(asked).await.into_iter().flatten().flat_map(|(offers, _)| offers));
+            let answers = join_all(asked).await;
+            survey.has_gaps |= answers.iter().any(Option::is_none);
+            survey.offers.extend(answers.into_iter().flatten().flat_map(|(offers, _)| offers));
             if !survey.offers.is_empty() {
                 break;
             }
@@ -169,7 +180,7 @@ impl Site {
     }
 
     /// Asks the key's owner, or the next in line when that one fails.
-    async fn claim(&self, fleet: &Fleet, turn: &mut Turn, over: Option<Lease>) -> Option<Claimed> {
+    async fn claim(&self, fleet: &Fleet, turn: &mut Turn, over: Option<Lease>, survey: &mut Survey) -> Option<Claimed> {
         let (members, mut candidates, key) = (fleet.members(), self.nodes(), turn.key);
         for _ in 0..3 {
             let node = owner(&key, candidates.iter().copied())?;
@@ -180,10 +191,11 @@ impl Site {
                     self.with_directory(|directory, site| directory.claim(key, own, over, site, Instant::now())),
                 );
             };
-            match member.call(&Claim { key, turn: turn.number, over }, ANSWER_WITHIN).await {
+            match member.call_unless_gone(&Claim { key, turn: turn.number, over }, ANSWER_WITHIN).await {
                 Ok(claimed) => return Some(claimed),
                 Err(_) => candidates.retain(|candidate| *candidate != node),
             }
+            survey.has_gaps = true;
         }
         None
     }
@@ -241,7 +253,7 @@ impl Site {
 async fn describe(fleet: &Fleet, node: NodeId, key: CacheKey, wait: Duration) -> Option<(Vec<Offer>, Described)> {
     let member = fleet.members().get(&node)?.clone();
     let mut described =
-        member.call(&Describe { key, wait: wait.as_millis() as u32 }, wait + ANSWER_WITHIN).await.ok()?;
+        member.call_unless_gone(&Describe { key, wait: wait.as_millis() as u32 }, wait + ANSWER_WITHIN).await.ok()?;
     let ahead = described.now.saturating_sub(unix_millis());
     let offers = std::mem::take(&mut described.objects).into_iter().map(|(mut description, extents)| {
         let times = Arc::make_mut(&mut description);

@@ -7,6 +7,8 @@ mod agents;
 mod carrier;
 mod codec;
 mod frames;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod harvest;
 mod keep;
 mod ledger;

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use nearwire_lab::{Host, Lab, MIB, Published, Shape, Transfer};
+use nearwire_lab::{Host, Lab, MIB, Shape, Transfer};
 
 use super::Target::{AtLeast, AtMost};
-use super::{Figure, UNSHAPED, medians, seconds};
+use super::{Figure, UNSHAPED, medians, rate, seconds};
 
 /// Times include starting `nearwire run` and curl.
 pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
@@ -54,38 +54,24 @@ pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
     }])
 }
 
-/// Bytes a second, as curl reports them when it discards the body.
-fn rate(host: &Host, under: &str, url: &str, file: &Published) -> Result<f64> {
-    let report =
-        host.sh(&format!("{under} curl -sSf -o /dev/null -w '%{{size_download}} %{{speed_download}}' {url}"))?;
-    let (size, rate) = report.split_once(' ').unwrap_or_default();
-    ensure!(size.parse() == Ok(file.size), "{url} came short");
-    Ok(rate.parse()?)
-}
-
-pub fn hit(binaries: &Path) -> Result<Vec<Figure>> {
-    let lab = Lab::with_binaries(UNSHAPED, binaries)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (_daemon, file) = (host.daemon("")?, origin.publish("file", 256 * MIB)?);
-    let _proxy = host.nginx(
-        "proxy_cache_path cache keys_zone=all:1m use_temp_path=off;
-         server { listen 3128; location / { proxy_pass http://198.51.100.7; proxy_cache all; } }",
-        3128,
-    )?;
-    let proxied = Published { url: "http://127.0.0.1:3128/file".into(), ..file.clone() };
-    for _ in 0..2 {
-        host.fetch(&file)?;
-        host.transfer(Transfer::CURL, &proxied)?.finish()?;
-    }
-    let [ours, nginx] =
-        medians(15, |_| Ok([rate(host, "nearwire run --", &file.url, &file)?, rate(host, "", &proxied.url, &file)?]))?;
-    ensure!(origin.answers(&file)? == [200, 200], "not all were hits");
-    let basis = format!("256 MiB: {:.2} GB/s, and nginx {:.2} GB/s", ours / 1e9, nginx / 1e9);
+pub fn peer(binaries: &Path) -> Result<Vec<Figure>> {
+    let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
+    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let (holder, reader) = (&lab.hosts[0], &lab.hosts[1]);
+    let [ours, direct] = medians(9, |round| {
+        let file = origin.publish(&format!("file{round}"), 256 * MIB)?;
+        (0..2).try_for_each(|_| holder.fetch(&file))?;
+        holder.sh("sleep 1.2; sync -f .")?;
+        let rates = [rate(reader, "", &file)?, rate(reader, "nearwire run --", &file)?];
+        reader.fetch(&file).map(|()| [rates[1], rates[0]])
+    })?;
+    ensure!(daemons[1].count("/bytes/wan")? == 0, "the server was used");
+    let basis = format!("256 MiB: {:.2} GB/s, and direct {:.2} GB/s", ours / 1e9, direct / 1e9);
     Ok(vec![Figure {
-        what: "a local hit, against nginx's proxy_cache",
-        value: ours / nginx,
+        what: "from one peer, against nginx direct",
+        value: ours / direct,
         unit: "x",
-        target: AtLeast(0.5),
+        target: AtLeast(0.3),
         basis,
     }])
 }

@@ -1,24 +1,40 @@
 //! The benchmark: each figure beside its target, from release builds in labs of their own.
 
 mod ahead;
+mod caches;
 mod content;
+mod directory;
 mod flows;
+mod growth;
+mod numbered;
+pub mod rivals;
 mod sites;
+mod sixteen;
+mod table;
 
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use nearwire_lab::Shape;
+use nearwire_lab::{Host, Published, Shape};
+
+use table::Spread;
 
 const UNSHAPED: Shape = Shape::PLAIN;
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 18] = [
+const CASES: [(&str, Case); 25] = [
+    ("caches", caches::caches),
+    ("peer", content::peer),
+    ("sixteen", sixteen::nearwire),
+    ("central", sixteen::central),
+    ("siblings", sixteen::siblings),
+    ("miss", directory::miss),
+    ("rest", growth::rest),
+    ("scale", growth::scale),
     ("together", content::together),
     ("swarm", content::swarm),
-    ("hit", content::hit),
     ("https", content::https),
     ("memory", content::memory),
     ("opaque", flows::opaque),
@@ -85,9 +101,14 @@ fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
 /// The median of each measurement. They take turns, so that a busy spell of the machine falls on all alike.
 fn medians<const N: usize>(rounds: usize, mut measure: impl FnMut(usize) -> Result<[f64; N]>) -> Result<[f64; N]> {
     let all: Vec<[f64; N]> = (0..rounds).map(&mut measure).collect::<Result<_>>()?;
-    Ok(std::array::from_fn(|index| {
-        let mut values: Vec<f64> = all.iter().map(|round| round[index]).collect();
-        values.sort_by(f64::total_cmp);
-        values[rounds / 2]
-    }))
+    Ok(std::array::from_fn(|index| Spread::of(all.iter().map(|round| round[index]).collect()).median))
+}
+
+/// Bytes a second, as curl reports them when it discards the body. `under` comes before its command.
+fn rate(host: &Host, under: &str, Published { url, size, .. }: &Published) -> Result<f64> {
+    let report =
+        host.sh(&format!("{under} curl -sSf -o /dev/null -w '%{{size_download}} %{{speed_download}}' {url}"))?;
+    let (received, rate) = report.split_once(' ').unwrap_or_default();
+    ensure!(received.parse() == Ok(*size), "{url} came short");
+    Ok(rate.parse()?)
 }

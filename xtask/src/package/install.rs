@@ -17,6 +17,22 @@ fn has_systemd(root: &Path) -> bool {
     root == "/" && Path::new("/run/systemd/system").is_dir()
 }
 
+fn is_packaged(root: &Path) -> bool {
+    root.join("var/lib/dpkg/info/nearwire.md5sums").exists()
+}
+
+/// After an earlier uninstall, there is no binary left to ask where the store is.
+fn purge_usual_store(root: &Path) -> Result<()> {
+    let store = root.join("var/lib/nearwire/store");
+    if store.exists() {
+        let lock = fs::File::open(&store)?;
+        lock.try_lock().with_context(|| format!("a daemon is using {}; stop it first", store.display()))?;
+        fs::remove_dir_all(store)?;
+    }
+    println!("A store in another state_dir than /var/lib/nearwire is left where it is.");
+    remove(root, Path::new("var/lib/nearwire/agents"))
+}
+
 fn listed(root: &Path) -> Vec<PathBuf> {
     fs::read_to_string(root.join(LIST)).unwrap_or_default().lines().map(PathBuf::from).collect()
 }
@@ -33,8 +49,10 @@ fn remove(root: &Path, path: &Path) -> Result<()> {
 }
 
 pub fn install(binaries: &Path, root: &Path) -> Result<()> {
-    let packaged = root.join("var/lib/dpkg/info/nearwire.md5sums").exists();
-    ensure!(!packaged, "the Debian package is installed, and this would hide it; upgrade that, or remove it first");
+    ensure!(
+        !is_packaged(root),
+        "the Debian package is installed, and this would hide it; upgrade that, or remove it first"
+    );
     let (earlier, mut files) = (listed(root), files(binaries, PREFIX)?);
     let paths: Vec<PathBuf> = files.iter().map(|file| file.path.clone()).collect();
     files.insert(0, File::new(LIST, paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>()));
@@ -50,7 +68,8 @@ pub fn install(binaries: &Path, root: &Path) -> Result<()> {
         false => println!("Nearwire is upgraded, and its config is as it was. Check it with: sudo nearwire doctor"),
     }
     if root == "/" && !has_systemd(root) {
-        println!("There is no systemd here, so start it with: sudo -b nearwire daemon");
+        let first = if earlier.is_empty() { "" } else { "stop any daemon that is running, and " };
+        println!("There is no systemd here, so {first}start it with: sudo -b nearwire daemon");
     }
     Ok(())
 }
@@ -58,13 +77,16 @@ pub fn install(binaries: &Path, root: &Path) -> Result<()> {
 /// Without `purge`, the store and the fleet key stay, and a config that has been changed.
 pub fn uninstall(root: &Path, purge: bool) -> Result<()> {
     let installed = listed(root);
-    ensure!(!installed.is_empty(), "`cargo xtask install` has put nothing in {}", root.display());
-    if has_systemd(root) {
+    ensure!(purge || !installed.is_empty(), "`cargo xtask install` has put nothing in {}", root.display());
+    ensure!(!is_packaged(root), "the Debian package is installed; remove it with apt");
+    if has_systemd(root) && !installed.is_empty() {
         run(Command::new("systemctl").arg("stop").args(UNITS))?;
     }
     let binary = root.join(PREFIX).join("bin/nearwire");
     if binary.exists() {
         run(Command::new(binary).arg("retire").args(purge.then_some("--purge")).arg("--root").arg(root))?;
+    } else if purge {
+        purge_usual_store(root)?;
     }
     let targets =
         fs::read_dir(root.join("etc/systemd/system")).into_iter().flatten().flatten().map(|entry| entry.path());

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::Verdict::Failed;
 use super::{Check, Finding};
-use crate::config::{Config, HostPort};
+use crate::config::{Config, DEFAULT_PATH, HostPort};
 use crate::daemon::status::Status;
 use crate::fleet::coordination::Consult;
 use crate::fleet::{CallError, FleetError, KeyError, Visitor, host_name};
@@ -22,7 +22,15 @@ const WITHIN: Duration = Duration::from_secs(5);
 pub fn fleet(config: &Config, status: Option<&Status>) -> std::io::Result<(Vec<Finding>, Option<u64>)> {
     let key = Check("key");
     let Some(file) = &config.fleet.key_file else {
-        return Ok((vec![key.ok("there is none, so this host is a cache by itself")], None));
+        let usual = std::path::Path::new(DEFAULT_PATH).with_file_name("fleet.key");
+        let finding = match usual.exists() {
+            true => key.warning(
+                format!("{} is not used", usual.display()),
+                "set key_file = \"fleet.key\" under [fleet], and restart",
+            ),
+            false => key.ok("there is none, so this host is a cache by itself"),
+        };
+        return Ok((vec![finding], None));
     };
     let visitor = match Visitor::new(file) {
         Ok(visitor) => visitor,

@@ -105,6 +105,12 @@ pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
             return check.failed(format!("cannot write to {}: {}", existing.display(), error.desc()), elsewhere);
         }
     }
+    let is_confined = ["/home", "/root", "/usr", "/etc", "/boot"].iter().any(|closed| folder.starts_with(closed));
+    if is_confined && status.is_none() && Path::new("/run/systemd/system").is_dir() {
+        let mend =
+            format!("set another state_dir, or make it and add ReadWritePaths={name} with `systemctl edit nearwire`");
+        return check.warning(format!("the service may not write to {name}"), mend);
+    }
     let free = match statvfs(existing) {
         Ok(disk) => disk.blocks_available() * disk.fragment_size(),
         Err(error) => {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{self, Fill, Length};
-use ratatui::layout::{Layout, Rect};
+use ratatui::layout::{Layout, Margin, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Cell, Paragraph, Row, StatefulWidget, Table, TableState, Widget, Wrap};
@@ -169,31 +169,35 @@ impl Screen {
             let (method, url) = (entry.method.as_deref().filter(|method| *method != "GET"), entry.url.as_deref());
             let request =
                 method.map(|method| printable(method) + " ").unwrap_or_default() + &destination(url, entry.server);
-            let broken = if entry.complete || entry.status.is_none() { "" } else { "broke off; " };
-            let is_saved = matches!(entry.outcome, Outcome::Hit | Outcome::Confirmed | Outcome::Stored);
-            let style = if is_saved && entry.complete { Style::new().dim() } else { Style::new().yellow() };
-            let why = format!("{broken}{}", printable(&entry.reason));
-            let mut lines = vec![Line::from(fit(request, width))];
-            lines.extend((!is_wide).then(|| Line::styled(fit(why.clone(), width), style)));
-            let height = lines.len() as u16;
             Row::new(
                 [
                     who(entry.process.as_deref(), entry.pid, entry.client_site.as_deref()).into(),
-                    lines.into(),
+                    fit(request, width).into(),
                     right(entry.status.map_or("-".into(), |code| code.to_string())),
                     right(size(entry.received.total())),
                     source(entry.received.source_since(&Received::default())),
-                    Line::styled(why, style).into(),
+                    why(entry).into(),
                 ]
                 .into_iter()
                 .take(columns.len())
                 .collect::<Vec<Cell<'_>>>(),
             )
-            .height(height)
+            .height(if is_wide { 1 } else { 2 })
         };
         let table = table(columns, self.listed().into_iter().map(row)).row_highlight_style(Style::new().reversed());
         StatefulWidget::render(table, area, buffer, &mut self.requests);
+        let second_lines = area.inner(Margin::new(2, 0)).rows().skip(2).step_by(2).filter(|_| !is_wide);
+        for (line, entry) in second_lines.zip(self.listed().into_iter().skip(self.requests.offset())) {
+            why(entry).render(line, buffer);
+        }
     }
+}
+
+fn why(entry: &Entry) -> Line<'static> {
+    let broken = if entry.complete || entry.status.is_none() { "" } else { "broke off; " };
+    let is_saved = matches!(entry.outcome, Outcome::Hit | Outcome::Confirmed | Outcome::Stored);
+    let style = if is_saved && entry.complete { Style::new().dim() } else { Style::new().yellow() };
+    Line::styled(format!("{broken}{}", printable(&entry.reason)), style)
 }
 
 fn draw_flows(flows: &[Live], area: Rect, buffer: &mut Buffer) {

@@ -2,7 +2,7 @@
 
 mod mounts;
 mod pages;
-mod usage;
+pub(super) mod usage;
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};

@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use redb::{ReadableTable, Table, WriteTransaction};
 
-use super::{CHUNKS, CONTENTS, LOOSE, OBJECTS, PACKS, PAGES, QUEUE, TOTALS};
-use super::{
-    ChunkRecord, Entry, Event, PackRecord, Record, Standing, StoredChunk, Totals, decode, decode_found, encode,
-};
+use super::record::{Record, corrupted, decode, decode_found, encode, page_key};
+use super::{CHUNKS, CONTENTS, LOOSE, NOTES, OBJECTS, PACKS, PAGES, QUEUE, TOTALS};
+use super::{ChunkRecord, Entry, Event, PackRecord, Standing, StoredChunk, Totals};
 use crate::store::Result;
 use crate::store::object::{BodyId, CacheKey, Object};
 use crate::store::pack::NO_PACK;
@@ -38,11 +37,12 @@ pub struct Edit<'t> {
 impl<'t> Edit<'t> {
     pub(super) fn begin(transaction: &'t WriteTransaction) -> Result<Self> {
         let (totals_table, packs_table) = (transaction.open_table(TOTALS)?, transaction.open_table(PACKS)?);
-        let totals = decode_found(totals_table.get(())?)?.unwrap_or_default();
+        let totals = decode_found(&[], totals_table.get(())?)?.unwrap_or_default();
+        transaction.open_table(NOTES)?;
         let mut packs = BTreeMap::new();
         for row in packs_table.iter()? {
             let (id, record) = row?;
-            packs.insert(id.value(), decode(&record)?);
+            packs.insert(id.value(), decode(&id.value().to_le_bytes(), record.value())?);
         }
         Ok(Self {
             totals,
@@ -61,9 +61,9 @@ impl<'t> Edit<'t> {
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        self.totals_table.insert((), &*encode(&self.totals))?;
+        self.totals_table.insert((), &*encode(&[], &self.totals))?;
         for (id, record) in self.packs.iter().filter(|(id, record)| self.packs_before.get(id) != Some(record)) {
-            self.packs_table.insert(id, &*encode(record))?;
+            self.packs_table.insert(id, &*encode(&id.to_le_bytes(), record))?;
         }
         for id in self.packs_before.keys().filter(|id| !self.packs.contains_key(id)) {
             self.packs_table.remove(id)?;
@@ -76,7 +76,7 @@ impl<'t> Edit<'t> {
         if start == 0 {
             self.loose.insert(body.0, ())?;
         }
-        self.pages.insert((body.0, start), &*encode(&chunks))?;
+        self.pages.insert((body.0, start), &*encode(&page_key((body.0, start)), &chunks))?;
         Ok(())
     }
 
@@ -86,7 +86,7 @@ impl<'t> Edit<'t> {
         locator: &[u8; 16],
         place: impl FnOnce(Option<StoredChunk>) -> Result<StoredChunk>,
     ) -> Result<StoredChunk> {
-        let known: Option<ChunkRecord> = decode_found(self.chunks.get(locator)?)?;
+        let known: Option<ChunkRecord> = decode_found(locator, self.chunks.get(locator)?)?;
         let chunk = place(known.as_ref().map(|known| known.chunk))?;
         let uses = known.as_ref().map_or(0, |known| known.uses) + 1;
         self.set_chunk(locator, known.map(|known| known.chunk), Some(ChunkRecord { chunk, uses }))?;
@@ -106,7 +106,7 @@ impl<'t> Edit<'t> {
             }
         }
         match new {
-            Some(record) => self.chunks.insert(locator, &*encode(&record))?,
+            Some(record) => self.chunks.insert(locator, &*encode(locator, &record))?,
             None => self.chunks.remove(locator)?,
         };
         Ok(())
@@ -114,7 +114,7 @@ impl<'t> Edit<'t> {
 
     /// Replaces the objects under `key`, and moves it to the back of the queue that `event` gives it.
     pub fn update(&mut self, key: CacheKey, event: Event, change: impl FnOnce(&[Object]) -> Vec<Object>) -> Result<()> {
-        let old = self.objects.remove(key.0)?.map(|row| (decode::<Entry>(&row), row.value().len()));
+        let old = self.objects.remove(key.0)?.map(|row| (decode::<Entry>(&key.0, row.value()), row.value().len()));
         let mut entry = Entry { place: Standing::Probation.place(0), objects: Vec::new() };
         if let Some((old, record_len)) = old {
             entry = old?;
@@ -138,7 +138,7 @@ impl<'t> Edit<'t> {
         if !objects.is_empty() || matches!(standing, Standing::Pinned(_)) {
             self.totals.next_turn += 1;
             let entry = Entry { place: standing.place(self.totals.next_turn), objects };
-            let record = encode(&entry);
+            let record = encode(&key.0, &entry);
             self.objects.insert(key.0, &*record)?;
             self.queue.insert(entry.place, key.0)?;
             self.count(&entry, record.len(), u64::saturating_add);
@@ -162,7 +162,7 @@ impl<'t> Edit<'t> {
     pub fn oldest(&self, standing: Standing, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
         for row in self.queue.range(standing.queue())? {
             let key = row?.1.value();
-            let entry: Option<Entry> = decode_found(self.objects.get(key)?)?;
+            let entry: Option<Entry> = decode_found(&key, self.objects.get(key)?)?;
             if entry.is_some_and(|entry| bodies(&entry.objects).all(&idle)) {
                 return Ok(Some(CacheKey(key)));
             }
@@ -181,10 +181,11 @@ impl<'t> Edit<'t> {
             let first =
                 self.pages.range((body.0, 0)..=(body.0, u64::MAX))?.next().transpose()?.map(|row| row.0.value());
             let Some(key) = first else { return Ok(()) };
-            let page: Option<Vec<StoredChunk>> = decode_found(self.pages.remove(key)?)?;
-            for line in page.unwrap_or_default() {
+            let page: Option<Vec<StoredChunk>> = decode_found(&page_key(key), self.pages.remove(key)?)?;
+            for line in page.ok_or_else(|| corrupted("a page is out of order"))? {
                 let locator = line.name.id.locator();
-                let known: Option<ChunkRecord> = decode_found(self.chunks.get(locator.as_bytes())?)?;
+                let known: Option<ChunkRecord> =
+                    decode_found(locator.as_bytes(), self.chunks.get(locator.as_bytes())?)?;
                 if let Some(ChunkRecord { chunk, uses }) = known {
                     let rest = (uses > 1).then(|| ChunkRecord { chunk, uses: uses - 1 });
                     self.set_chunk(locator.as_bytes(), Some(chunk), rest)?;
@@ -197,7 +198,7 @@ impl<'t> Edit<'t> {
     pub fn empty_pack(&mut self, id: u32, mut rehome: impl FnMut(StoredChunk) -> Result<StoredChunk>) -> Result<()> {
         let rows = self.contents.range((id, 0)..=(id, u32::MAX))?;
         for locator in rows.map(|row| Ok(row?.1.value())).collect::<Result<Vec<[u8; 16]>>>()? {
-            let known: Option<ChunkRecord> = decode_found(self.chunks.get(locator)?)?;
+            let known: Option<ChunkRecord> = decode_found(&locator, self.chunks.get(locator)?)?;
             if let Some(ChunkRecord { chunk, uses }) = known {
                 self.set_chunk(&locator, Some(chunk), Some(ChunkRecord { chunk: rehome(chunk)?, uses }))?;
             }

@@ -1,28 +1,32 @@
 //! The index in redb: its tables and records, which are format 1, and how they are read.
 
 mod edit;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod notes;
+mod record;
 mod standing;
 
 use std::collections::BTreeMap;
 use std::fs;
 use std::ops::Bound;
 use std::os::unix::fs::MetadataExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::object::{BodyId, CacheKey, Object};
 use super::{Result, StoreError};
 use crate::chunk::{ChunkRef, Locator};
 pub use edit::Edit;
+use record::{Record, corrupted, decode_found, page_key};
 use standing::Place;
 pub use standing::{Event, Standing};
 
-type Record = &'static [u8];
 /// [`Totals`].
 const TOTALS: TableDefinition<(), Record> = TableDefinition::new("totals");
 /// [`Entry`] by cache key.
@@ -39,8 +43,12 @@ const CHUNKS: TableDefinition<[u8; 16], Record> = TableDefinition::new("chunks")
 const CONTENTS: TableDefinition<(u32, u32), [u8; 16]> = TableDefinition::new("contents");
 /// [`PackRecord`] by pack.
 const PACKS: TableDefinition<u32, Record> = TableDefinition::new("packs");
+/// The bytes of each note.
+const NOTES: TableDefinition<[u8; 32], Record> = TableDefinition::new("notes");
 
 const CACHE_BYTES: usize = 24 << 20;
+/// A smaller index is checked when it is opened. A larger one would take too long, and is checked record by record.
+const CHECKED_WHOLE: u64 = if cfg!(test) { 0 } else { 64 << 20 };
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Totals {
@@ -92,56 +100,65 @@ macro_rules! index_errors {
 }
 index_errors!(redb::DatabaseError, redb::TransactionError, redb::TableError, redb::StorageError, redb::CommitError);
 
-fn encode(record: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(record).expect("records are plain data")
-}
-
-fn decode<T: DeserializeOwned>(record: &redb::AccessGuard<'_, Record>) -> Result<T> {
-    postcard::from_bytes(record.value()).map_err(|_| StoreError::Damaged)
-}
-
-fn decode_found<T: DeserializeOwned>(record: Option<redb::AccessGuard<'_, Record>>) -> Result<Option<T>> {
-    record.as_ref().map(decode).transpose()
-}
-
 pub struct Index {
     path: PathBuf,
     /// `None` between a failure and the next successful opening.
     database: RwLock<Option<Database>>,
+    is_damaged: AtomicBool,
 }
 
 impl Index {
     /// Opens the index. One that is damaged is set aside, and the store starts empty.
     pub fn open(folder: &Path) -> Result<(Self, Totals, BTreeMap<u32, PackRecord>)> {
-        let index = Self { path: folder.join("index.redb"), database: RwLock::new(None) };
-        let read = || index.reopen().and_then(|()| index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))));
-        // redb trusts its file, and can panic on one that was changed behind its back.
-        let first_try = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
-        let (totals, packs) = match first_try.unwrap_or(Err(StoreError::Damaged)) {
+        let index = Self { path: folder.join("index.redb"), database: RwLock::new(None), is_damaged: false.into() };
+        let read = || index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone())));
+        let (totals, packs) = match index.reopen().and_then(|()| read()) {
             Ok(found) => found,
-            Err(error) if !is_damage(&error) => {
+            Err(error) if is_of_the_disk(&error) && !index.is_damaged() => {
                 return Err(StoreError::Folder(folder.into(), std::io::Error::other(error.to_string())));
             }
-            Err(error) => {
-                let aside = folder.join("index.redb.damaged");
-                tracing::warn!("{error}; the index is set aside as {}, and the store starts empty", aside.display());
-                fs::rename(&index.path, aside)?;
-                read()?
-            }
+            Err(_) => index.set_aside().and_then(|()| read())?,
         };
         Ok((index, totals, packs))
     }
 
     /// After a disk error, redb refuses everything until it is opened again.
     pub fn reopen(&self) -> Result<()> {
-        let mut database = self.database.write();
-        *database = None;
-        *database = Some(Database::builder().set_cache_size(CACHE_BYTES).create(&self.path)?);
-        Ok(())
+        self.guarded(|| {
+            let (mut database, mut builder) = (self.database.write(), Database::builder());
+            *database = None;
+            builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(self.size() < CHECKED_WHOLE);
+            *database = Some(builder.create(&self.path)?);
+            Ok(())
+        })
+    }
+
+    /// Whether anything in it has been found wrong.
+    pub fn is_damaged(&self) -> bool {
+        self.is_damaged.load(Relaxed)
+    }
+
+    /// Puts an empty index in its place.
+    pub fn set_aside(&self) -> Result<()> {
+        let aside = self.path.with_extension("redb.damaged");
+        tracing::warn!("the index is damaged, and is set aside as {}; the store begins anew", aside.display());
+        self.close();
+        fs::rename(&self.path, aside)?;
+        self.is_damaged.store(false, Relaxed);
+        self.reopen()
+    }
+
+    /// redb trusts its file, and can panic on one that was changed behind its back.
+    fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let done = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(corrupted("it cannot be read")));
+        done.inspect_err(|error| {
+            self.is_damaged.fetch_or(is_damage(error), Relaxed);
+        })
     }
 
     pub fn close(&self) {
-        *self.database.write() = None;
+        let database = self.database.write().take();
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
     }
 
     pub fn size(&self) -> u64 {
@@ -157,62 +174,76 @@ impl Index {
 
     /// Runs `work` in one transaction, and commits it durably.
     pub fn edit<T>(&self, work: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
-        let transaction = self.begin_write()?;
-        let mut edit = Edit::begin(&transaction)?;
-        let result = work(&mut edit)?;
-        edit.finish()?;
-        transaction.commit()?;
-        Ok(result)
+        self.guarded(|| {
+            let transaction = self.begin_write()?;
+            let mut edit = Edit::begin(&transaction)?;
+            let result = work(&mut edit)?;
+            edit.finish()?;
+            transaction.commit()?;
+            Ok(result)
+        })
     }
 
-    fn table<K: redb::Key, V: redb::Value>(&self, table: TableDefinition<K, V>) -> Result<ReadOnlyTable<K, V>> {
-        Ok(self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_read()?.open_table(table)?)
+    fn read<K: redb::Key, T>(
+        &self,
+        table: TableDefinition<K, Record>,
+        reading: impl FnOnce(&ReadOnlyTable<K, Record>) -> Result<T>,
+    ) -> Result<T> {
+        self.guarded(|| {
+            let transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_read()?;
+            reading(&transaction.open_table(table)?)
+        })
+    }
+
+    fn entry(&self, key: &CacheKey) -> Result<Option<Entry>> {
+        self.read(OBJECTS, |objects| decode_found(&key.0, objects.get(key.0)?))
     }
 
     pub fn objects(&self, key: &CacheKey) -> Result<Vec<Object>> {
-        let entry: Option<Entry> = decode_found(self.table(OBJECTS)?.get(key.0)?)?;
-        Ok(entry.map(|entry| entry.objects).unwrap_or_default())
+        Ok(self.entry(key)?.map(|entry| entry.objects).unwrap_or_default())
     }
 
     pub fn standing(&self, key: &CacheKey) -> Result<Option<Standing>> {
-        let entry: Option<Entry> = decode_found(self.table(OBJECTS)?.get(key.0)?)?;
-        Ok(entry.map(|entry| Standing::of(entry.place)))
+        Ok(self.entry(key)?.map(|entry| Standing::of(entry.place)))
     }
 
     pub fn keys(&self, after: Bound<CacheKey>, limit: usize) -> Result<Vec<CacheKey>> {
-        let objects = self.table(OBJECTS)?;
-        let rows = objects.range((after.map(|key| key.0), Bound::Unbounded))?;
-        rows.take(limit).map(|row| Ok(CacheKey(row?.0.value()))).collect()
+        self.read(OBJECTS, |objects| {
+            let rows = objects.range((after.map(|key| key.0), Bound::Unbounded))?;
+            rows.take(limit).map(|row| Ok(CacheKey(row?.0.value()))).collect()
+        })
     }
 
     /// The last page of `body` that starts at or before `offset`, with its start.
     pub fn page(&self, body: BodyId, offset: u64) -> Result<Option<(u64, Vec<StoredChunk>)>> {
-        let pages = self.table(PAGES)?;
-        let row = pages.range((body.0, 0)..=(body.0, offset))?.next_back().transpose()?;
-        row.map(|(key, page)| Ok((key.value().1, decode(&page)?))).transpose()
+        self.read(PAGES, |pages| {
+            let row = pages.range((body.0, 0)..=(body.0, offset))?.next_back().transpose()?;
+            let start = row.as_ref().map_or(0, |(key, _)| key.value().1);
+            let page = decode_found(&page_key((body.0, start)), row.map(|(_, page)| page))?;
+            Ok(page.filter(|_| start <= offset).map(|page| (start, page)))
+        })
     }
 
-    pub fn chunks(&self) -> Result<Chunks> {
-        self.table(CHUNKS).map(Chunks)
+    pub fn chunks<'a>(&self, locators: impl Iterator<Item = &'a Locator>) -> Result<Vec<Option<StoredChunk>>> {
+        self.read(CHUNKS, |chunks| {
+            let record = |locator: &[u8; 16]| decode_found::<ChunkRecord>(locator, chunks.get(locator)?);
+            locators.map(|locator| Ok(record(locator.as_bytes())?.map(|record| record.chunk))).collect()
+        })
     }
+}
+
+fn is_of_the_disk(error: &StoreError) -> bool {
+    matches!(error, StoreError::Index(error) if matches!(**error, redb::Error::Io(_)))
 }
 
 fn is_damage(error: &StoreError) -> bool {
     use std::io::ErrorKind::{InvalidData, UnexpectedEof};
-    match error {
-        StoreError::Index(error) => match &**error {
-            redb::Error::Io(cause) => matches!(cause.kind(), InvalidData | UnexpectedEof),
-            _ => true,
-        },
-        _ => true,
-    }
-}
-
-/// The chunk table as of one moment.
-pub struct Chunks(ReadOnlyTable<[u8; 16], Record>);
-
-impl Chunks {
-    pub fn get(&self, locator: &Locator) -> Result<Option<StoredChunk>> {
-        Ok(decode_found::<ChunkRecord>(self.0.get(locator.as_bytes())?)?.map(|record| record.chunk))
+    let StoreError::Index(error) = error else { return false };
+    match &**error {
+        redb::Error::Io(cause) => matches!(cause.kind(), InvalidData | UnexpectedEof),
+        other => matches!(
+            other,
+            redb::Error::Corrupted(_) | redb::Error::TableTypeMismatch(_) | redb::Error::TableDoesNotExist(_)
+        ),
     }
 }

@@ -2,25 +2,26 @@
 
 use redb::{ReadableTable, TableDefinition};
 
-use super::{Index, Record};
+use super::record::{decode_found, encode};
+use super::{Index, NOTES};
 use crate::store::{CacheKey, Result, StoreError};
 
-const NOTES: TableDefinition<[u8; 32], Record> = TableDefinition::new("notes");
 /// For each note, the turn at which it was last written, and its size.
 const AGES: TableDefinition<[u8; 32], (u64, u64)> = TableDefinition::new("note ages");
 const MOST_NOTES: usize = 4096;
 
 impl Index {
     pub fn note(&self, key: CacheKey) -> Result<Option<Vec<u8>>> {
-        match self.table(NOTES) {
-            Err(StoreError::Index(error)) if matches!(*error, redb::Error::TableDoesNotExist(_)) => Ok(None),
-            notes => Ok(notes?.get(key.0)?.map(|note| note.value().to_vec())),
-        }
+        self.read(NOTES, |notes| decode_found(&key.0, notes.get(key.0)?))
     }
 
     /// The oldest notes give way, so that all take no more than `most_bytes`.
     pub fn put_note(&self, key: CacheKey, note: &[u8], most_bytes: u64) -> Result<()> {
-        let mut left = most_bytes.checked_sub(note.len() as u64).ok_or(StoreError::Full)?;
+        let left = most_bytes.checked_sub(note.len() as u64).ok_or(StoreError::Full)?;
+        self.guarded(|| self.replace_note(key, note, left))
+    }
+
+    fn replace_note(&self, key: CacheKey, note: &[u8], mut left: u64) -> Result<()> {
         let transaction = self.begin_write()?;
         {
             let (mut notes, mut ages) = (transaction.open_table(NOTES)?, transaction.open_table(AGES)?);
@@ -36,7 +37,7 @@ impl Index {
                 }
             }
             ages.insert(key.0, (others.first().map_or(0, |((turn, _), _)| turn + 1), note.len() as u64))?;
-            notes.insert(key.0, note)?;
+            notes.insert(key.0, &*encode(&key.0, &note))?;
         }
         Ok(transaction.commit()?)
     }

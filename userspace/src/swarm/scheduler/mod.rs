@@ -1,7 +1,11 @@
 //! Decides which holder is asked for which chunks, and puts the answers back in order.
 //!
 //! Batches go out in play order, each to the holder that would finish it first. One that takes much
-//! longer than another holder would need is asked for there too.
+//! longer than another holder would need is asked for there too. A download that has a leader uses that one alone.
+
+mod lead;
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -9,6 +13,7 @@ use std::time::{Duration, Instant};
 use super::extent::Extent;
 use super::messages::MOST_WANTED;
 use crate::chunk::{Chunk, ChunkRef};
+use lead::Lead;
 
 const BATCH_BYTES: u64 = 512 * 1024;
 /// Enough to keep a holder's link busy while a request travels.
@@ -24,9 +29,21 @@ pub struct Assignment {
     pub chunks: Vec<ChunkRef>,
 }
 
+/// A call for a holder's extents, and for its chunk list `from` an offset.
+pub struct Listing {
+    pub holder: usize,
+    pub from: Option<u64>,
+    /// With the extents that we know, the answer is to wait for news.
+    pub seen: Option<Vec<Extent>>,
+    pub is_leader: bool,
+}
+
 struct Holder {
     extents: Vec<Extent>,
     alive: bool,
+    is_listing: bool,
+    /// It had a list for this offset, and cut at other places than ours.
+    misaligned: Option<u64>,
     asked: Vec<Asked>,
     /// Fading sums, whose ratio is its speed.
     seconds: f64,
@@ -73,20 +90,48 @@ pub struct Scheduler {
     batches: VecDeque<Batch>,
     listed: u64,
     end: u64,
+    lead: Option<Lead>,
 }
 
 impl Scheduler {
     /// For the chunks from `start`, which is where one begins, to the one that holds the byte before `end`.
     pub fn new(holders: usize, start: u64, end: u64) -> Self {
         // Until it has answered, a holder is taken to do a gigabit a second, so each gets a try.
-        let holder =
-            || Holder { extents: Vec::new(), alive: true, asked: Vec::new(), seconds: 0.001, bytes: 125_000.0 };
+        let holder = || Holder {
+            extents: Vec::new(),
+            alive: true,
+            is_listing: false,
+            misaligned: None,
+            asked: Vec::new(),
+            seconds: 0.001,
+            bytes: 125_000.0,
+        };
         Self {
             holders: std::iter::repeat_with(holder).take(holders).collect(),
             batches: VecDeque::new(),
             listed: start,
             end,
+            lead: None,
         }
+    }
+
+    /// Uses only the first of `leaders` that keeps pace with the first holder.
+    pub fn follow(&mut self, leaders: impl IntoIterator<Item = usize>, now: Instant) {
+        self.lead = Some(Lead::new(leaders, Lead::goal(self.position(), self.available()), now));
+    }
+
+    fn leader(&self) -> Option<usize> {
+        self.lead.as_ref()?.leader()
+    }
+
+    /// Where the chunks of the first holder ended, when it last said.
+    fn available(&self) -> u64 {
+        self.holders[0].extents.iter().map(|extent| extent.end).max().unwrap_or(0)
+    }
+
+    /// Notes that the last chunks had to wait so long for our own reader.
+    pub fn was_held_up(&mut self, waited: Duration) {
+        self.lead.iter_mut().for_each(|lead| lead.excuse(waited));
     }
 
     /// The offset of the next chunk to be delivered.
@@ -94,14 +139,46 @@ impl Scheduler {
         self.batches.front().map_or(self.listed, |batch| batch.start)
     }
 
-    /// Where the chunk list ends so far.
-    pub fn listed(&self) -> u64 {
-        self.listed
+    /// Where the chunk list should go on, if more of it is needed now.
+    fn wants_list(&self) -> Option<u64> {
+        (self.listed < self.end && self.listed - self.position() < HORIZON).then_some(self.listed)
     }
 
-    /// Where the chunk list should go on, if more of it is needed now.
-    pub fn wants_list(&self) -> Option<u64> {
-        (self.listed < self.end && self.listed < self.position() + HORIZON).then_some(self.listed)
+    /// The next list call to send.
+    pub fn ask_for_list(&mut self) -> Option<Listing> {
+        let (leader, wanted, needed) = (self.leader(), self.wants_list(), self.position()..self.listed);
+        if leader.is_some() && !self.holders[0].is_listing && self.lead.as_mut().is_some_and(Lead::take_look) {
+            self.holders[0].is_listing = true;
+            return Some(Listing { holder: 0, from: None, seen: None, is_leader: false });
+        }
+        let used =
+            self.holders.iter_mut().enumerate().filter(|(index, _)| leader.is_none_or(|leader| leader == *index));
+        used.filter(|(_, holder)| holder.alive && !holder.is_listing).find_map(|(index, holder)| {
+            let from = wanted.filter(|from| holder.misaligned != Some(*from));
+            let has_all = holder.extents.iter().any(|extent| extent.start <= needed.start && extent.end >= needed.end);
+            holder.is_listing = !has_all || from.is_some();
+            holder.is_listing.then(|| Listing {
+                holder: index,
+                from,
+                seen: Some(holder.extents.clone()),
+                is_leader: leader.is_some(),
+            })
+        })
+    }
+
+    /// Takes the answer to a list call.
+    pub fn listed_by(
+        &mut self,
+        Listing { holder, from, .. }: Listing,
+        extents: Vec<Extent>,
+        start: u64,
+        names: &[ChunkRef],
+    ) {
+        self.holders[holder].is_listing = false;
+        self.learn(holder, extents, start, names);
+        if from.is_some() && self.wants_list() == from && !names.is_empty() {
+            self.holders[holder].misaligned = from;
+        }
     }
 
     /// Takes a holder's extents, and its list of the chunks from `start`. The list is used from
@@ -124,7 +201,7 @@ impl Scheduler {
                     self.batches.push_back(batch);
                 }
                 let batch = self.batches.back_mut().expect("there is an open batch");
-                self.listed += name.size();
+                self.listed = self.listed.saturating_add(name.size());
                 batch.end = self.listed;
                 batch.names.push(*name);
             }
@@ -134,7 +211,7 @@ impl Scheduler {
 
     /// The next request to send.
     pub fn assign(&mut self, now: Instant) -> Option<Assignment> {
-        let horizon = self.position() + HORIZON;
+        let horizon = self.position().saturating_add(HORIZON);
         let open =
             self.batches.iter().take_while(|batch| batch.start < horizon).filter(|batch| batch.arrived.is_none());
         let (holder, batch) = open.into_iter().find_map(|batch| Some((self.holder_for(batch, now)?, batch)))?;
@@ -152,6 +229,7 @@ impl Scheduler {
             .holders
             .iter()
             .enumerate()
+            .filter(|(index, _)| self.leader().is_none_or(|leader| leader == *index))
             .filter(|(index, holder)| holder.could_give(*index, batch) && asked_at(holder).is_none());
         let (needs, index, best) = free
             .map(|(index, holder)| (holder.needs(batch.end - batch.start, now), index, holder))
@@ -170,13 +248,17 @@ impl Scheduler {
         }
         match (self.batches.iter_mut().find(|batch| batch.start == start), chunks) {
             (Some(batch), Some(chunks)) => batch.arrived = Some(chunks),
-            (Some(batch), None) => batch.lacking.push(holder),
+            (Some(batch), None) => {
+                batch.lacking.push(holder);
+                self.lead.iter_mut().for_each(|lead| lead.drop_leader(holder));
+            }
             (None, _) => {}
         }
     }
 
     /// Stops using a holder that has failed or lied.
     pub fn lose(&mut self, holder: usize) {
+        self.lead.iter_mut().for_each(|lead| lead.drop_leader(holder));
         let holder = &mut self.holders[holder];
         (holder.alive, holder.asked, holder.extents) = (false, Vec::new(), Vec::new());
     }
@@ -194,106 +276,28 @@ impl Scheduler {
         self.batches.pop_front_if(|batch| batch.arrived.is_some())?.arrived
     }
 
-    /// Whether the next bytes can still come from these holders.
-    pub fn has_hope(&self) -> bool {
+    /// Gives up on those that are of no more use, and says whether the next bytes can still come from the rest.
+    pub fn review(&mut self, now: Instant) -> bool {
+        let (position, available) = (self.position(), self.available());
+        // If no list goes on from here, the reader begins another download with one of theirs.
+        while let Some(holder) =
+            self.holders.iter().position(|holder| holder.alive && holder.misaligned == Some(position))
+        {
+            self.lose(holder);
+        }
+        // Leaders promise nothing, so they are waited for only while the first holder does.
+        let promised = |extent: &Extent| extent.fetching.map_or(extent.end, |fetching| fetching.until);
+        let has_more = self.holders[0].extents.iter().any(|extent| promised(extent) > position);
+        self.lead.take_if(|_| !has_more);
+        self.lead.iter_mut().for_each(|lead| lead.judge(position, available, now));
+        self.leader().is_some() || self.has_hope()
+    }
+
+    fn has_hope(&self) -> bool {
         let mut holders = self.holders.iter().enumerate();
         match self.batches.front() {
             Some(batch) => batch.arrived.is_some() || holders.any(|(index, holder)| holder.could_give(index, batch)),
             None => holders.flat_map(|(_, holder)| &holder.extents).any(|extent| extent.reach(self.listed).is_some()),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::chunk::tests::{cut, noise};
-
-    const SIZE: u64 = 32 << 20;
-
-    #[derive(Clone, Copy)]
-    enum Peer {
-        /// Bytes a second.
-        Steady(f64),
-        DiesAfter(usize),
-        FreezesAfter(usize),
-        LacksEveryOther,
-    }
-
-    /// Downloads in virtual time. Returns how many seconds it took, or `None` if it lost hope.
-    fn simulate(chunks: &[Chunk], peers: &[Peer]) -> Option<f64> {
-        let names: Vec<_> = chunks.iter().map(Chunk::name).collect();
-        let mut scheduler = Scheduler::new(peers.len(), 0, SIZE);
-        (0..peers.len()).for_each(|peer| scheduler.learn(peer, vec![Extent::stored(0..SIZE)], 0, &names));
-        let (began, mut delivered) = (Instant::now(), Vec::new());
-        let (mut free_at, mut served, mut under_way) = (vec![0.0_f64; peers.len()], vec![0; peers.len()], Vec::new());
-        for millis in 0..60_000 {
-            let (now, seconds) = (began + Duration::from_millis(millis), millis as f64 / 1000.0);
-            for (_, Assignment { holder, start, chunks: wanted }) in under_way.extract_if(.., |(at, _)| *at <= seconds)
-            {
-                let first = names.iter().position(|name| *name == wanted[0]).unwrap();
-                served[holder] += 1;
-                match peers[holder] {
-                    Peer::DiesAfter(batches) if served[holder] > batches => scheduler.lose(holder),
-                    Peer::FreezesAfter(batches) if served[holder] > batches => {}
-                    Peer::LacksEveryOther if served[holder] % 2 == 0 => scheduler.answered(holder, start, None, now),
-                    _ => scheduler.answered(holder, start, Some(chunks[first..][..wanted.len()].to_vec()), now),
-                }
-            }
-            delivered.extend(std::iter::from_fn(|| scheduler.deliver()).flatten().map(|chunk| chunk.name()));
-            assert!(names.starts_with(&delivered));
-            if scheduler.position() == SIZE {
-                return Some(seconds);
-            }
-            if !scheduler.has_hope() {
-                return None;
-            }
-            while let Some(assignment) = scheduler.assign(now) {
-                assert!(assignment.start < scheduler.position() + HORIZON);
-                let rate = if let Peer::Steady(rate) = peers[assignment.holder] { rate } else { 10e6 };
-                let bytes: u64 = assignment.chunks.iter().map(ChunkRef::size).sum();
-                free_at[assignment.holder] = free_at[assignment.holder].max(seconds) + bytes as f64 / rate;
-                under_way.push((free_at[assignment.holder], assignment));
-            }
-        }
-        panic!("the download hangs");
-    }
-
-    #[test]
-    fn holders_add_up_and_a_slow_one_does_not_hold_the_rest_back() {
-        let chunks = cut(&noise(1, SIZE as usize));
-        let alone = simulate(&chunks, &[Peer::Steady(10e6)]).unwrap();
-        assert!(simulate(&chunks, &[Peer::Steady(10e6); 3]).unwrap() < alone / 2.8);
-        assert!(simulate(&chunks, &[Peer::Steady(5e4), Peer::Steady(10e6)]).unwrap() < alone * 1.05);
-        assert_eq!(simulate(&chunks, &[Peer::DiesAfter(3), Peer::DiesAfter(9)]), None);
-    }
-
-    #[test]
-    fn one_sound_holder_is_enough_whatever_the_others_do() {
-        let chunks = cut(&noise(2, SIZE as usize));
-        for seed in 0..40 {
-            let mut random = fastrand::Rng::with_seed(seed);
-            let mut peers = vec![Peer::Steady(10e6)];
-            for _ in 0..random.usize(1..6) {
-                let after = random.usize(0..10);
-                let kinds = [
-                    Peer::Steady(random.f64() * 1e8 + 1e4),
-                    Peer::DiesAfter(after),
-                    Peer::FreezesAfter(after),
-                    Peer::LacksEveryOther,
-                ];
-                peers.push(random.choice(kinds).unwrap());
-            }
-            random.shuffle(&mut peers);
-            assert!(simulate(&chunks, &peers).is_some_and(|seconds| seconds < 5.0), "seed {seed}");
-        }
-    }
-
-    #[test]
-    fn a_list_that_is_cut_elsewhere_is_not_used() {
-        let names: Vec<_> = cut(&noise(3, 100_000)).iter().map(Chunk::name).collect();
-        let mut scheduler = Scheduler::new(1, 5, 100_000);
-        scheduler.learn(0, Vec::new(), 0, &names);
-        assert_eq!((scheduler.wants_list(), scheduler.assign(Instant::now())), (Some(5), None));
     }
 }

@@ -1,0 +1,67 @@
+//! Keeps a program from waiting for a member whose host has gone.
+//!
+//! A short timeout would also give up on one that is only busy, and its content would cross the WAN again. So the
+//! member's kernel is asked, which takes a connection at once however busy the daemon is.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+use tokio::time::sleep;
+
+use super::link::{Call, CallError};
+use super::member::{Member, Probe};
+
+/// Each wait also has twice the round trip added.
+const KNOCK_AFTER: Duration = Duration::from_millis(8);
+const KNOCK_WITHIN: Duration = Duration::from_millis(25);
+
+fn knock(address: SocketAddr) -> std::io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    crate::syscall::exempt(&socket)?;
+    socket.set_linger(Some(Duration::ZERO))?;
+    // It is still in progress.
+    let _ = socket.connect(&address.into());
+    Ok(socket)
+}
+
+impl Member {
+    /// As [`Self::call`], but it fails early if the host is silent. Such calls then fail at once, until the member has
+    /// answered or is dropped.
+    pub async fn call_unless_gone<C: Call>(
+        self: &Arc<Self>,
+        call: &C,
+        within: Duration,
+    ) -> Result<C::Answer, CallError> {
+        if self.is_doubted.load(Relaxed) {
+            return Err(CallError::Timeout);
+        }
+        tokio::select! {
+            biased;
+            answer = self.call(call, within) => return answer,
+            () = self.found_silent() => {}
+        }
+        if !self.is_doubted.swap(true, Relaxed) {
+            let member = self.clone();
+            tokio::spawn(async move {
+                let answered = member.call(&Probe { ballast: 0 }, within).await.is_ok();
+                member.is_doubted.store(!answered, Relaxed);
+            });
+        }
+        Err(CallError::Timeout)
+    }
+
+    async fn found_silent(&self) {
+        let slack = 2 * self.round_trip();
+        sleep(KNOCK_AFTER + slack).await;
+        if let Ok(socket) = knock(self.address) {
+            sleep(KNOCK_WITHIN + slack).await;
+            if socket.peer_addr().is_err() && self.control.silence() > KNOCK_WITHIN {
+                return;
+            }
+        }
+        std::future::pending().await
+    }
+}

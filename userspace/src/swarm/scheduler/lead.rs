@@ -1,0 +1,52 @@
+//! Whom a download in a [line](crate::swarm::line) follows, and when it turns to the next.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// A leader must give this much in a period, if the first holder had as much at its start.
+const LEAST_PACE: u64 = 4 << 20;
+
+pub struct Lead {
+    /// Indices of holders, nearest first.
+    leaders: VecDeque<usize>,
+    period_ends: Instant,
+    goal: u64,
+    /// The first holder has not been asked in this period how far it is.
+    owes_look: bool,
+}
+
+impl Lead {
+    pub fn new(leaders: impl IntoIterator<Item = usize>, goal: u64, now: Instant) -> Self {
+        Self { leaders: leaders.into_iter().collect(), period_ends: now + PERIOD, goal, owes_look: false }
+    }
+
+    /// Where a download at `position` should be after a period, when the first holder has all before `available`.
+    pub fn goal(position: u64, available: u64) -> u64 {
+        available.min(position.saturating_add(LEAST_PACE))
+    }
+
+    pub fn leader(&self) -> Option<usize> {
+        self.leaders.front().copied()
+    }
+
+    pub fn drop_leader(&mut self, holder: usize) {
+        self.leaders.retain(|leader| *leader != holder);
+    }
+
+    /// The time that our own reader made us wait is not held against the leader.
+    pub fn excuse(&mut self, waited: Duration) {
+        self.period_ends += waited;
+    }
+
+    pub fn judge(&mut self, position: u64, available: u64, now: Instant) {
+        if now >= self.period_ends {
+            self.leaders.pop_front_if(|_| position < self.goal);
+            (self.period_ends, self.goal, self.owes_look) = (now + PERIOD, Self::goal(position, available), true);
+        }
+    }
+
+    pub fn take_look(&mut self) -> bool {
+        std::mem::take(&mut self.owes_look)
+    }
+}

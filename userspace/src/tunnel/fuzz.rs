@@ -1,0 +1,61 @@
+//! A tunnel's frames, and the streams that the sieve follows, for [`crate::fuzz`].
+
+use bytes::Bytes;
+
+use super::codec::{Decoder, Encoder, Held, LEAST_WINDOW};
+use super::frames::{Frame, Spoken};
+use super::sieve::{Direction, Run, Sieve};
+use crate::chunk::MAX_CHUNK;
+
+/// Each part is a frame from the other end.
+pub fn frames(parts: &[&[u8]]) -> bool {
+    let (mut encoder, mut decoder) = (Encoder::new(true), Decoder::default());
+    let sent = Bytes::from_static(&[7; 2 * MAX_CHUNK]);
+    encoder.push(sent.clone(), &[Run::Content(sent.len())], |_, _| Some(Held::default()));
+    encoder.frame(true);
+    parts.iter().all(|part| {
+        let Ok(frame) = postcard::from_bytes(part) else { return false };
+        let taken = match frame {
+            Frame::Data(data) => decoder.push(data).map(drop),
+            Frame::End(how) => decoder.end(how),
+            Frame::Again(places, packed) => decoder.supply_again(&places, packed),
+            // These answer what the recorded end had sent, and ours has not.
+            Frame::Ack(ack) => encoder.acknowledge(ack).or(Ok(())),
+            Frame::Lacks(places) => encoder.lacks(&places).or(Ok(())),
+            _ => Ok(()),
+        };
+        while encoder.has_lacking() {
+            encoder.again();
+        }
+        while taken.is_ok() && decoder.deliver().is_some() {
+            decoder.ack(LEAST_WINDOW);
+        }
+        let _ = (encoder.has_room(LEAST_WINDOW), encoder.held(), decoder.held());
+        taken.is_ok()
+    })
+}
+
+/// The parts are reads of the two directions in turn. Whatever the sieve makes of them, the same bytes must come out.
+pub fn streams(parts: &[&[u8]]) -> bool {
+    let mut has_content = false;
+    for spoken in [Spoken::Anything, Spoken::Http2, Spoken::Records] {
+        let (mut sieve, mut ends) = (Sieve::new(spoken), [(); 2].map(|()| (Encoder::new(false), Decoder::default())));
+        for (part, direction) in parts.iter().zip([Direction::ToServer, Direction::ToProgram].into_iter().cycle()) {
+            let (runs, (encoder, decoder)) = (sieve.sort(direction, part), &mut ends[direction as usize]);
+            has_content |= spoken != Spoken::Records
+                && runs.windows(2).any(|pair| matches!(pair, [Run::Begin(_), Run::Content(_)]))
+                && !sieve.is_unknown(direction);
+            encoder.push(Bytes::copy_from_slice(part), &runs, |_, _| None);
+            encoder
+                .frame(true)
+                .data
+                .into_iter()
+                .for_each(|data| drop(decoder.push(data).expect("it is the encoder's own")));
+            let delivered = std::iter::from_fn(|| decoder.deliver()).flat_map(|delivery| delivery.parts);
+            let bytes = delivered
+                .flat_map(|part| if let crate::stream::Taken::Bytes(bytes) = part { bytes } else { Bytes::new() });
+            assert!(bytes.eq(part.iter().copied()));
+        }
+    }
+    has_content
+}

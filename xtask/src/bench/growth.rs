@@ -1,0 +1,108 @@
+//! What a daemon costs at rest, and what changes when its store is ten times as large.
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use nearwire_lab::{Daemon, Lab, MIB, Shape, eventually};
+
+use super::Target::AtMost;
+use super::numbered::{self, Client};
+use super::table::Spread;
+use super::{Figure, UNSHAPED, seconds};
+
+pub fn rest(binaries: &Path) -> Result<Vec<Figure>> {
+    const REST: Duration = Duration::from_secs(30);
+    let lab = Lab::with_binaries(Shape { hosts: 4, ..UNSHAPED }, binaries)?;
+    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let (process, file) = (&daemons[0].process, origin.publish("file", 64 * MIB)?);
+    lab.hosts.iter().try_for_each(|host| host.fetch(&file))?;
+    std::thread::sleep(REST);
+    let before = process.cpu_seconds()?;
+    std::thread::sleep(REST);
+    let (used, memory) = (process.cpu_seconds()? - before, process.memory("VmRSS")? as f64 / MIB as f64);
+    let basis = || "one of four peers, 30 s after it has fetched and shared 64 MiB".to_owned();
+    let share = used / REST.as_secs_f64() * 100.0;
+    Ok(vec![
+        Figure { what: "memory at rest", value: memory, unit: " MiB", target: AtMost(30.0), basis: basis() },
+        Figure { what: "processor at rest", value: share, unit: "% of a core", target: AtMost(0.1), basis: basis() },
+    ])
+}
+
+fn fill(daemon: &Daemon, numbers: Range<u64>) -> Result<()> {
+    const CLIENTS: u64 = 4;
+    let programs = daemon.host.lender("nearwire run --")?;
+    let part = |first: u64| {
+        let mut client = Client::connect(&programs)?;
+        (numbers.start + first..numbers.end)
+            .step_by(CLIENTS as usize)
+            .try_for_each(|number| client.get(number).map(drop))
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..CLIENTS).map(|first| scope.spawn(move || part(first))).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().expect("a client does not panic"))
+    })
+}
+
+/// Microseconds for a hit on a random object, and then the resident MiB.
+fn probe(daemon: &Daemon, objects: u64) -> Result<[f64; 2]> {
+    let (programs, mut random) = (daemon.host.lender("nearwire run --")?, fastrand::Rng::with_seed(objects));
+    let mut client = Client::connect(&programs)?;
+    let hit = |_| {
+        let (began, got) = (Instant::now(), client.get(random.u64(..objects))?);
+        ensure!(got.is_hit, "an object was not stored");
+        Ok((got.last_byte - began).as_secs_f64() * 1e6)
+    };
+    let times: Vec<f64> = (0..50_000).map(hit).collect::<Result<_>>()?;
+    Ok([Spread::of(times).median, (daemon.process.memory("VmRSS")? / MIB) as f64])
+}
+
+pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
+    const CONFIG: &str = "store.max_size = '32 GiB'";
+    let lab = Lab::with_binaries(UNSHAPED, binaries)?;
+    let host = &lab.hosts[0];
+    numbered::serve(&lab)?;
+    let mut daemon = host.daemon(CONFIG)?;
+    let mut stage = |numbers: Range<u64>| {
+        let objects = numbers.end;
+        let filling = seconds(|| fill(&daemon, numbers.clone()))?;
+        eventually("all is stored", || Ok(daemon.count("/store/objects")? >= objects))?;
+        let mut restart = |end: fn(&mut Daemon) -> Result<()>, more: u64| {
+            fill(&daemon, more..more + 10_000)?;
+            end(&mut daemon)?;
+            seconds(|| host.daemon(CONFIG).map(|started| daemon = started))
+        };
+        // The crash comes while it is writing.
+        let (stop, crash) = (restart(Daemon::stop, objects << 20)?, restart(Daemon::kill, objects << 21)?);
+        host.sh("sync -f .")?;
+        let [hit, memory] = probe(&daemon, objects)?;
+        let (rate, size) = (numbers.count() as f64 / filling, daemon.count("/store/size")? as f64 / f64::from(1 << 30));
+        println!("scale     {objects} objects in {size:.1} GiB, stored at {rate:.0} a second");
+        anyhow::Ok([hit, memory, stop, crash])
+    };
+    let (small, large) = (stage(0..100_000)?, stage(100_000..1_000_000)?);
+    let basis = |index: usize, unit: &str| {
+        format!("{:.2} {unit} at 1,000,000, and {:.2} {unit} at 100,000", large[index], small[index])
+    };
+    let growth = |what, index: usize, unit| Figure {
+        what,
+        value: large[index] / small[index],
+        unit: "x",
+        target: AtMost(1.5),
+        basis: basis(index, unit),
+    };
+    let start = |what, index: usize| Figure {
+        what,
+        value: large[index].max(small[index]),
+        unit: " s",
+        target: AtMost(2.0),
+        basis: basis(index, "s"),
+    };
+    Ok(vec![
+        growth("a hit's time, with ten times the objects", 0, "us"),
+        growth("memory, with ten times the objects", 1, "MiB"),
+        start("ready after a stop", 2),
+        start("ready after a crash", 3),
+    ])
+}

@@ -67,12 +67,17 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     ) -> Outcome<S::Incoming> {
         let resource = cache.resource(request, endpoint).await;
         let status = CacheStatus { sharing: Some(cache.sharing(&resource)), ..cache.status() };
-        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }.run().await
+        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }
+            .run(endpoint)
+            .await
     }
 
-    async fn run(mut self) -> Outcome<S::Incoming> {
-        let mut step =
-            if self.resource.is_restricted { self.answer_if_permitted().await } else { self.answer_from_site().await };
+    async fn run(mut self, endpoint: &Endpoint) -> Outcome<S::Incoming> {
+        let mut step = if self.resource.is_restricted {
+            self.answer_if_permitted().await
+        } else {
+            self.answer_from_site(endpoint).await
+        };
         loop {
             if let Break(outcome) = step {
                 return outcome;
@@ -81,9 +86,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         }
     }
 
-    async fn answer_from_site(&mut self) -> Step<S> {
+    async fn answer_from_site(&mut self, endpoint: &Endpoint) -> Step<S> {
         let (cache, key, request, began) = (self.cache, self.resource.key, self.request, unix_millis());
-        let (meaning, mut known) = (self.resource.meaning, None::<Known>);
+        let (meaning, mut known, stamp) = (self.resource.meaning, None::<Known>, cache.site.store.stamp(key));
         let survey = cache.site.survey(key, |survey| {
             survey.ignore_stalled(NOT_JOINED_AFTER);
             known = Known::choose(request, meaning, survey, cache.written.lock().peek(&key).copied());
@@ -101,6 +106,10 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         if !known.is_usable() {
             self.status.forwarded = Some(if known.fresh { "partial" } else { "stale" });
             return self.revalidate(known).await;
+        }
+        let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
+        if let Some(body) = settled.and_then(|piece| cache.site.store.in_memory(piece)) {
+            cache.repeats.add((request, endpoint), stamp, &known, body, self.status);
         }
         // A peer may have had the server confirm a version that we hold too.
         let ours = survey.holdings.descriptions().filter(|ours| ours.version == known.description.version);
@@ -244,8 +253,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     pub async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
         let (response, wanted) = (&shown.response, shown.wanted());
         let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
-        let ttl = (rules::lifetime(self.request, response) as i64).saturating_sub_unsigned(age) / 1000;
-        status.ttl = (!self.resource.is_restricted).then_some(ttl);
+        status.ttl = (!self.resource.is_restricted).then(|| rules::ttl(self.request, response, age));
         let mut extra = vec![("Age", (age / 1000).to_string())];
         let (code, length) = match shown.plan {
             Plan::NotModified => (Some((304, "Not Modified")), None),

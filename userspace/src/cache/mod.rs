@@ -12,6 +12,7 @@ pub mod http1;
 pub mod http2;
 mod known;
 mod names;
+mod repeats;
 mod resource;
 mod rules;
 mod sides;
@@ -32,6 +33,7 @@ use crate::store::{CacheKey, Version, unix_millis};
 use crate::swarm::Site;
 use names::Names;
 pub use names::dns_name;
+use repeats::Repeats;
 pub use resource::Endpoint;
 use resource::Resource;
 use sides::CacheStatus;
@@ -45,6 +47,7 @@ pub struct Cache {
     name: &'static str,
     pub site: Arc<Site>,
     names: Arc<Names>,
+    repeats: Repeats,
     share_authorized: RwLock<Hosts>,
     /// When a program here last changed a resource. A peer's copy from before then needs confirming.
     written: Mutex<LruCache<CacheKey, i64>>,
@@ -59,6 +62,7 @@ impl Cache {
             name,
             site,
             names: Names::new(),
+            repeats: Repeats::default(),
             share_authorized: RwLock::default(),
             written: Mutex::new(LruCache::new(REMEMBERED_WRITES)),
             idle_limit: SetOnce::new(),

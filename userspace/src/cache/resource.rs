@@ -7,7 +7,7 @@ use super::rules;
 use crate::store::{Algorithm, CacheKey, Digest};
 
 /// The server at the other end of a program's connection.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Endpoint {
     pub address: SocketAddr,
     /// The name that it has proved by TLS.

@@ -87,24 +87,25 @@ impl Inlet {
         Self { stream, buffer: BytesMut::new(), heard }
     }
 
-    pub(super) fn expecting(mut self, bytes: usize) -> Self {
-        self.buffer.reserve(bytes);
-        self
+    async fn frame(&mut self) -> Result<Option<Bytes>, CallError> {
+        let Some(bytes) = self.stream.data().await.transpose()? else { return Ok(None) };
+        *self.heard.lock() = Instant::now();
+        self.stream.flow_control().release_capacity(bytes.len())?;
+        Ok(Some(bytes))
     }
 
     /// Returns whether there was more.
     async fn fill(&mut self) -> Result<bool, CallError> {
-        let Some(bytes) = self.stream.data().await.transpose()? else { return Ok(false) };
-        *self.heard.lock() = Instant::now();
-        self.stream.flow_control().release_capacity(bytes.len())?;
-        self.buffer.extend_from_slice(&bytes);
-        Ok(true)
+        Ok(self.frame().await?.map(|bytes| self.buffer.extend_from_slice(&bytes)).is_some())
     }
 
     /// The stream's one message, or `None` if it is longer than `longest`.
-    pub(super) async fn whole(&mut self, longest: usize) -> Result<Option<BytesMut>, CallError> {
-        while self.buffer.len() <= longest && self.fill().await? {}
-        Ok(Some(std::mem::take(&mut self.buffer)).filter(|message| message.len() <= longest))
+    pub(super) async fn whole(&mut self, longest: usize) -> Result<Option<Bytes>, CallError> {
+        let first = self.frame().await?.unwrap_or_default();
+        while first.len() + self.buffer.len() <= longest && self.fill().await? {}
+        let rest = std::mem::take(&mut self.buffer);
+        let message = if rest.is_empty() { first } else { [&first[..], &rest].concat().into() };
+        Ok(Some(message).filter(|message| message.len() <= longest))
     }
 
     /// The next message of a series, with its size. Nothing is lost if this is cancelled.

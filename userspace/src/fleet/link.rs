@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
-use http::header::CONTENT_LENGTH;
 use http::{Request, StatusCode};
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -21,13 +20,13 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::duplex::{Inlet, Outlet};
 use super::identity::{Channel, Identity, MEMBER_NAME};
-use crate::message::number;
 
 const LONGEST_ANSWER: usize = 4 << 20;
 /// Two round trips over a satellite, and a lost packet.
 pub(super) const HANDSHAKE_WITHIN: Duration = Duration::from_secs(5);
 pub const STREAMS_PER_LINK: u32 = 4096;
-pub(super) const FRAME: u32 = 256 * 1024;
+/// A batch of chunks fits in one, and so is never copied together.
+pub(super) const FRAME: u32 = 1 << 20;
 /// Both sides read all that comes at once, so this limits only what is on the wire.
 pub(super) const WINDOW: u32 = 32 << 20;
 /// How much one stream queues, and how much the kernel does. What is urgent waits behind no more.
@@ -136,11 +135,8 @@ impl Link {
 
     async fn response(&self, response: ResponseFuture) -> Result<Inlet, CallError> {
         let response = response.await?;
-        let length = response.headers().get(CONTENT_LENGTH).and_then(|length| number(length.as_bytes())).unwrap_or(0);
         match response.status() {
-            StatusCode::OK => {
-                Ok(Inlet::new(response.into_body(), self.heard.clone()).expecting(LONGEST_ANSWER.min(length as usize)))
-            }
+            StatusCode::OK => Ok(Inlet::new(response.into_body(), self.heard.clone())),
             status => Err(CallError::Refused(status)),
         }
     }
@@ -155,7 +151,7 @@ impl Link {
             let (response, mut message) = self.request(C::ROUTE).await?;
             message.send_data(postcard::to_stdvec(call).map_err(broken)?.into(), true)?;
             let answer = self.response(response).await?.whole(LONGEST_ANSWER).await?;
-            Ok(answer.ok_or_else(|| broken("the answer is too long"))?.freeze())
+            Ok(answer.ok_or_else(|| broken("the answer is too long"))?)
         };
         timeout(within, exchange).await.map_err(|_| CallError::Timeout)?
     }

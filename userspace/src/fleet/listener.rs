@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use h2::server::SendResponse;
-use http::header::CONTENT_LENGTH;
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
@@ -61,10 +60,8 @@ impl Asked {
         let Ok(call) = postcard::from_bytes(&message) else { return self.refuse(StatusCode::BAD_REQUEST) };
         let Some(answering) = answer(call) else { return self.refuse(StatusCode::PAYLOAD_TOO_LARGE) };
         let Ok(answer) = encode(&answering.await, 0) else { return self.refuse(StatusCode::INTERNAL_SERVER_ERROR) };
-        let mut response = Response::new(());
-        response.headers_mut().insert(CONTENT_LENGTH, answer.len().into());
         // It fails only when the caller has gone. One that does not read keeps its turns, and so is sent no more.
-        if let Ok(body) = self.respond.send_response(response, false) {
+        if let Ok(body) = self.respond.send_response(Response::new(()), false) {
             let _ = Outlet::new(body).send_last(answer.into()).await;
         }
     }

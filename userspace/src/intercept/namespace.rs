@@ -144,9 +144,11 @@ impl Drop for Served {
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    // Accepted sockets inherit these two.
+    // Accepted sockets inherit these.
     socket.set_linger(Some(Duration::ZERO))?;
     socket.set_tcp_nodelay(true)?;
+    // Loopback has no congestion, and an algorithm that paces its packets only slows it down.
+    let _ = socket.set_tcp_congestion(b"reno");
     syscall::save_syns(&socket)?;
     socket.bind(&address.into())?;
     socket.listen(i32::MAX)?;

@@ -15,6 +15,7 @@ mod memory;
 mod object;
 mod pack;
 mod pending;
+mod stamps;
 #[cfg(test)]
 pub mod tests;
 mod upkeep;
@@ -45,6 +46,8 @@ pub use memory::{MEMORY_LASTS, Passing};
 pub use object::{Access, CacheKey, Description, OPENING, Object, Piece, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
+pub use stamps::Stamp;
+use stamps::Stamps;
 pub use upkeep::{from_note, to_note};
 
 const STUCK_AFTER: Duration = Duration::from_secs(10);
@@ -89,6 +92,7 @@ pub struct Store {
     memory: Mutex<Memory>,
     max_size: AtomicU64,
     overdue: AtomicU64,
+    stamps: Stamps,
     pending: Mutex<Pending>,
     /// Wakes the keeper.
     work: Condvar,
@@ -110,6 +114,7 @@ impl Store {
             memory: Mutex::default(),
             max_size: max_size.into(),
             overdue: 0.into(),
+            stamps: Stamps::default(),
             pending: Mutex::new(Pending::new(&totals)),
             work: Condvar::new(),
             round_done: Condvar::new(),
@@ -178,6 +183,7 @@ impl Store {
     fn change(&self, key: CacheKey, change: Change) -> Result<()> {
         let current = self.objects(key)?;
         self.pending.lock().change(key, &current, change)?;
+        self.outdate_stamps(key);
         self.work.notify_one();
         Ok(())
     }
@@ -192,11 +198,19 @@ impl Store {
         let locators: Vec<Locator> = locators.collect();
         // In this order, a chunk that is being stored is seen twice and not missed.
         let in_memory: Vec<Option<Chunk>> = locators.iter().map(|locator| self.memory.lock().get(locator)).collect();
-        let read = |(index, found): (usize, (Option<Chunk>, Option<Placed>))| match found {
-            (Some(chunk), _) => may_read(index, &chunk.name().id).then(|| chunk.bytes().clone()),
-            (None, placed) => placed.filter(|placed| may_read(index, &placed.name.id))?.read().ok(),
+        let mut placed = self.find(&locators)?;
+        for (index, (slot, chunk)) in placed.iter_mut().zip(&in_memory).enumerate() {
+            slot.take_if(|placed| chunk.is_some() || !may_read(index, &placed.name.id));
+        }
+        let read = |(index, (chunk, stored)): (usize, (Option<Chunk>, Option<Bytes>))| {
+            chunk.filter(|chunk| may_read(index, &chunk.name().id)).map(|chunk| chunk.bytes().clone()).or(stored)
         };
-        Ok(in_memory.into_iter().zip(self.find(&locators)?).enumerate().map(read).collect())
+        Ok(in_memory.into_iter().zip(Placed::read_all(&placed)).enumerate().map(read).collect())
+    }
+
+    /// The content of `piece`, if it is small and in use.
+    pub fn in_memory(&self, piece: &Piece) -> Option<Bytes> {
+        self.pending.lock().hot_bodies.get(&piece.body).cloned()
     }
 
     /// Whether a chunk is on disk.

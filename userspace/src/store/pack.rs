@@ -26,6 +26,9 @@ pub const NO_PACK: u32 = 0;
 /// A pack forgets what it has verified rather than track more separate runs than this.
 const MOST_VERIFIED_RUNS: usize = 8192;
 
+/// About 256 KiB. For a larger write the kernel wants larger blocks of memory, which a virtual machine has often given back.
+const CHUNKS_IN_A_WRITE: usize = 16;
+
 pub struct Pack {
     pub id: u32,
     pub file: File,
@@ -84,13 +87,39 @@ impl Placed {
         let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
         let mut bytes = vec![0; self.name.len.into()];
         pack.file.read_exact_at(&mut bytes, self.offset.into())?;
+        self.checked(pack, bytes.into())
+    }
+
+    fn checked(&self, pack: &Pack, bytes: Bytes) -> Result<Bytes> {
         if !pack.is_verified(self.offset, self.end()) {
             if ChunkId::of(&bytes) != self.name.id {
                 return Err(StoreError::Damaged);
             }
             pack.mark_verified(self.offset, self.end());
         }
-        Ok(bytes.into())
+        Ok(bytes)
+    }
+
+    /// As [`Self::read`] for each, with one read for those that lie side by side.
+    pub fn read_all(chunks: &[Option<Self>]) -> Vec<Option<Bytes>> {
+        let adjoin = |one: &Option<Self>, next: &Option<Self>| {
+            one.as_ref()
+                .zip(next.as_ref())
+                .is_some_and(|(one, next)| (one.stored().pack, one.end()) == (next.stored().pack, next.offset))
+        };
+        let read_run = |run: &[Option<Self>]| -> Option<Vec<Option<Bytes>>> {
+            let (first, last) = (run.first()?.as_ref()?, run.last()?.as_ref()?);
+            let (pack, mut bytes) = (first.pack.as_ref()?, vec![0; (last.end() - first.offset) as usize]);
+            pack.file.read_exact_at(&mut bytes, first.offset.into()).ok()?;
+            let mut bytes = Bytes::from(bytes);
+            Some(
+                run.iter()
+                    .flatten()
+                    .map(|chunk| chunk.checked(pack, bytes.split_to(bytes.len().min(chunk.name.len.into()))).ok())
+                    .collect(),
+            )
+        };
+        chunks.chunk_by(adjoin).flat_map(|run| read_run(run).unwrap_or_else(|| vec![None; run.len()])).collect()
     }
 
     /// Checks the chunk's bytes even if they have been before. If they are wrong, none in the pack count as checked.
@@ -206,7 +235,7 @@ impl Packs {
         let mut slices: Vec<IoSlice> = chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
         let (mut rest, mut at) = (&mut slices[..], start);
         while !rest.is_empty() {
-            let some = &rest[..rest.len().min(libc::UIO_MAXIOV as usize)];
+            let some = &rest[..rest.len().min(CHUNKS_IN_A_WRITE)];
             let written = pwritev(&pack.file, some, at as i64).map_err(io::Error::from)?;
             at += written as u64;
             IoSlice::advance_slices(&mut rest, written);

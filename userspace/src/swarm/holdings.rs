@@ -56,6 +56,15 @@ impl Holdings {
         })
     }
 
+    /// The one piece that is all of a version, unless anything is arriving.
+    pub fn settled_piece(&self, description: &Description) -> Option<&Piece> {
+        let object = self
+            .stored
+            .iter()
+            .find(|object| object.description.version == description.version && self.arriving.is_empty())?;
+        object.pieces.iter().find(|piece| piece.start == 0 && Some(piece.end) == description.length)
+    }
+
     pub fn downloads(&self) -> &[Arc<Download>] {
         &self.arriving
     }
@@ -128,6 +137,7 @@ impl Site {
         let reader = download.follow(position);
         if let Some(writer) = writer {
             self.downloads.lock().entry(key).or_default().push(download.clone());
+            self.store.outdate_stamps(key);
             self.storing.spawn(self.clone().keep(download.clone(), writer));
         }
         (Feeder(download), reader)

@@ -11,13 +11,14 @@ use super::extent::{Extent, first_gap};
 use super::line::{MOST_LEADERS, WORTH_A_LINE};
 use super::messages::{Join, List, Listed};
 use super::scheduler::{Assignment, Listing, Scheduler};
-use crate::chunk::Chunk;
+use crate::chunk::{Chunk, ChunkRef};
 use crate::fleet::{CallError, Member, Proof};
 use crate::store::{Access, Description};
 
 /// A holder answers a list call within a second, news or no news.
 pub const LIST_WITHIN: Duration = Duration::from_secs(3);
 const CHUNKS_WITHIN: Duration = Duration::from_secs(10);
+const SAMPLE_EVERY: usize = 8;
 const TICK: Duration = Duration::from_millis(50);
 
 enum Event {
@@ -151,7 +152,10 @@ pub fn proof(description: &Description, to: &Member) -> Option<Proof> {
 
 /// Gets a batch: from our own store where it has the chunks, and the rest from `member`.
 async fn fetch(site: &Site, member: &Member, Assignment { start, chunks, .. }: Assignment) -> Result<Event, CallError> {
-    let mut found = site.own_chunks(&chunks).await;
+    // Content that we share with it comes in runs, and most batches have none.
+    let samples: Vec<ChunkRef> = chunks.iter().step_by(SAMPLE_EVERY).copied().collect();
+    let shares_content = site.own_chunks(&samples).await.iter().any(Option::is_some);
+    let mut found = if shares_content { site.own_chunks(&chunks).await } else { vec![None; chunks.len()] };
     site.ask_for_chunks(member, &chunks, &mut found, CHUNKS_WITHIN).await?;
     Ok(Event::Answered { start, chunks: found.into_iter().collect() })
 }

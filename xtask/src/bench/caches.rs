@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use nearwire_lab::{Host, KIB, Lab, MIB, Origin, Published, Transfer};
 
 use super::Target::AtLeast;
+use super::ballast::Ballast;
 use super::rivals::{Account, PORT, Rival};
 use super::table::{self, Row, Spread};
 use super::{Figure, UNSHAPED, rate};
@@ -19,7 +20,7 @@ const SMALL: u64 = 4 * KIB;
 /// Longer than the daemon takes to commit.
 const SETTLE: Duration = Duration::from_millis(1200);
 const ORIGIN: &str = "server { listen 80; root www; expires 1h; access_log off; keepalive_requests 1000000000;
-    tcp_nopush on; open_file_cache max=16; open_file_cache_valid 0; }";
+    tcp_nopush on; }";
 
 struct Contestant {
     name: &'static str,
@@ -57,7 +58,7 @@ impl Contestant {
     }
 
     fn small_hits(&self, host: &Host, file: &Published) -> Result<(f64, f64)> {
-        let report = host.sh(&format!("{} wrk -t1 -c32 -d2s {}", self.under, file.at(&self.server).url))?;
+        let report = host.sh(&format!("{} wrk -t2 -c32 -d2s {}", self.under, file.at(&self.server).url))?;
         ensure!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "{report}");
         let number = |line: &str, word: usize| {
             let found = report.lines().find(|found| found.contains(line));
@@ -109,9 +110,10 @@ pub fn caches(binaries: &Path) -> Result<Vec<Figure>> {
     }
     let write_back = || host.sh("sync -f .").map(drop);
 
-    let small = origin.publish("small", SMALL)?;
+    let (small, mut ballast) = (origin.publish("small", SMALL)?, Ballast::new()?);
     for round in 0..ROUNDS {
         let file = origin.publish(&format!("large{round}"), LARGE)?;
+        ballast.prepare(4 * LARGE)?;
         write_back()?;
         for turn in 0..all.len() {
             let place = (round + turn) % all.len();

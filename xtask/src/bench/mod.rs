@@ -1,6 +1,7 @@
 //! The benchmark: each figure beside its target, from release builds in labs of their own.
 
 mod ahead;
+mod ballast;
 mod caches;
 mod content;
 mod directory;

@@ -7,6 +7,7 @@ mod upstream;
 mod writer;
 
 use std::future::pending;
+use std::io::IoSlice;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -17,6 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cache;
 use super::exchange::Outcome;
+use super::repeats::Repeat;
 use super::sides::{Dial, Failure};
 use crate::activity::{Flow, Trace};
 use crate::message::framing::Framing;
@@ -51,13 +53,16 @@ struct Connection<'a, D> {
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
-    let upstream = Upstream::new(dial, server);
+    let (endpoint, upstream) = (dial.endpoint(), Upstream::new(dial, server));
     let mut connection =
         Connection { cache, program, buffer: BytesMut::new(), upstream, flow, has_answered: false, trusted: None };
     loop {
         let next = match connection.request().await {
-            // The box keeps an idle connection small.
-            Continue(request) => Box::pin(connection.answer(request)).await,
+            Continue(request) => match cache.repeat(&request, &endpoint).filter(|_| is_plain(&request)) {
+                Some(repeat) => connection.repeat(&request, endpoint.scheme(), &repeat).await,
+                // The box keeps an idle connection small.
+                None => Box::pin(connection.answer(request)).await,
+            },
             Break(ending) => Break(ending),
         };
         if let Break(ending) = next {
@@ -67,6 +72,11 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
             return ending;
         }
     }
+}
+
+/// Whether it is all of its request, and leaves the connection as it was.
+fn is_plain(request: &Request) -> bool {
+    request.persists() && Framing::of_request(request) == Some(Framing::DONE)
 }
 
 impl<D: Dial> Connection<'_, D> {
@@ -117,6 +127,19 @@ impl<D: Dial> Connection<'_, D> {
             };
             link.into_iter().for_each(|link| self.upstream.berth.put(link));
         }
+    }
+
+    async fn repeat(&mut self, request: &Request, scheme: &str, repeat: &Repeat) -> Next {
+        let trace = self.flow.trace(scheme, Some(request));
+        self.buffer.advance(request.fields.raw().len());
+        self.has_answered = true;
+        self.upstream.berth.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
+        let head =
+            repeat.head.get_or_init(|| Writer::new(self.program, request).head(&repeat.opening(), &repeat.status));
+        let sent = self.program.write_all(&mut [IoSlice::new(head), IoSlice::new(&repeat.body)]).await;
+        repeat.record(&trace, sent.is_ok());
+        self.renew_trust();
+        if sent.is_ok() { Continue(()) } else { Break(Ending::Reset) }
     }
 
     async fn answer(&mut self, request: Request) -> Next {

@@ -41,6 +41,12 @@ impl<'a> Writer<'a> {
         }
     }
 
+    /// The head that it would send.
+    pub fn head(mut self, opening: &Opening<'_>, status: &CacheStatus) -> Vec<u8> {
+        self.begin(opening, status);
+        self.waiting
+    }
+
     async fn write(&mut self, content: &[&[u8]]) -> io::Result<u64> {
         let len: usize = content.iter().map(|run| run.len()).sum();
         let is_chunk = self.chunked && len > 0;

@@ -85,6 +85,16 @@ async fn answer(
     let (parts, body) = request.into_parts();
     let request = convert::read_request(&parts);
     let trace = &flow.trace("https", request.as_ref());
+    let repeat = request
+        .as_ref()
+        .filter(|_| body.is_end_stream())
+        .and_then(|request| cache.repeat(request, &upstream.dial.endpoint()));
+    if let Some(repeat) = repeat {
+        let mut writer = &writer;
+        writer.begin(&repeat.opening(), &repeat.status);
+        let is_sent = writer.data(&[Span::Memory(repeat.body.clone())]).await.is_ok() && writer.end(None).await.is_ok();
+        return repeat.record(trace, is_sent);
+    }
     let why_not = request
         .as_ref()
         .map_or(Some("target"), |request| cache.bypass(request))
@@ -111,7 +121,8 @@ async fn answer(
     };
     tokio::select! {
         biased;
-        answered = answering => if answered.is_err() {
+        // Most of this future is for what a repeat does not need.
+        answered = Box::pin(answering) => if answered.is_err() {
             writer.reset(asking.failed.lock().unwrap_or(Reason::INTERNAL_ERROR));
         },
         () = writer.cancelled() => {}

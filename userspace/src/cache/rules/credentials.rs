@@ -53,7 +53,10 @@ const SIGNATURES: [(&[&str], &[&str]); 6] = [
 ];
 
 pub fn is_credential(name: &[u8]) -> bool {
-    WORDS.iter().any(|word| name.windows(word.len()).any(|part| is(part, word))) && !is_any(name, &HARMLESS)
+    WORDS
+        .iter()
+        .any(|word| name.windows(word.len()).any(|part| part[0] | 0x20 == word.as_bytes()[0] | 0x20 && is(part, word)))
+        && !is_any(name, &HARMLESS)
 }
 
 /// A query parameter's name, and its whole `name=value`.

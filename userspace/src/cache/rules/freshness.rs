@@ -50,7 +50,7 @@ pub fn may_guess(response: &Response) -> bool {
 }
 
 /// How long `response` is fresh for `request`, in milliseconds.
-pub fn lifetime(request: &Request, response: &Response) -> u64 {
+fn lifetime(request: &Request, response: &Response) -> u64 {
     stated_lifetime(response).unwrap_or_else(|| {
         // A query or a cookie suggests a page that is made anew each time.
         let is_plain = !request.target().contains(&b'?') && !request.fields.has("cookie");
@@ -59,6 +59,11 @@ pub fn lifetime(request: &Request, response: &Response) -> u64 {
             unchanged.filter(|_| is_plain && may_guess(response)).map_or(0, |(date, changed)| date - changed);
         (unchanged.max(0) as u64 / 10).min(LONGEST_GUESS)
     })
+}
+
+/// The whole seconds of freshness that are left at this `age`.
+pub fn ttl(request: &Request, response: &Response, age: u64) -> i64 {
+    (lifetime(request, response) as i64).saturating_sub_unsigned(age) / 1000
 }
 
 /// Whether a stored `response` of this `age` may answer `request` unconfirmed.

@@ -9,7 +9,7 @@ mod storing;
 mod validation;
 
 pub use credentials::{has_credentials, unsigned};
-pub use freshness::{Timing, age, initial_age, is_fresh, lifetime};
+pub use freshness::{Timing, age, initial_age, is_fresh, ttl};
 pub use selection::{Plan, fields_for, plan, suits};
 pub use storing::{bypass, describe, is_prefetch, is_storable, kept};
 pub use validation::{CONDITIONS, confirmed, continues, probe, range_request, revalidation, same_validators};

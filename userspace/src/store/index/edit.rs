@@ -30,7 +30,7 @@ pub struct Edit<'t> {
     queue: Table<'t, (bool, u64), [u8; 32]>,
     pages: Table<'t, (u64, u64), Record>,
     loose: Table<'t, u64, ()>,
-    chunks: Table<'t, [u8; 16], Record>,
+    chunks: Table<'t, u128, Record>,
     contents: Table<'t, (u32, u32), [u8; 16]>,
 }
 
@@ -86,11 +86,15 @@ impl<'t> Edit<'t> {
         locator: &[u8; 16],
         place: impl FnOnce(Option<StoredChunk>) -> Result<StoredChunk>,
     ) -> Result<StoredChunk> {
-        let known: Option<ChunkRecord> = decode_found(locator, self.chunks.get(locator)?)?;
+        let known = self.chunk(locator)?;
         let chunk = place(known.as_ref().map(|known| known.chunk))?;
         let uses = known.as_ref().map_or(0, |known| known.uses) + 1;
         self.set_chunk(locator, known.map(|known| known.chunk), Some(ChunkRecord { chunk, uses }))?;
         Ok(chunk)
+    }
+
+    fn chunk(&self, locator: &[u8; 16]) -> Result<Option<ChunkRecord>> {
+        decode_found(locator, self.chunks.get(u128::from_le_bytes(*locator))?)
     }
 
     fn set_chunk(&mut self, locator: &[u8; 16], old: Option<StoredChunk>, new: Option<ChunkRecord>) -> Result<()> {
@@ -106,8 +110,8 @@ impl<'t> Edit<'t> {
             }
         }
         match new {
-            Some(record) => self.chunks.insert(locator, &*encode(locator, &record))?,
-            None => self.chunks.remove(locator)?,
+            Some(record) => self.chunks.insert(u128::from_le_bytes(*locator), &*encode(locator, &record))?,
+            None => self.chunks.remove(u128::from_le_bytes(*locator))?,
         };
         Ok(())
     }
@@ -184,8 +188,7 @@ impl<'t> Edit<'t> {
             let page: Option<Vec<StoredChunk>> = decode_found(&page_key(key), self.pages.remove(key)?)?;
             for line in page.ok_or_else(|| corrupted("a page is out of order"))? {
                 let locator = line.name.id.locator();
-                let known: Option<ChunkRecord> =
-                    decode_found(locator.as_bytes(), self.chunks.get(locator.as_bytes())?)?;
+                let known = self.chunk(locator.as_bytes())?;
                 if let Some(ChunkRecord { chunk, uses }) = known {
                     let rest = (uses > 1).then(|| ChunkRecord { chunk, uses: uses - 1 });
                     self.set_chunk(locator.as_bytes(), Some(chunk), rest)?;
@@ -198,7 +201,7 @@ impl<'t> Edit<'t> {
     pub fn empty_pack(&mut self, id: u32, mut rehome: impl FnMut(StoredChunk) -> Result<StoredChunk>) -> Result<()> {
         let rows = self.contents.range((id, 0)..=(id, u32::MAX))?;
         for locator in rows.map(|row| Ok(row?.1.value())).collect::<Result<Vec<[u8; 16]>>>()? {
-            let known: Option<ChunkRecord> = decode_found(&locator, self.chunks.get(locator)?)?;
+            let known = self.chunk(&locator)?;
             if let Some(ChunkRecord { chunk, uses }) = known {
                 self.set_chunk(&locator, Some(chunk), Some(ChunkRecord { chunk: rehome(chunk)?, uses }))?;
             }

@@ -37,8 +37,8 @@ const QUEUE: TableDefinition<(bool, u64), [u8; 32]> = TableDefinition::new("queu
 const PAGES: TableDefinition<(u64, u64), Record> = TableDefinition::new("pages");
 /// The bodies that no object owns.
 const LOOSE: TableDefinition<u64, ()> = TableDefinition::new("loose");
-/// [`ChunkRecord`] by locator.
-const CHUNKS: TableDefinition<[u8; 16], Record> = TableDefinition::new("chunks");
+/// [`ChunkRecord`] by locator, which as a number is quicker to compare.
+const CHUNKS: TableDefinition<u128, Record> = TableDefinition::new("chunks");
 /// The locator of each live chunk, by pack and offset.
 const CONTENTS: TableDefinition<(u32, u32), [u8; 16]> = TableDefinition::new("contents");
 /// [`PackRecord`] by pack.
@@ -226,7 +226,8 @@ impl Index {
 
     pub fn chunks<'a>(&self, locators: impl Iterator<Item = &'a Locator>) -> Result<Vec<Option<StoredChunk>>> {
         self.read(CHUNKS, |chunks| {
-            let record = |locator: &[u8; 16]| decode_found::<ChunkRecord>(locator, chunks.get(locator)?);
+            let record =
+                |locator: &[u8; 16]| decode_found::<ChunkRecord>(locator, chunks.get(u128::from_le_bytes(*locator))?);
             locators.map(|locator| Ok(record(locator.as_bytes())?.map(|record| record.chunk))).collect()
         })
     }

@@ -1,0 +1,103 @@
+//! Small hits that have just been worked out, ready for a request with the very same head.
+//!
+//! One lasts until its `Age` would change, which is a second at most, or until anything happens to its key.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::known::Known;
+use super::rules::{self, Plan};
+use super::sides::{CacheStatus, Opening};
+use super::{Cache, Endpoint};
+use crate::activity::Trace;
+use crate::message::{Request, Response};
+use crate::metrics::Source;
+use crate::store::{Stamp, unix_millis};
+
+const MOST: NonZeroUsize = NonZeroUsize::new(512).expect("not zero");
+const LONGEST_HEADS: usize = 8192;
+
+pub struct Repeat {
+    server: Endpoint,
+    stamp: Stamp,
+    until: Instant,
+    response: Response,
+    age: u64,
+    pub status: CacheStatus,
+    pub body: Bytes,
+    /// As HTTP/1 writes it.
+    pub head: OnceLock<Vec<u8>>,
+}
+
+/// By the head of the request.
+pub struct Repeats(Mutex<LruCache<Bytes, Arc<Repeat>>>);
+
+impl Default for Repeats {
+    fn default() -> Self {
+        Self(LruCache::new(MOST).into())
+    }
+}
+
+impl Repeats {
+    /// Notes that `known`, with this `body`, is a hit for `request`. `stamp` is from before the site was surveyed.
+    pub fn add(
+        &self,
+        (request, server): (&Request, &Endpoint),
+        stamp: Stamp,
+        known: &Known,
+        body: Bytes,
+        status: CacheStatus,
+    ) {
+        let (response, age) = (&known.response, rules::age(&known.description, unix_millis()));
+        let left = 999 - age % 1000;
+        let is_plain = known.plan == Plan::Whole && response.status == 200 && !rules::is_prefetch(request);
+        let is_short = request.fields.raw().len() + response.fields.raw().len() <= LONGEST_HEADS;
+        if is_plain && is_short && rules::is_fresh(request, response, age.saturating_add(left)) {
+            let (status, until) = (
+                CacheStatus { ttl: Some(rules::ttl(request, response, age)), ..status },
+                Instant::now() + Duration::from_millis(left),
+            );
+            let repeat = Repeat {
+                server: server.clone(),
+                stamp,
+                until,
+                response: response.clone(),
+                age,
+                status,
+                body,
+                head: OnceLock::new(),
+            };
+            let _replaced = self.0.lock().push(request.fields.raw().clone(), repeat.into());
+        }
+    }
+}
+
+impl Repeat {
+    pub fn opening(&self) -> Opening<'_> {
+        let extra = vec![("Age", (self.age / 1000).to_string())];
+        Opening::Stored { response: &self.response, status: None, extra, length: Some(self.body.len() as u64) }
+    }
+
+    pub fn record(&self, trace: &Trace, is_sent: bool) {
+        trace.answered(self.response.status, &self.status);
+        if is_sent {
+            trace.meter.add(Source::Local, self.body.len() as u64);
+            trace.finish();
+        }
+    }
+}
+
+impl Cache {
+    /// There is none while a watcher must see each request.
+    pub(super) fn repeat(&self, request: &Request, server: &Endpoint) -> Option<Arc<Repeat>> {
+        let repeat = self.repeats.0.lock().get(request.fields.raw())?.clone();
+        let holds =
+            repeat.server == *server && self.site.store.is_current(repeat.stamp) && Instant::now() < repeat.until;
+        (holds && self.watcher().is_none()).then_some(repeat)
+    }
+}

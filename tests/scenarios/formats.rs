@@ -23,7 +23,7 @@ fn a_store_a_config_and_the_calls_of_format_1_work_with_this_daemon() -> Result<
         let hash = blake3::Hasher::new().update_reader(noise(path, size))?.finalize();
         let file = Published { url: format!("http://origin.test/{path}"), size, hash };
         host.fetch_with("-H 'Cache-Control: max-stale'", &file)?;
-        assert_eq!(origin.answers(&file)?, []);
+        assert!(origin.answers(&file)?.is_empty());
     }
     assert!(!host.sh("nearwire cache verify; nearwire cache ls --json '*pinned'")?.contains(r#""pinned_until":null"#));
 

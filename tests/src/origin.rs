@@ -85,7 +85,9 @@ impl Lab {
     /// As [`Self::origin`], and with TLS: HTTP/2 on port 443, and only HTTP/1.1 on 8443. Every host
     /// has its root among the system's, and as `root.pem` in its home.
     pub fn secure_origin(&self) -> Result<Origin> {
-        self.dc.sh("new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
+        // Like real ones, the certificates are not new, so a clock can be set back.
+        self.dc.sh("new=\"env FAKETIME=-2d LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketime.so.1)
+                openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes\"
             $new -subj '/CN=Lab root' -keyout root.key -out root.pem -addext keyUsage=keyCertSign
             $new -subj /CN=origin.test -keyout server.key -out server.pem -CA root.pem -CAkey root.key \\
                 -addext basicConstraints=CA:false -addext subjectAltName=DNS:origin.test,DNS:origin6.test,DNS:other.test,IP:198.51.100.7")?;

@@ -75,7 +75,7 @@ pub fn become_root(built: Option<&Path>) -> Result<()> {
 /// Gets what every lab needs, and these packages too.
 pub fn equip_lab(installed: &[&str], unpacked: &[&str]) -> Result<()> {
     install(&[&["curl", "iproute2", "util-linux"], installed].concat())?;
-    unpack(&[&["nginx"], unpacked].concat())
+    unpack(&[&["libfaketime", "nginx"], unpacked].concat())
 }
 
 fn missing<'a>(packages: &[&'a str]) -> Vec<&'a str> {

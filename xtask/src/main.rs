@@ -148,7 +148,7 @@ fn carry_out(mut chore: Chore) -> Result<()> {
         }
         Chore::Soak { seed, faults, release } => {
             machine::install(&["nftables", "openssl"])?;
-            let lab = Lab::with_binaries(soak::SHAPE, &release.prepare(&["libfaketime"])?)?;
+            let lab = Lab::with_binaries(soak::SHAPE, &release.prepare(&[])?)?;
             soak::soak(&lab, seed, faults).map(|report| print!("{report}"))
         }
         Chore::Fuzz { targets, seconds } => fuzz::fuzz(&targets, seconds),

@@ -32,8 +32,7 @@ const INSTALLED: [&str; 20] = [
     "util-linux-extra",
     "wget",
 ];
-const UNPACKED: [&str; 7] =
-    ["busybox-static", "docker-registry", "libfaketime", "openssh-server", "prometheus", "rsync", "skopeo"];
+const UNPACKED: [&str; 6] = ["busybox-static", "docker-registry", "openssh-server", "prometheus", "rsync", "skopeo"];
 /// The scenario that needs [`outside::install_both`].
 const OUTSIDE: &str = "installing::what_cargo_installs_without_a_checkout_does_the_main_job";
 

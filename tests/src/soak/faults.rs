@@ -80,7 +80,13 @@ impl Soak<'_> {
         };
         let (_turn, host) = (node.turn.lock(), &node.host);
         let (what, done) = match kind {
-            0..=2 => ("faults: a daemon or an agent killed", node.crash(|| Ok(sleep(lasts / 4)))),
+            0..=2 => (
+                "faults: a daemon or an agent killed",
+                node.crash(|| {
+                    sleep(lasts / 4);
+                    Ok(())
+                }),
+            ),
             3 | 4 => ("faults: killed, and its packs damaged", node.crash(|| damage_packs(host, &mut random))),
             5 => {
                 let index = host.path(&format!("{STORE}/index.redb"));

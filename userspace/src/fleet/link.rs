@@ -151,7 +151,7 @@ impl Link {
             let (response, mut message) = self.request(C::ROUTE).await?;
             message.send_data(postcard::to_stdvec(call).map_err(broken)?.into(), true)?;
             let answer = self.response(response).await?.whole(LONGEST_ANSWER).await?;
-            Ok(answer.ok_or_else(|| broken("the answer is too long"))?)
+            answer.ok_or_else(|| broken("the answer is too long"))
         };
         timeout(within, exchange).await.map_err(|_| CallError::Timeout)?
     }

@@ -50,6 +50,8 @@ impl Lines {
 mod tests {
     use super::*;
 
+    const NO_LEADER: [u8; 0] = [];
+
     #[test]
     fn each_holder_and_each_host_that_passes_on_gets_two_followers() {
         let (mut lines, now, version) = (Lines::default(), Instant::now(), Version::draw());
@@ -63,6 +65,6 @@ mod tests {
             [join(9, 1, false, now), join(7, 1, true, now), join(2, 1, true, now)],
             [&[2, 0][..], &[2, 0], &[0]]
         );
-        assert_eq!([join(8, 6, true, now), join(20, 1, true, now + CLOSES_AFTER * 2)], [[]; 2]);
+        assert_eq!([join(8, 6, true, now), join(20, 1, true, now + CLOSES_AFTER * 2)], [NO_LEADER; 2]);
     }
 }

@@ -48,7 +48,7 @@ const NOTES: TableDefinition<[u8; 32], Record> = TableDefinition::new("notes");
 
 const CACHE_BYTES: usize = 24 << 20;
 /// A smaller index is checked when it is opened. A larger one would take too long, and is checked record by record.
-const CHECKED_WHOLE: u64 = if cfg!(test) { 0 } else { 64 << 20 };
+const CHECKED_WHOLE: u64 = if cfg!(test) { 1 } else { 64 << 20 };
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Totals {

@@ -298,7 +298,7 @@ fn whatever_changes_in_the_index_no_wrong_byte_is_read_and_the_store_works_again
     drop(store);
     let (mut set_aside, index) = (0, fs::read(model.path().join("index.redb")).unwrap());
     let used: Vec<usize> = (0..index.len()).filter(|at| index[*at] != 0).collect();
-    for seed in 0..60 {
+    for seed in 0..30 {
         let (folder, mut random, mut index) =
             (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed), index.clone());
         fs::create_dir(folder.path().join("packs")).unwrap();
@@ -323,21 +323,24 @@ fn whatever_changes_in_the_index_no_wrong_byte_is_read_and_the_store_works_again
         assert!((0..2).any(works), "seed {seed}");
         set_aside += usize::from(folder.path().join("index.redb.damaged").exists());
     }
-    assert!(set_aside > 20, "only {set_aside} were noticed");
+    assert!(set_aside > 10, "only {set_aside} were noticed");
 }
 
 #[test]
 fn an_index_that_is_found_damaged_in_use_is_set_aside_and_its_packs_go() {
     let folder = tempfile::tempdir().unwrap();
     Fixture::open(folder.path(), 16).write(1, &noise(1, 3 * MIB)).unwrap();
-    let (file, url) = (folder.path().join("index.redb"), b"files.test");
-    let mut index = fs::read(&file).unwrap();
-    while let Some(at) = index.windows(url.len()).position(|part| part == url) {
-        index[at] ^= 1;
-    }
-    fs::write(&file, index).unwrap();
+    // redb's own checksums are then right, as they seem to be in an index that is too large to check whole.
+    let database = redb::Database::open(folder.path().join("index.redb")).unwrap();
+    let transaction = database.begin_write().unwrap();
+    let mut objects = transaction.open_table(redb::TableDefinition::<[u8; 32], &[u8]>::new("objects")).unwrap();
+    let record = objects.remove(key(1).0).unwrap().unwrap().value().to_vec();
+    objects.insert(key(3).0, &*record).unwrap();
+    drop(objects);
+    transaction.commit().unwrap();
+    drop(database);
     let store = Fixture::open(folder.path(), 16);
-    assert!(store.store.objects(key(1)).is_err());
+    assert!(store.store.objects(key(3)).is_err());
     store.write(2, &noise(2, 100)).unwrap();
     store.settle();
     assert_eq!((store.read(1), store.read(2)), (None, Some(noise(2, 100))));

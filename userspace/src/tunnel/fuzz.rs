@@ -43,7 +43,7 @@ pub fn streams(parts: &[&[u8]]) -> bool {
         for (part, direction) in parts.iter().zip([Direction::ToServer, Direction::ToProgram].into_iter().cycle()) {
             let (runs, (encoder, decoder)) = (sieve.sort(direction, part), &mut ends[direction as usize]);
             has_content |= spoken != Spoken::Records
-                && runs.windows(2).any(|pair| matches!(pair, [Run::Begin(_), Run::Content(_)]))
+                && runs.windows(2).any(|pair| matches!(pair, [Run::Aside(_) | Run::Begin(_), Run::Content(_)]))
                 && !sieve.is_unknown(direction);
             encoder.push(Bytes::copy_from_slice(part), &runs, |_, _| None);
             encoder

@@ -4,6 +4,7 @@ mod edit;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod notes;
+mod panics;
 mod record;
 mod standing;
 
@@ -11,8 +12,8 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::ops::Bound;
 use std::os::unix::fs::MetadataExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
@@ -48,7 +49,7 @@ const NOTES: TableDefinition<[u8; 32], Record> = TableDefinition::new("notes");
 
 const CACHE_BYTES: usize = 24 << 20;
 /// A smaller index is checked when it is opened. A larger one would take too long, and is checked record by record.
-const CHECKED_WHOLE: u64 = if cfg!(test) { 1 } else { 64 << 20 };
+const CHECKED_WHOLE: u64 = 64 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Totals {
@@ -105,12 +106,19 @@ pub struct Index {
     /// `None` between a failure and the next successful opening.
     database: RwLock<Option<Database>>,
     is_damaged: AtomicBool,
+    /// While this file exists, the index is checked whole however large it is.
+    suspect: Arc<Path>,
 }
 
 impl Index {
     /// Opens the index. One that is damaged is set aside, and the store starts empty.
     pub fn open(folder: &Path) -> Result<(Self, Totals, BTreeMap<u32, PackRecord>)> {
-        let index = Self { path: folder.join("index.redb"), database: RwLock::new(None), is_damaged: false.into() };
+        let index = Self {
+            path: folder.join("index.redb"),
+            database: RwLock::new(None),
+            is_damaged: false.into(),
+            suspect: folder.join("index.redb.suspect").into(),
+        };
         let read = || index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone())));
         let (totals, packs) = match index.reopen().and_then(|()| read()) {
             Ok(found) => found,
@@ -127,8 +135,11 @@ impl Index {
         self.guarded(|| {
             let (mut database, mut builder) = (self.database.write(), Database::builder());
             *database = None;
-            builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(self.size() < CHECKED_WHOLE);
+            builder
+                .set_cache_size(CACHE_BYTES)
+                .set_check_integrity_on_open(self.size() < CHECKED_WHOLE || self.suspect.exists());
             *database = Some(builder.create(&self.path)?);
+            let _ = fs::remove_file(&self.suspect);
             Ok(())
         })
     }
@@ -142,15 +153,15 @@ impl Index {
     pub fn set_aside(&self) -> Result<()> {
         let aside = self.path.with_extension("redb.damaged");
         tracing::warn!("the index is damaged, and is set aside as {}; the store begins anew", aside.display());
-        self.close();
+        // Closing it would write to it.
+        std::mem::forget(self.database.write().take());
         fs::rename(&self.path, aside)?;
         self.is_damaged.store(false, Relaxed);
         self.reopen()
     }
 
-    /// redb trusts its file, and can panic on one that was changed behind its back.
     fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let done = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(corrupted("it cannot be read")));
+        let done = panics::caught(&self.suspect, work).unwrap_or_else(|| Err(corrupted("it cannot be read")));
         done.inspect_err(|error| {
             self.is_damaged.fetch_or(is_damage(error), Relaxed);
         })
@@ -158,7 +169,7 @@ impl Index {
 
     pub fn close(&self) {
         let database = self.database.write().take();
-        let _ = catch_unwind(AssertUnwindSafe(|| drop(database)));
+        panics::caught(&self.suspect, || drop(database));
     }
 
     pub fn size(&self) -> u64 {

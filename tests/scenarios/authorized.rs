@@ -127,7 +127,7 @@ fn a_member_without_permission_gets_no_list_of_a_private_file_s_chunks() -> Resu
     noise("basic/file", 4096).read_to_end(&mut opening)?;
     let proofs = [None, Some(link.prove(&key)), Some(link.prove(blake3::hash(&opening).as_bytes()))];
     let lengths = proofs.map(|proof| {
-        let call = (key, version, 0_u64, Some(0_u64), None::<()>, proof);
+        let call = (key, version, 0_u64, Some(0_u64), None::<()>, proof, false);
         link.call("list", postcard::to_stdvec(&call).unwrap()).unwrap().len()
     });
     assert!(lengths[0] < 32 && lengths[1] < 32 && lengths[2] > 4 * 32, "{lengths:?}");

@@ -44,10 +44,16 @@ impl Usage {
     /// `None` for one of a newer format, which is then neither used nor replaced.
     pub fn read(note: &[u8]) -> Option<Self> {
         match note.split_first() {
-            Some((&FORMAT, usage)) => Some(crate::store::from_note(usage).unwrap_or_default()),
+            Some((&FORMAT, usage)) => Some(crate::store::from_note(usage).filter(Self::is_sound).unwrap_or_default()),
             Some(_) => None,
             None => Some(Self::default()),
         }
+    }
+
+    /// Whether each part runs forwards, and all of them can be added up.
+    fn is_sound(&self) -> bool {
+        let mut parts = self.files.values().flat_map(|file| &file.parts);
+        parts.try_fold(0, |sum: u64, part| sum.checked_add(part.end.checked_sub(part.start)?)).is_some()
     }
 
     pub fn write(&self) -> Vec<u8> {

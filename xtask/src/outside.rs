@@ -8,18 +8,13 @@ use std::{env, fs};
 
 use anyhow::{Context, Result};
 
-use crate::machine::{cargo, run, target_dir};
+use crate::machine::{cargo, run, target_dir, workspace};
 
 /// Cargo names its copies of a repository for the last part of the URL.
 const REPOSITORY: &str = "nearwire-outside";
-/// The workspace's profile, which a package does not have. Our own code is not optimised, to save time.
-const PROFILE: [&str; 8] = [
-    "profile.dev.opt-level=1",
-    "profile.dev.debug='line-tables-only'",
+/// Our own code is not optimised, to save time.
+const PROFILE: [&str; 3] = [
     "profile.dev.incremental=false",
-    "profile.dev.package.'*'.debug=false",
-    "profile.dev.package.'*'.debug-assertions=false",
-    "profile.dev.package.'*'.overflow-checks=false",
     "profile.dev.package.nearwire.opt-level=0",
     "profile.dev.package.nearwire.debug=false",
 ];
@@ -37,6 +32,7 @@ pub fn install_both() -> Result<()> {
     let install = |name: &str| {
         let mut command = cargo();
         command.current_dir(outside.path()).args(["install", "--locked", "--debug", "--force", "--quiet"]);
+        command.arg("--config").arg(workspace().join(".cargo/config.toml"));
         command.args(PROFILE.map(|setting| format!("--config={setting}"))).arg("--target-dir").arg(target_dir());
         command.arg("--root").arg(target_dir().join("outside").join(name));
         command

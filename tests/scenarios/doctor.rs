@@ -55,7 +55,8 @@ fn it_proves_interception_sends_no_packet_and_leaves_nothing() -> Result<()> {
 fn each_fault_of_a_host_is_found_and_its_mend_named() -> Result<()> {
     let lab = Lab::new(1)?;
     let host = &lab.hosts[0];
-    host.sh("cd /etc/nearwire; nearwire keygen good.key; install -m 644 good.key open.key; mkdir -p /run/{full,fixed,newer/store}
+    host.sh("cd /etc/nearwire; nearwire keygen good.key; install -m 644 good.key open.key; mkdir -p /run/{full,fixed,roomy,newer/store,systemd/system}
+        mount -t tmpfs -o size=1g none /run/roomy
         mount -t tmpfs -o size=1m none /run/full; mount -t tmpfs -o ro none /run/fixed; echo 2 >/run/newer/store/format")?;
     let no_cgroups = r#"unshare --mount sh -c 'umount -l /sys/fs/cgroup; mount -t tmpfs none /sys; exec "$@"' sh setpriv --bounding-set -sys_admin"#;
     let no_bpf = format!("python3 {}/scenarios/without_bpf.py", env!("CARGO_MANIFEST_DIR"));
@@ -72,6 +73,8 @@ fn each_fault_of_a_host_is_found_and_its_mend_named() -> Result<()> {
         ("state_dir = '/run/full/a'", "", "failed disk", "free some space"),
         ("state_dir = '/run/fixed'", "", "failed disk", "Read-only"),
         ("state_dir = '/run/newer'", "", "failed disk", "upgrade"),
+        ("state_dir = '/run/roomy'\nstore.max_size = '100 MiB'", "", "warning disk", "ends with each boot"),
+        ("state_dir = '/usr/nearwire'", "", "warning disk", "ReadWritePaths=/usr/nearwire"),
         ("store.max_size = '900 TiB'", "", "warning disk", "lower store.max_size"),
         ("https.hosts = ['a.test']\nintercept.scope = 'host'", "", "warning https", "nearwire trust install"),
         ("https.hosts = ['a.test']\nhttps.extra_roots = ['good.key']", "", "failed https", "PEM"),

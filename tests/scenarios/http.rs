@@ -4,7 +4,7 @@ use std::io::ErrorKind::ConnectionReset;
 use std::net::TcpStream;
 
 use anyhow::Result;
-use nearwire_lab::{Daemon, Lab, Lender};
+use nearwire_lab::{Daemon, Lab, Lender, eventually};
 
 use crate::script::{End, SERVER4, Server, lines};
 
@@ -15,7 +15,7 @@ struct Bench {
     programs: Lender,
     server: Server,
     _daemon: Daemon,
-    _lab: Lab,
+    lab: Lab,
 }
 
 impl Bench {
@@ -27,7 +27,7 @@ impl Bench {
             programs: lab.hosts[0].lender("nearwire run --")?,
             server: Server::on(&lab.dc, SERVER4)?,
             _daemon,
-            _lab: lab,
+            lab,
         })
     }
 
@@ -148,6 +148,50 @@ fn a_write_makes_the_stored_response_stale_and_a_body_cannot_smuggle_one_in() ->
     // A server that took the body for a request would now answer that one.
     program.say(GET)?;
     bench.server.accept()?.hear("GET /a HTTP/1.1|")
+}
+
+/// Asks for `hello` so often that the daemon has its answer ready, and returns the last head.
+fn repeat(program: &TcpStream) -> Result<String> {
+    let mut head = String::new();
+    for _ in 0..20 {
+        program.say(GET)?;
+        head = program.head()?;
+        assert!(head.contains("nearwire; hit"), "{head}");
+        program.hear("hello")?;
+    }
+    Ok(head)
+}
+
+#[test]
+fn a_repeated_hit_ends_at_once_with_a_write_and_is_not_for_another_server() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, _server) = bench.stored(FRESH)?;
+    let other = Server::on(&bench.lab.dc, "198.51.100.8:8080")?;
+    let (stranger, its_server) = (bench.programs.connect(other.address)?, other.accept()?);
+    let (writer, server) = bench.ask("DELETE /a HTTP/1.1|Host: origin.test:8080||")?;
+    let (reader, readers_server) = bench.connect()?;
+
+    repeat(&program)?;
+    stranger.say(GET)?;
+    its_server.hear(GET)?;
+
+    repeat(&program)?;
+    server.say("HTTP/1.1 204 Done||")?;
+    writer.head()?;
+    reader.say(GET)?;
+    readers_server.hear(GET)
+}
+
+#[test]
+fn a_repeated_hit_ages() -> Result<()> {
+    let bench = Bench::new()?;
+    let (program, _server) = bench.stored(FRESH)?;
+    let age = || -> Result<u64> {
+        let head = repeat(&program)?;
+        Ok(head.split('|').find_map(|field| field.strip_prefix("Age: ")).unwrap().parse()?)
+    };
+    let first = age()?;
+    eventually("it is older", || Ok(age()? > first))
 }
 
 #[test]

@@ -1,9 +1,12 @@
 //! Peers that die, freeze or lie. The programs on other hosts still get the right file.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use nearwire_lab::{Lab, MIB, Shape, Transfer, eventually, noise};
 use nix::sys::signal::Signal;
 
+use crate::script::End;
 use crate::site::assert_copies;
 use crate::store::damage_packs;
 
@@ -57,6 +60,38 @@ fn a_frozen_fetcher_is_given_up_on() -> Result<()> {
     transfers.pop().unwrap().finish()?;
     daemons[0].process.signal(Signal::SIGCONT)?;
     Transfer::finish_all(transfers)
+}
+
+#[test]
+fn a_busy_peer_is_waited_for_and_one_whose_host_was_silent_is_used_again() -> Result<()> {
+    let lab = Lab::new(2)?;
+    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let (holder, mut names) = (&daemons[0], 0..);
+    let mut held = || {
+        let file = origin.publish(&format!("file{}", names.next().unwrap()), 1000)?;
+        holder.host.fetch(&file).map(|()| file)
+    };
+    let (file, unreached) = (held()?, held()?);
+
+    let programs = lab.hosts[1].lender("nearwire run --")?;
+    let program = programs.connect("198.51.100.7:80".parse()?)?;
+    holder.process.signal(Signal::SIGSTOP)?;
+    program.say("GET /file0 HTTP/1.1|Host: origin.test||")?;
+    // Several times as long as a silent host is waited for.
+    std::thread::sleep(Duration::from_millis(150));
+    holder.process.signal(Signal::SIGCONT)?;
+    assert!(program.head()?.contains("nearwire; hit"));
+    assert_eq!(origin.answers(&file)?, [200]);
+
+    holder.host.sh("nft 'table inet t { chain c { type filter hook input priority 0; iif eth0 drop; }; }'")?;
+    lab.hosts[1].fetch(&unreached)?;
+    holder.host.sh("nft delete table inet t")?;
+    assert_eq!(origin.answers(&unreached)?, [200, 200]);
+    eventually("the peer is used again", || {
+        let file = held()?;
+        lab.hosts[1].fetch(&file)?;
+        Ok(origin.answers(&file)? == [200])
+    })
 }
 
 #[test]

@@ -246,6 +246,30 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_reason_is_whole_beside_its_request_or_on_a_narrow_screen_below_it() {
+        let entry = |name: &str| {
+            serde_json::json!({
+                "server": "192.0.2.1:80", "url": format!("http://a.test/{}/{name}.tar", "long/".repeat(40)),
+                "reason": format!("the server said no-store, so {name} is not kept"), "outcome": "hit", "complete": true,
+                "received": { "here": 1, "peer": 0, "agent": 0, "server": 0 }, "sent": 0, "time": "", "duration_ms": 1,
+            })
+        };
+        let (bytes, recent) = (crate::metrics::Traffic::default(), ["one", "two"].map(entry));
+        let snapshot = serde_json::json!({ "bytes": bytes, "rate": bytes, "open": 0, "flows": [], "recent": recent });
+        let mut screen = Screen::new(Arc::new(serde_json::from_value(snapshot).unwrap()));
+        for (width, below) in [(80, 1), (WIDE, 0)] {
+            let mut buffer = Buffer::empty(Rect::new(0, 0, width, 24));
+            screen.draw(buffer.area, &mut buffer);
+            let rows = buffer.content.chunks(width.into());
+            let rows: Vec<String> = rows.map(|row| row.iter().map(|cell| cell.symbol()).collect()).collect();
+            for name in ["one", "two"] {
+                let request = rows.iter().position(|row| row.contains(&format!("/{name}.tar"))).unwrap();
+                assert!(rows[request + below].contains(&format!("no-store, so {name} is not kept")), "{rows:#?}");
+            }
+        }
+    }
+
+    #[test]
     fn it_draws_at_any_size_and_passes_no_control_character_on() {
         let hostile = "\u{1b}]0;x\u{7}\u{9b}2J\u{202e}\n";
         let received = serde_json::json!({ "here": 1, "peer": 0, "agent": 0, "server": 0 });

@@ -7,17 +7,21 @@ use anyhow::{Result, ensure};
 
 use crate::machine::{cargo, install, run, target_dir};
 
-const TARGETS: [&str; 6] = ["messages", "frames", "streams", "packets", "records", "headers"];
+fn targets() -> Result<Vec<String>> {
+    let files = fs::read_dir("fuzz/targets")?.flatten().map(|file| file.path());
+    Ok(files.filter_map(|file| Some(file.file_stem()?.to_str()?.to_owned())).collect())
+}
 
 /// What is found goes to `fuzz/findings`, where the unit tests run it from then on.
 pub fn fuzz(names: &[String], seconds: u32) -> Result<()> {
-    ensure!(names.iter().all(|name| TARGETS.contains(&name.as_str())), "the targets are: {}", TARGETS.join(", "));
+    let targets = targets()?;
+    ensure!(names.iter().all(|name| targets.contains(name)), "the targets are: {}", targets.join(", "));
     install(&["g++"])?;
     if !cargo().args(["fuzz", "--version"]).output()?.status.success() {
         run(cargo().args(["install", "--locked", "--debug", "cargo-fuzz"]))?;
     }
     let mut failed: Vec<&str> = Vec::new();
-    for target in TARGETS.into_iter().filter(|target| names.is_empty() || names.iter().any(|name| name == target)) {
+    for target in if names.is_empty() { &targets } else { names } {
         let corpus = target_dir().join("corpus").join(target);
         fs::create_dir_all(&corpus)?;
         let seeds = ["fuzz/seeds", "tests/fixtures/format-1"].map(|folder| Path::new(folder).join(target));
@@ -27,7 +31,9 @@ pub fn fuzz(names: &[String], seconds: u32) -> Result<()> {
         command.args(seeds.iter().filter(|folder| folder.exists())).args(["--", "-timeout=10", "-malloc_limit_mb=128"]);
         command.args([format!("-max_total_time={seconds}"), format!("-artifact_prefix=fuzz/findings/{target}-")]);
         failed.extend(
-            run(command.args(["-max_len=30000", "-verbosity=0", "-print_final_stats=1"])).err().map(|_| target),
+            run(command.args(["-max_len=30000", "-verbosity=0", "-print_final_stats=1"]))
+                .err()
+                .map(|_| target.as_str()),
         );
     }
     ensure!(failed.is_empty(), "these did not build, or found something: {}", failed.join(", "));

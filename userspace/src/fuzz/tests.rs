@@ -3,14 +3,16 @@ use std::path::{Path, PathBuf};
 
 use super::*;
 
-const TARGETS: [&str; 6] = ["messages", "frames", "streams", "packets", "records", "headers"];
-
 fn inputs(folder: &str) -> Vec<(PathBuf, Vec<u8>)> {
     let files = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(folder)).unwrap();
     let mut inputs: Vec<_> =
         files.map(|file| file.unwrap().path()).map(|path| (path.clone(), fs::read(path).unwrap())).collect();
     inputs.sort();
     inputs
+}
+
+fn targets() -> Vec<String> {
+    inputs("fuzz/targets").iter().map(|(path, _)| path.file_stem().unwrap().to_str().unwrap().into()).collect()
 }
 
 fn seeds(target: &str) -> Vec<(PathBuf, Vec<u8>)> {
@@ -20,7 +22,7 @@ fn seeds(target: &str) -> Vec<(PathBuf, Vec<u8>)> {
 
 #[test]
 fn all_that_was_recorded_of_format_1_and_every_seed_is_well_formed() {
-    for target in TARGETS {
+    for target in &targets() {
         assert!(!seeds(target).is_empty());
         seeds(target).iter().for_each(|(path, input)| assert!(fuzz(target, input), "{}", path.display()));
     }
@@ -35,7 +37,7 @@ fn no_finding_and_no_mutation_of_a_seed_makes_us_panic() {
     for (path, input) in inputs("fuzz/findings") {
         fuzz(path.file_name().unwrap().to_str().unwrap().split('-').next().unwrap(), &input);
     }
-    for target in TARGETS {
+    for target in &targets() {
         let (seeds, mut random) = (seeds(target), fastrand::Rng::with_seed(1));
         let accepted = (0..2000).filter(|_| {
             let mut input = random.choice(&seeds).unwrap().1.clone();

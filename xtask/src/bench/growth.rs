@@ -5,12 +5,15 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use nearwire_lab::{Daemon, Lab, MIB, Shape, eventually};
+use nearwire_lab::{Daemon, Host, Lab, MIB, Shape, eventually};
 
 use super::Target::AtMost;
 use super::numbered::{self, Client};
 use super::table::Spread;
 use super::{Figure, UNSHAPED, seconds};
+
+const CONFIG: &str = "store.max_size = '32 GiB'";
+const FILES: &str = "find /var/lib/nearwire/store -type f";
 
 pub fn rest(binaries: &Path) -> Result<Vec<Figure>> {
     const REST: Duration = Duration::from_secs(30);
@@ -45,8 +48,8 @@ fn fill(daemon: &Daemon, numbers: Range<u64>) -> Result<()> {
     })
 }
 
-/// Microseconds for a hit on a random object, and then the resident MiB.
-fn probe(daemon: &Daemon, objects: u64) -> Result<[f64; 2]> {
+/// Microseconds for one of so many `hits` on random objects. They are the same ones each time.
+fn probe(daemon: &Daemon, objects: u64, hits: usize) -> Result<f64> {
     let (programs, mut random) = (daemon.host.lender("nearwire run --")?, fastrand::Rng::with_seed(objects));
     let mut client = Client::connect(&programs)?;
     let hit = |_| {
@@ -54,12 +57,30 @@ fn probe(daemon: &Daemon, objects: u64) -> Result<[f64; 2]> {
         ensure!(got.is_hit, "an object was not stored");
         Ok((got.last_byte - began).as_secs_f64() * 1e6)
     };
-    let times: Vec<f64> = (0..50_000).map(hit).collect::<Result<_>>()?;
-    Ok([Spread::of(times).median, (daemon.process.memory("VmRSS")? / MIB) as f64])
+    Ok(Spread::of((0..hits).map(hit).collect::<Result<_>>()?).median)
+}
+
+/// The percentage of the store that is in the page cache.
+fn in_page_cache(host: &Host) -> Result<f64> {
+    let sum = "awk '{ cached += $1; all += $2 } END { print 100 * cached / all }'";
+    Ok(host.sh(&format!("fincore -bno RES,SIZE $({FILES}) | {sum}"))?.parse()?)
+}
+
+/// The time of a hit by a daemon that has just started: with none of the store in the page cache, and with what it needs.
+fn probe_cold_and_warm(daemon: &mut Daemon, objects: u64) -> Result<[f64; 2]> {
+    let mut after = |line: &str| {
+        daemon.stop()?;
+        daemon.host.sh(line)?;
+        *daemon = daemon.host.daemon(CONFIG)?;
+        probe(daemon, objects, 5000)
+    };
+    Ok([
+        after(&format!("sync -f .; {FILES} | xargs -I{{}} dd if={{}} iflag=nocache count=0 status=none"))?,
+        after("true")?,
+    ])
 }
 
 pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
-    const CONFIG: &str = "store.max_size = '32 GiB'";
     let lab = Lab::with_binaries(UNSHAPED, binaries)?;
     let host = &lab.hosts[0];
     numbered::serve(&lab)?;
@@ -76,10 +97,14 @@ pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
         // The crash comes while it is writing.
         let (stop, crash) = (restart(Daemon::stop, objects << 20)?, restart(Daemon::kill, objects << 21)?);
         host.sh("sync -f .")?;
-        let [hit, memory] = probe(&daemon, objects)?;
+        let (cached, hit) = (in_page_cache(host)?, probe(&daemon, objects, 50_000)?);
+        let memory = (daemon.process.memory("VmRSS")? / MIB) as f64;
+        let [cold, warm] = probe_cold_and_warm(&mut daemon, objects)?;
         let (rate, size) = (numbers.count() as f64 / filling, daemon.count("/store/size")? as f64 / f64::from(1 << 30));
-        println!("scale     {objects} objects in {size:.1} GiB, stored at {rate:.0} a second");
-        anyhow::Ok([hit, memory, stop, crash])
+        println!(
+            "scale     {objects} objects in {size:.1} GiB, stored at {rate:.0} a second, {cached:.0}% in the page cache"
+        );
+        anyhow::Ok([hit, memory, stop, crash, cold, warm])
     };
     let (small, large) = (stage(0..100_000)?, stage(100_000..1_000_000)?);
     let basis = |index: usize, unit: &str| {
@@ -101,6 +126,8 @@ pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
     };
     Ok(vec![
         growth("a hit's time, with ten times the objects", 0, "us"),
+        growth("the same, from an emptied page cache", 4, "us"),
+        growth("the same, from the page cache", 5, "us"),
         growth("memory, with ten times the objects", 1, "MiB"),
         start("ready after a stop", 2),
         start("ready after a crash", 3),

@@ -39,6 +39,15 @@ pub fn raise_descriptor_limit() -> io::Result<()> {
     Ok(setrlimit(Resource::RLIMIT_NOFILE, most, most)?)
 }
 
+/// Has glibc keep one heap for each processor, where it would keep eight. Each holds on to megabytes that are free.
+pub fn limit_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes only numbers.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, std::thread::available_parallelism().map_or(1, |count| count.get() as c_int));
+    }
+}
+
 /// Gives the system back the memory that has been freed, which glibc keeps after a burst.
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]

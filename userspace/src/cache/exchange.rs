@@ -13,7 +13,7 @@ use super::feed::feed;
 use super::known::{Cover, Known, cover};
 use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
-use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server};
+use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server, age_field};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::store::{Description, unix_millis};
@@ -254,7 +254,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let (response, wanted) = (&shown.response, shown.wanted());
         let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
         status.ttl = (!self.resource.is_restricted).then(|| rules::ttl(self.request, response, age));
-        let mut extra = vec![("Age", (age / 1000).to_string())];
+        let mut extra = vec![age_field(age)];
         let (code, length) = match shown.plan {
             Plan::NotModified => (Some((304, "Not Modified")), None),
             Plan::Whole => (None, whole),

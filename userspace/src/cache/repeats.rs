@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::known::Known;
 use super::rules::{self, Plan};
-use super::sides::{CacheStatus, Opening};
+use super::sides::{CacheStatus, Opening, age_field};
 use super::{Cache, Endpoint};
 use crate::activity::Trace;
 use crate::message::{Request, Response};
@@ -79,7 +79,7 @@ impl Repeats {
 
 impl Repeat {
     pub fn opening(&self) -> Opening<'_> {
-        let extra = vec![("Age", (self.age / 1000).to_string())];
+        let extra = vec![age_field(self.age)];
         Opening::Stored { response: &self.response, status: None, extra, length: Some(self.body.len() as u64) }
     }
 
@@ -93,6 +93,14 @@ impl Repeat {
 }
 
 impl Cache {
+    /// Lets go of the bodies of those that have run out.
+    pub fn release_expired(&self) {
+        let (mut repeats, now) = (self.repeats.0.lock(), Instant::now());
+        while repeats.peek_lru().is_some_and(|(_, repeat)| repeat.until <= now) {
+            repeats.pop_lru();
+        }
+    }
+
     /// There is none while a watcher must see each request.
     pub(super) fn repeat(&self, request: &Request, server: &Endpoint) -> Option<Arc<Repeat>> {
         let repeat = self.repeats.0.lock().get(request.fields.raw())?.clone();

@@ -76,6 +76,11 @@ pub enum Opening<'a> {
     },
 }
 
+/// The `Age` field for so many milliseconds.
+pub fn age_field(age: u64) -> (&'static str, String) {
+    ("Age", (age / 1000).to_string())
+}
+
 /// The response to a program.
 pub trait Reply: Send {
     fn interim(&mut self, response: &Response) -> impl Future<Output = io::Result<()>> + Send;

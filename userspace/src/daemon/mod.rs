@@ -106,6 +106,7 @@ pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
     // Programs must be able to read the cgroups that we make for them, and nobody to change those.
     umask(Mode::from_bits_truncate(0o022));
     crate::syscall::raise_descriptor_limit()?;
+    crate::syscall::limit_heaps();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build()?;
     let served = runtime.block_on(serve(config, file.map(Path::to_owned), life));
     // A name lookup that hangs must not hold up the exit.
@@ -231,8 +232,10 @@ impl Daemon {
 
     fn sweep(self: &Arc<Self>) {
         self.site.store.release_expired();
+        self.client.cache.release_expired();
         self.prefetch.sweep(|cgroup| self.meters.of_run(cgroup).is_some());
         if let Some(membership) = &self.membership {
+            membership.agent.cache.release_expired();
             membership.pusher.sweep();
             membership.measure_load(self.interceptor.fullness());
         }

@@ -23,7 +23,7 @@ const PIECE: usize = 32 * 1024;
 pub(super) fn encode(message: &impl Serialize, prefix: usize) -> postcard::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(prefix + postcard::experimental::serialized_size(message)?);
     bytes.resize(prefix, 0);
-    postcard::to_extend(message, bytes)
+    postcard::to_io(message, bytes)
 }
 
 pub struct Outlet(Mutex<SendStream<Bytes>>);

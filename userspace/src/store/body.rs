@@ -13,7 +13,7 @@ use bytes::{Buf, Bytes};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::eviction::{largest_body, pack_size, under_pressure};
-use super::object::{BodyId, Piece};
+use super::object::{BodyId, Object, Piece};
 use super::pack::{Pack, Placed};
 use super::pending::MOST_PENDING;
 use super::{Result, Store, StoreError};
@@ -136,6 +136,16 @@ impl Store {
         self.handle(piece.body, piece.end - piece.start)
     }
 
+    /// Reads the newest of `objects` into memory if it is small, which spares its reader another change of threads.
+    pub(super) fn warm(self: &Arc<Self>, objects: &[Object]) {
+        if let Some([piece]) = objects.first().map(|object| &object.pieces[..])
+            && let Some(body) = self.open_body(piece).filter(|body| body.len() <= SMALL_BODY)
+        {
+            // Its reader meets the same error, and knows what to do.
+            let _ = body.spans(0);
+        }
+    }
+
     fn handle(self: &Arc<Self>, id: BodyId, len: u64) -> Option<Body> {
         let mut pending = self.pending.lock();
         if pending.dying.contains(&id) {
@@ -174,8 +184,7 @@ impl Body {
 
     /// The next bytes from `offset`, which must be below `len`: at least one, and up to a page.
     pub async fn read(&self, offset: u64) -> Result<Vec<Span>> {
-        let hot = self.0.store.pending.lock().hot_bodies.get(&self.id()).cloned();
-        if let Some(bytes) = hot.filter(|bytes| offset < bytes.len() as u64) {
+        if let Some(bytes) = self.0.store.hot_body(self.id()).filter(|bytes| offset < bytes.len() as u64) {
             return Ok(vec![Span::Memory(bytes.slice(offset as usize..))]);
         }
         let body = self.clone();
@@ -206,7 +215,12 @@ impl Body {
         self.0.store.packs.renew_doubts();
         let page = self.page(offset)?;
         if offset == 0 && self.len() <= SMALL_BODY {
-            let chunks = page.chunks.iter().map(|chunk| self.intact(chunk, Placed::read));
+            let read = Placed::read_all(&page.chunks.iter().cloned().map(Some).collect::<Vec<Option<Placed>>>());
+            let chunks = page
+                .chunks
+                .iter()
+                .zip(read)
+                .map(|(chunk, read)| read.map_or_else(|| self.intact(chunk, Placed::read), Ok));
             let bytes = Bytes::from(chunks.collect::<Result<Vec<Bytes>>>()?.concat());
             self.0.store.pending.lock().keep_hot(self.id(), bytes.clone());
             return Ok(vec![Span::Memory(bytes)]);

@@ -34,7 +34,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::chunk::{Chunk, ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
-pub use digest::{Algorithm, Digest};
+pub use digest::{Algorithm, Check, Digest};
 use index::Index;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use index::fuzz;
@@ -43,6 +43,7 @@ pub use keeper::Keeper;
 pub use layout::has_store;
 use memory::Memory;
 pub use memory::{MEMORY_LASTS, Passing};
+use object::BodyId;
 pub use object::{Access, CacheKey, Description, OPENING, Object, Piece, Variant, Variants, Version, unix_millis};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
@@ -132,7 +133,8 @@ impl Store {
         if let Some(objects) = self.pending.lock().objects(&key) {
             return objects;
         }
-        self.off_thread(move |store| store.objects(key)).await.unwrap_or_default()
+        let found = self.off_thread(move |store| store.objects(key).inspect(|objects| store.warm(objects)));
+        found.await.unwrap_or_default()
     }
 
     pub fn objects(&self, key: CacheKey) -> Result<Variants> {
@@ -197,20 +199,26 @@ impl Store {
         self.packs.renew_doubts();
         let locators: Vec<Locator> = locators.collect();
         // In this order, a chunk that is being stored is seen twice and not missed.
-        let in_memory: Vec<Option<Chunk>> = locators.iter().map(|locator| self.memory.lock().get(locator)).collect();
+        let mut in_memory: Vec<Option<Chunk>> =
+            locators.iter().map(|locator| self.memory.lock().get(locator)).collect();
         let mut placed = self.find(&locators)?;
-        for (index, (slot, chunk)) in placed.iter_mut().zip(&in_memory).enumerate() {
-            slot.take_if(|placed| chunk.is_some() || !may_read(index, &placed.name.id));
+        for (index, (chunk, place)) in in_memory.iter_mut().zip(&mut placed).enumerate() {
+            let name = chunk.as_ref().map(Chunk::name).or(place.as_ref().map(|place| place.name));
+            let is_refused = name.is_some_and(|name| !may_read(index, &name.id));
+            place.take_if(|_| is_refused || chunk.is_some());
+            chunk.take_if(|_| is_refused);
         }
-        let read = |(index, (chunk, stored)): (usize, (Option<Chunk>, Option<Bytes>))| {
-            chunk.filter(|chunk| may_read(index, &chunk.name().id)).map(|chunk| chunk.bytes().clone()).or(stored)
-        };
-        Ok(in_memory.into_iter().zip(Placed::read_all(&placed)).enumerate().map(read).collect())
+        let in_memory = in_memory.into_iter().map(|chunk| chunk.map(|chunk| chunk.bytes().clone()));
+        Ok(in_memory.zip(Placed::read_all(&placed)).map(|(in_memory, stored)| in_memory.or(stored)).collect())
     }
 
     /// The content of `piece`, if it is small and in use.
     pub fn in_memory(&self, piece: &Piece) -> Option<Bytes> {
-        self.pending.lock().hot_bodies.get(&piece.body).cloned()
+        self.hot_body(piece.body)
+    }
+
+    fn hot_body(&self, body: BodyId) -> Option<Bytes> {
+        self.pending.lock().hot_bodies.get(&body).cloned()
     }
 
     /// Whether a chunk is on disk.

@@ -148,11 +148,11 @@ impl Site {
 
     async fn ask_peers(&self, fleet: &Fleet, turn: &mut Turn, wait: &mut Wait, survey: &mut Survey) {
         let key = turn.key;
-        let Some(Claimed { other, mut holders }) = self.claim(fleet, turn, wait.over, survey).await else {
-            return;
-        };
+        let (claimed, has_failed_over) = self.claim(fleet, turn, wait.over).await;
+        survey.has_gaps = has_failed_over;
+        let Some(Claimed { other, mut holders }) = claimed else { return };
         // The next in line has not been told who holds the key.
-        if survey.has_gaps {
+        if has_failed_over {
             let others: Vec<NodeId> = fleet.members().keys().filter(|node| !holders.contains(node)).copied().collect();
             holders.extend(others.into_iter().take(MOST_GUESSED));
         }
@@ -179,25 +179,24 @@ impl Site {
         }
     }
 
-    /// Asks the key's owner, or the next in line when that one fails.
-    async fn claim(&self, fleet: &Fleet, turn: &mut Turn, over: Option<Lease>, survey: &mut Survey) -> Option<Claimed> {
+    /// Asks the key's owner, or the next in line when that one fails, and says whether any did.
+    async fn claim(&self, fleet: &Fleet, turn: &mut Turn, over: Option<Lease>) -> (Option<Claimed>, bool) {
         let (members, mut candidates, key) = (fleet.members(), self.nodes(), turn.key);
-        for _ in 0..3 {
-            let node = owner(&key, candidates.iter().copied())?;
+        for failures in 0..3 {
+            let Some(node) = owner(&key, candidates.iter().copied()) else { break };
             turn.owner = Some(node);
             let Some(member) = members.get(&node) else {
                 let own = Lease { node: fleet.node(), turn: turn.number };
-                return Some(
-                    self.with_directory(|directory, site| directory.claim(key, own, over, site, Instant::now())),
-                );
+                let claimed =
+                    self.with_directory(|directory, site| directory.claim(key, own, over, site, Instant::now()));
+                return (Some(claimed), failures > 0);
             };
             match member.call_unless_gone(&Claim { key, turn: turn.number, over }, ANSWER_WITHIN).await {
-                Ok(claimed) => return Some(claimed),
+                Ok(claimed) => return (Some(claimed), failures > 0),
                 Err(_) => candidates.retain(|candidate| *candidate != node),
             }
-            survey.has_gaps = true;
         }
-        None
+        (None, true)
     }
 
     /// If a request on this host has the turn with `key`, a token that is cancelled at its end.

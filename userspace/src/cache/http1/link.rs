@@ -14,6 +14,8 @@ use crate::stream::Stream;
 
 pub const HEAD_ROOM: usize = 16 * 1024;
 pub const BODY_ROOM: usize = 256 * 1024;
+/// For a body that is known to be long.
+const MOST_ROOM: u64 = 512 * 1024;
 /// A head that stands unfinished for this long is passed on as it is.
 const HEAD_WITHIN: Duration = Duration::from_secs(1);
 
@@ -180,8 +182,8 @@ impl Incoming for Arriving {
     async fn data(&mut self) -> Result<Data, Failure> {
         while let Some(link) = &mut self.link {
             if link.buffer.is_empty() {
-                let left = if let Framing::Length(left) = self.framing { left } else { u64::MAX };
-                link.fill(left.clamp(HEAD_ROOM as u64, BODY_ROOM as u64) as usize).await?;
+                let left = if let Framing::Length(left) = self.framing { left } else { BODY_ROOM as u64 };
+                link.fill(left.clamp(HEAD_ROOM as u64, MOST_ROOM) as usize).await?;
             }
             let (part, len) = self.framing.next_leniently(&link.buffer).ok_or(Failure::Broken)?;
             let bytes = link.buffer.split_to(len);

@@ -47,6 +47,7 @@ struct Connection<'a, D> {
     buffer: BytesMut,
     upstream: Upstream<D>,
     flow: &'a Flow,
+    scheme: &'static str,
     has_answered: bool,
     trusted: Option<Instant>,
 }
@@ -54,12 +55,13 @@ struct Connection<'a, D> {
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let (endpoint, upstream) = (dial.endpoint(), Upstream::new(dial, server));
+    let (buffer, scheme) = (BytesMut::new(), endpoint.scheme());
     let mut connection =
-        Connection { cache, program, buffer: BytesMut::new(), upstream, flow, has_answered: false, trusted: None };
+        Connection { cache, program, buffer, upstream, flow, scheme, has_answered: false, trusted: None };
     loop {
         let next = match connection.request().await {
             Continue(request) => match cache.repeat(&request, &endpoint).filter(|_| is_plain(&request)) {
-                Some(repeat) => connection.repeat(&request, endpoint.scheme(), &repeat).await,
+                Some(repeat) => connection.repeat(&request, &repeat).await,
                 // The box keeps an idle connection small.
                 None => Box::pin(connection.answer(request)).await,
             },
@@ -129,8 +131,8 @@ impl<D: Dial> Connection<'_, D> {
         }
     }
 
-    async fn repeat(&mut self, request: &Request, scheme: &str, repeat: &Repeat) -> Next {
-        let trace = self.flow.trace(scheme, Some(request));
+    async fn repeat(&mut self, request: &Request, repeat: &Repeat) -> Next {
+        let trace = self.flow.trace(self.scheme, Some(request));
         self.buffer.advance(request.fields.raw().len());
         self.has_answered = true;
         self.upstream.berth.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
@@ -152,7 +154,7 @@ impl<D: Dial> Connection<'_, D> {
             return Break(self.relay().await);
         };
         self.has_answered = true;
-        let trace = self.flow.trace(self.upstream.dial.endpoint().scheme(), Some(&request));
+        let trace = self.flow.trace(self.scheme, Some(&request));
         let next = match self.cache.bypass(&request).or((!framing.is_done()).then_some("body")) {
             Some(why) => self.pass(&request, framing, why, &trace).await,
             None => self.exchange(&request, &trace).await,

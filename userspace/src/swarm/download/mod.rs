@@ -25,8 +25,8 @@ pub use reader::{Read, Reader};
 
 const LOOKAHEAD: u64 = 2 << 20;
 const WINDOW: u64 = 4 << 20;
-/// Bytes are stored when this many wait.
-const STORE_BATCH: u64 = 512 * 1024;
+/// Bytes are stored when this many wait. A smaller batch loses more to changes of thread, and a larger one fills the window.
+const STORE_BATCH: u64 = WINDOW / 4;
 /// A peer that has not asked for this long has stopped reading.
 const PEER_LEASE: Duration = Duration::from_secs(3);
 const FIRST_READER: u64 = 1;
@@ -63,8 +63,7 @@ impl Arrived {
 struct State {
     window: VecDeque<(u64, Arrived)>,
     received: u64,
-    /// How far the store has been given bytes, and how far it can give them back.
-    handed: u64,
+    /// How far the store can give the bytes back.
     stored: u64,
     storing: bool,
     ending: Option<Ending>,
@@ -138,7 +137,6 @@ impl Download {
         let state = State {
             window: VecDeque::new(),
             received: range.start,
-            handed: range.start,
             stored: range.start,
             storing: body.is_some(),
             ending: None,

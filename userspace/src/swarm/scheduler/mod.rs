@@ -17,7 +17,7 @@ use lead::Lead;
 
 const BATCH_BYTES: u64 = 512 * 1024;
 /// Enough to keep a holder's link busy while a request travels.
-const BYTES_PER_HOLDER: u64 = 3 * BATCH_BYTES;
+const BYTES_PER_HOLDER: u64 = 6 * BATCH_BYTES;
 /// How far past the next byte to be delivered batches are asked for. It bounds memory.
 const HORIZON: u64 = 12 << 20;
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(250);

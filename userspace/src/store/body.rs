@@ -13,7 +13,7 @@ use bytes::{Buf, Bytes};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
 use super::eviction::{largest_body, pack_size, under_pressure};
-use super::object::{BodyId, Object, Piece};
+use super::object::{BodyId, CacheKey, Piece};
 use super::pack::{Pack, Placed};
 use super::pending::MOST_PENDING;
 use super::{Result, Store, StoreError};
@@ -118,6 +118,8 @@ struct Handle {
     store: Arc<Store>,
     id: BodyId,
     len: AtomicU64,
+    /// It was opened by its piece, so `len` is final. A writer's handle may have only the start so far.
+    is_whole: bool,
 }
 
 impl Drop for Handle {
@@ -133,26 +135,30 @@ impl Drop for Handle {
 impl Store {
     /// Opens the body of `piece`, unless it is being deleted.
     pub fn open_body(self: &Arc<Self>, piece: &Piece) -> Option<Body> {
-        self.handle(piece.body, piece.end - piece.start)
+        self.handle(piece.body, Some(piece.end - piece.start))
     }
 
-    /// Reads the newest of `objects` into memory if it is small, which spares its reader another change of threads.
-    pub(super) fn warm(self: &Arc<Self>, objects: &[Object]) {
-        if let Some([piece]) = objects.first().map(|object| &object.pieces[..])
-            && let Some(body) = self.open_body(piece).filter(|body| body.len() <= SMALL_BODY)
-        {
-            // Its reader meets the same error, and knows what to do.
-            let _ = body.spans(0);
+    /// Brings the objects under `key` into memory, with the content of the newest if that is small. A lookup and a read
+    /// would each change threads.
+    pub async fn warm(self: &Arc<Self>, key: CacheKey) {
+        let warming = move |store: &Arc<Self>| {
+            let objects = store.objects(key)?;
+            let Some([piece]) = objects.first().map(|object| &object.pieces[..]) else { return Ok(None) };
+            store.open_body(piece).filter(|body| body.len() <= SMALL_BODY).map(|body| body.spans(0)).transpose()
+        };
+        if self.pending.lock().objects(&key).is_none() {
+            // The reader meets the same error, and knows what to do.
+            let _ = self.off_thread(warming).await;
         }
     }
 
-    fn handle(self: &Arc<Self>, id: BodyId, len: u64) -> Option<Body> {
+    fn handle(self: &Arc<Self>, id: BodyId, len: Option<u64>) -> Option<Body> {
         let mut pending = self.pending.lock();
         if pending.dying.contains(&id) {
             return None;
         }
         *pending.open.entry(id).or_default() += 1;
-        Some(Body(Arc::new(Handle { store: self.clone(), id, len: len.into() })))
+        Some(Body(Arc::new(Handle { store: self.clone(), id, len: len.unwrap_or(0).into(), is_whole: len.is_some() })))
     }
 
     /// Begins a body, unless the store is failing or could not hold one of `length` bytes.
@@ -168,7 +174,7 @@ impl Store {
             pending.next_body += 1;
             BodyId(pending.next_body)
         };
-        Some(BodyWriter { body: self.handle(id, 0)?, page: Page::default() })
+        Some(BodyWriter { body: self.handle(id, None)?, page: Page::default() })
     }
 }
 
@@ -214,7 +220,7 @@ impl Body {
     pub(super) fn spans(&self, offset: u64) -> Result<Vec<Span>> {
         self.0.store.packs.renew_doubts();
         let page = self.page(offset)?;
-        if offset == 0 && self.len() <= SMALL_BODY {
+        if offset == 0 && self.0.is_whole && self.len() <= SMALL_BODY {
             let read = Placed::read_all(&page.chunks.iter().cloned().map(Some).collect::<Vec<Option<Placed>>>());
             let chunks = page
                 .chunks

@@ -133,8 +133,7 @@ impl Store {
         if let Some(objects) = self.pending.lock().objects(&key) {
             return objects;
         }
-        let found = self.off_thread(move |store| store.objects(key).inspect(|objects| store.warm(objects)));
-        found.await.unwrap_or_default()
+        self.off_thread(move |store| store.objects(key)).await.unwrap_or_default()
     }
 
     pub fn objects(&self, key: CacheKey) -> Result<Variants> {
@@ -214,7 +213,7 @@ impl Store {
 
     /// The content of `piece`, if it is small and in use.
     pub fn in_memory(&self, piece: &Piece) -> Option<Bytes> {
-        self.hot_body(piece.body)
+        self.hot_body(piece.body).filter(|bytes| bytes.len() as u64 == piece.end - piece.start)
     }
 
     fn hot_body(&self, body: BodyId) -> Option<Bytes> {

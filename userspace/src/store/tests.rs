@@ -113,6 +113,32 @@ fn objects_of_every_size_are_read_back_before_and_after_a_restart() {
 }
 
 #[test]
+fn the_start_of_a_growing_body_is_never_taken_for_all_of_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = Fixture::open(folder.path(), 16);
+    for (name, size) in [(1, 60_000), (2, MIB)] {
+        let content = noise(name, size);
+        let (chunks, mut writer) = (cut(&content), store.store.begin_body(None).unwrap());
+        writer.append(&chunks[..1]).unwrap();
+        assert_eq!(read_all(writer.body()).unwrap(), chunks[0].bytes());
+        writer.append(&chunks[1..]).unwrap();
+        store.store.put(key(name), description(0), 0, &writer.finish()).unwrap();
+        let piece = store.store.objects(key(name)).unwrap()[0].pieces[0];
+        assert_eq!(store.store.in_memory(&piece), None);
+        assert_eq!(store.read(name).as_ref(), Some(&content));
+        assert_eq!(store.store.in_memory(&piece), (size < MIB).then_some(content));
+    }
+}
+
+#[test]
+fn an_index_that_replaces_a_damaged_one_can_be_read_at_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let (index, ..) = Index::open(folder.path()).unwrap();
+    index.set_aside().unwrap();
+    assert!(index.objects(&key(1)).unwrap().is_empty() && !index.is_damaged());
+}
+
+#[test]
 fn shared_chunks_outlive_the_object_that_brought_them() {
     let folder = tempfile::tempdir().unwrap();
     let store = Fixture::open(folder.path(), 64);

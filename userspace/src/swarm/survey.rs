@@ -106,6 +106,7 @@ impl Site {
     /// the server, or the request that has it has taken too long.
     pub async fn survey(self: &Arc<Self>, key: CacheKey, mut enough: impl FnMut(&mut Survey) -> bool) -> Survey {
         let mut wait = Wait { until: Instant::now() + WAIT_FOR_TURN, over: None };
+        self.store.warm(key).await;
         loop {
             let mut survey = Survey {
                 holdings: self.holdings(key).await,

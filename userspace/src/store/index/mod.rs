@@ -138,7 +138,14 @@ impl Index {
             builder
                 .set_cache_size(CACHE_BYTES)
                 .set_check_integrity_on_open(self.size() < CHECKED_WHOLE || self.suspect.exists());
-            *database = Some(builder.create(&self.path)?);
+            let (is_new, opened) = (self.size() == 0, builder.create(&self.path)?);
+            // A reader that found no tables would take that for damage.
+            if is_new {
+                let transaction = begin_write(&opened)?;
+                Edit::begin(&transaction)?.finish()?;
+                transaction.commit()?;
+            }
+            *database = Some(opened);
             let _ = fs::remove_file(&self.suspect);
             Ok(())
         })
@@ -177,10 +184,7 @@ impl Index {
     }
 
     fn begin_write(&self) -> Result<redb::WriteTransaction> {
-        let mut transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_write()?;
-        // Makes a start after a crash as quick as any other.
-        transaction.set_quick_repair(true);
-        Ok(transaction)
+        begin_write(self.database.read().as_ref().ok_or(StoreError::Damaged)?)
     }
 
     /// Runs `work` in one transaction, and commits it durably.
@@ -242,6 +246,13 @@ impl Index {
             locators.map(|locator| Ok(record(locator.as_bytes())?.map(|record| record.chunk))).collect()
         })
     }
+}
+
+fn begin_write(database: &Database) -> Result<redb::WriteTransaction> {
+    let mut transaction = database.begin_write()?;
+    // Makes a start after a crash as quick as any other.
+    transaction.set_quick_repair(true);
+    Ok(transaction)
 }
 
 fn is_of_the_disk(error: &StoreError) -> bool {

@@ -156,12 +156,17 @@ fn a_crawl_reads_a_page_that_cannot_be_cached_follows_no_redirect_astray_and_nev
     let moved = "location /out { return 302 /logout; } location /away { return 302 http://other.test/a; }";
     let nginx = lab.dc.nginx(&format!("server {{ listen 80; root www; expires 1h; {moved} location /index {{ add_header Cache-Control no-store; }} }}"), 80)?;
     let (origin, daemon) = (nearwire_lab::Origin { host: lab.dc.clone(), nginx }, lab.hosts[0].daemon("")?);
+    origin.publish("other.test/a", 1)?;
     let files: String = (0..8).map(|number| format!("<a href={number}>.</a>")).collect();
-    origin.publish_from("index.html", format!("<a href=out>.</a><img src=away>{files}").as_bytes())?;
+    origin.publish_from(
+        "index.html",
+        format!("<a href=out>.</a><img src=away><img src=/.//other.test/a>{files}").as_bytes(),
+    )?;
     (0..8).try_for_each(|number| origin.publish(&number.to_string(), 900 * KIB).map(drop))?;
     let said = daemon.host.sh("! nearwire preload --budget 2MiB --crawl http://origin.test/index.html 2>&1")?;
     assert_eq!((said.matches("left of --budget").count(), said.matches("(no-store)").count()), (6, 1), "{said}");
     assert!(daemon.count("/prefetch/preload/fetched_bytes")? <= 2 * MIB);
+    assert!(origin.requests()?.iter().any(|(target, _)| target == "//other.test/a"));
     assert!(origin.requests()?.iter().all(|(target, _)| !["/logout", "/a"].contains(&&**target)));
     Ok(())
 }

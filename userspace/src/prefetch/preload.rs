@@ -138,7 +138,8 @@ impl Job<'_> {
             let got = self.get(&url, self.options.crawl.map(|_| &links)).await;
             let wanted = |link: &Link| {
                 Some((
-                    url.join(&link.target).ok()?.into(),
+                    // To join them would take a target that begins with `//` for another server.
+                    format!("{}{}", &url[..Position::BeforePath], link.target),
                     hops.checked_add((link.kind == Kind::Page).into())?,
                     Some(link.kind),
                 ))

@@ -34,7 +34,7 @@ impl Wish {
         let is_safe = !target.split_once('?').is_some_and(|(_, query)| query.split('&').any(may_be_secret));
         // A session's parameter, and the token of a conda channel.
         let has_secret_path = target.contains(';') || target.starts_with("/t/");
-        let is_file = target.rsplit('/').next().is_some_and(|name| name.contains('.') && !name.contains('?'));
+        let is_file = !target.contains('?') && target.rsplit('/').next().is_some_and(|name| name.contains('.'));
         (is_safe && !has_secret_path && !may_act(target, !is_file)).then(|| Self {
             origin: origin.clone().into(),
             target: target.clone(),
@@ -53,17 +53,13 @@ impl Wish {
 pub struct Profile(Vec<(Wish, u8)>);
 
 impl Profile {
-    /// `None` for one of a newer format, which is then neither used nor replaced. One that is damaged is empty.
+    /// `None` for one of a newer format, which is then neither used nor replaced.
     pub fn read(note: &[u8]) -> Option<Self> {
-        match note.split_first() {
-            Some((&FORMAT, entries)) => Some(Self(from_note(entries).unwrap_or_default())),
-            Some(_) => None,
-            None => Some(Self::default()),
-        }
+        from_note(FORMAT, note).map(Self)
     }
 
     pub fn write(&self) -> Vec<u8> {
-        [vec![FORMAT], to_note(&self.0)].concat()
+        to_note(FORMAT, &self.0)
     }
 
     pub fn wishes(&self) -> impl Iterator<Item = &Wish> {
@@ -108,8 +104,8 @@ mod tests {
     fn a_url_that_may_have_a_secret_or_an_effect_is_not_recorded() {
         assert!(wish("/a?v=1.2.3&arch=amd64").is_some() && wish("/remove-accents-1.0.tgz").is_some());
         assert_eq!(
-            ["/t/tk-1/a.json", "/a;jsessionid=1", "/logout", "/items/7/delete"].map(wish),
-            [None, None, None, None]
+            ["/t/tk-1/a.json", "/a;jsessionid=1", "/logout", "/items/7/delete", "/delete?next=/a.html"].map(wish),
+            [None, None, None, None, None]
         );
         assert_eq!(["/a?Key=b", "/a?k=0123456789abcdef0123", "/a?0123456789abcdef0123"].map(wish), [None, None, None]);
     }

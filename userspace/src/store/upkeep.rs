@@ -79,11 +79,15 @@ impl Store {
     }
 }
 
-/// A value as a note: postcard, in zstd.
-pub fn to_note(value: &impl Serialize) -> Vec<u8> {
-    zstd::bulk::compress(&postcard::to_stdvec(value).unwrap_or_default(), 3).unwrap_or_default()
+/// A value as a note: its format, and then postcard in zstd.
+pub fn to_note(format: u8, value: &impl Serialize) -> Vec<u8> {
+    [vec![format], zstd::bulk::compress(&postcard::to_stdvec(value).unwrap_or_default(), 3).unwrap_or_default()]
+        .concat()
 }
 
-pub fn from_note<T: DeserializeOwned>(note: &[u8]) -> Option<T> {
-    postcard::from_bytes(&zstd::bulk::decompress(note, LONGEST_NOTE).ok()?).ok()
+/// `None` for another format. A note that is empty or damaged gives the default.
+pub fn from_note<T: DeserializeOwned + Default>(format: u8, note: &[u8]) -> Option<T> {
+    let Some((found, packed)) = note.split_first() else { return Some(T::default()) };
+    let value = || postcard::from_bytes(&zstd::bulk::decompress(packed, LONGEST_NOTE).ok()?).ok();
+    (*found == format).then(|| value().unwrap_or_default())
 }

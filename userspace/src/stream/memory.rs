@@ -180,7 +180,10 @@ impl Memory {
     }
 
     pub(super) fn poll_read(&self, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        self.poll_bytes(context, buffer.remaining().max(1)).map_ok(|bytes| buffer.put_slice(&bytes))
+        if buffer.remaining() == 0 {
+            return Poll::Ready(Ok(()));
+        }
+        self.poll_bytes(context, buffer.remaining()).map_ok(|bytes| buffer.put_slice(&bytes))
     }
 
     pub fn pending(&self) -> Pending {

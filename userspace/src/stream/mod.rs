@@ -164,6 +164,7 @@ impl Stream {
     }
 }
 
+/// For h2, which is never given plain TCP. On that, these and the writing calls fail.
 impl AsyncRead for Stream {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         either!(&*self, kind => kind.poll_read(context, buffer))

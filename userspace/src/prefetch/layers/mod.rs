@@ -89,7 +89,7 @@ impl Layers {
     pub fn watch(self: Arc<Self>) -> io::Result<impl Future<Output = ()>> {
         let changes = syscall::watch_priority(File::open("/proc/self/mountinfo")?)?;
         let read = || mounts::overlays(&fs::read("/proc/self/mountinfo").unwrap_or_default());
-        let earlier = read();
+        let mut earlier = read();
         let (mut overlays, mut tenures) = (HashMap::<Vec<u8>, Vec<PathBuf>>::new(), HashMap::<PathBuf, Tenure>::new());
         Ok(async move {
             let stopped = CancellationToken::new();
@@ -103,6 +103,8 @@ impl Layers {
                     read().into_iter().map(layers).collect()
                 });
                 overlays = looking.await.unwrap_or_default();
+                // A container that is started again may get the same id.
+                earlier.retain(|id, _| overlays.contains_key(id));
                 let in_use: HashSet<&PathBuf> = overlays.values().flatten().collect();
                 tenures.retain(|layer, tenure| {
                     tenure.mounted.take_if(|_| !in_use.contains(layer));

@@ -43,11 +43,7 @@ pub struct Usage {
 impl Usage {
     /// `None` for one of a newer format, which is then neither used nor replaced.
     pub fn read(note: &[u8]) -> Option<Self> {
-        match note.split_first() {
-            Some((&FORMAT, usage)) => Some(crate::store::from_note(usage).filter(Self::is_sound).unwrap_or_default()),
-            Some(_) => None,
-            None => Some(Self::default()),
-        }
+        crate::store::from_note(FORMAT, note).map(|usage: Self| Some(usage).filter(Self::is_sound).unwrap_or_default())
     }
 
     /// Whether each part runs forwards, and all of them can be added up.
@@ -57,7 +53,7 @@ impl Usage {
     }
 
     pub fn write(&self) -> Vec<u8> {
-        [vec![FORMAT], crate::store::to_note(self)].concat()
+        crate::store::to_note(FORMAT, self)
     }
 
     /// What to preload for the next mount, most used first.

@@ -160,12 +160,16 @@ impl Document {
 
 impl Write for Document {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // Brotli's decoder would try again for ever if it were told that nothing was taken.
+        if self.left == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
         let bytes = &bytes[..bytes.len().min(self.left)];
         self.left -= bytes.len();
         match &mut self.html {
             // A parser that has failed must not be given more.
-            Some(html) if !bytes.is_empty() => self.left *= usize::from(html.write(bytes).is_ok()),
-            _ => self.links.lock().text.extend_from_slice(bytes),
+            Some(html) => self.left *= usize::from(html.write(bytes).is_ok()),
+            None => self.links.lock().text.extend_from_slice(bytes),
         }
         self.report();
         Ok(bytes.len())
@@ -239,7 +243,11 @@ pub fn scan(response: &Response, url: Url, follows_pages: bool, found: Found) ->
         b"" | b"identity" => Box::new(document),
         b"gzip" | b"x-gzip" => Box::new(Prompt(flate2::write::MultiGzDecoder::new(document))),
         b"deflate" => Box::new(Prompt(flate2::write::ZlibDecoder::new(document))),
-        b"br" => Box::new(brotli_decompressor::DecompressorWriter::new(document, 16 * 1024)),
+        b"br" => {
+            let mut decoder = brotli_decompressor::DecompressorWriter::new(document, 16 * 1024);
+            decoder.set_parameter(brotli_decompressor::BrotliDecoderParameter::BROTLI_DECODER_PARAM_LARGE_WINDOW, 0);
+            Box::new(decoder)
+        }
         b"zstd" => {
             let mut decoder = zstd::stream::write::Decoder::new(document).ok()?;
             decoder.window_log_max(23).ok()?;
@@ -327,6 +335,14 @@ mod tests {
     fn a_document_that_is_endless_or_nested_without_end_is_given_up() {
         let bomb = zstd::encode_all(&[&vec![b' '; 2 * LONGEST][..], b"<img src=/a>"].concat()[..], 3).unwrap();
         assert_eq!(links("Content-Type: text/html|Content-Encoding: zstd", &bomb, 50), []);
+        // Blocks of 64 KiB that are not compressed. The first also gives the window, in one bit.
+        let block = |shift: u32, text: &str| {
+            [&(0x1_ffff_u32 << shift).to_le_bytes()[..3], text.as_bytes(), &[b' '; 65_524]].concat()
+        };
+        let brotli =
+            [block(4, "<img src=/a>"), block(3, "<p>1234</p> ").repeat(LONGEST >> 15), block(3, "<img src=/b>")]
+                .concat();
+        assert_eq!(links("Content-Type: text/html|Content-Encoding: br", &brotli, 50_000), expected(&[("/a", Image)]));
         assert_eq!(links("Content-Type: text/css", &[b'('; 200_000], 50_000), []);
         assert_eq!(links("Content-Type: text/html", "<div>".repeat(LONGEST / 4).as_bytes(), 50_000), []);
     }

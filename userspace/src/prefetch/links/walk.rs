@@ -164,7 +164,7 @@ impl<C: Courier> Walk<C> {
                 () = self.changed.notified() => {}
                 () = sleep(LOOK_AGAIN), if is_held_back => idle.clear(),
                 () = sleep(CONNECTED_FOR), if !idle.is_empty() => idle.clear(),
-                () = sleep(LASTS), if running.is_empty() => return,
+                () = sleep(LASTS), if running.is_empty() => return self.tree.lock().0 = Tree::default(),
             }
         }
     }

@@ -52,6 +52,7 @@ impl Resource {
             hash.update(target);
         }
         let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
+        // Some servers take a session's id after a semicolon.
         let (key, url) = (
             CacheKey(hash.finalize().into()),
             format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default()),

@@ -4,16 +4,13 @@
 //! gives it back as soon as others can see what it is downloading.
 
 use std::collections::HashMap;
-use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use lru::LruCache;
-
+use super::holders::Holders;
 use super::messages::{Claimed, Lease, Role, View};
 use crate::fleet::NodeId;
 use crate::store::CacheKey;
 
-const MOST_KEYS: NonZeroUsize = NonZeroUsize::new(1 << 20).expect("not zero");
 const MOST_HOLDERS: usize = 32;
 /// A lease that is never given back ends after this.
 const LEASE_LASTS: Duration = Duration::from_secs(10);
@@ -31,18 +28,13 @@ pub fn owner(key: &CacheKey, site: impl IntoIterator<Item = NodeId>) -> Option<N
     })
 }
 
+#[derive(Default)]
 pub struct Directory {
     /// The latest first, after the latest to fetch from the server.
-    holders: LruCache<CacheKey, Vec<NodeId>>,
+    holders: Holders,
     leases: HashMap<CacheKey, (Lease, Instant)>,
     /// For each member, the view of the site under which it last told us all that it holds.
     briefed: HashMap<NodeId, View>,
-}
-
-impl Default for Directory {
-    fn default() -> Self {
-        Self { holders: LruCache::unbounded(), leases: HashMap::new(), briefed: HashMap::new() }
-    }
 }
 
 impl Directory {
@@ -71,7 +63,7 @@ impl Directory {
         let view = View::of(site);
         let unbriefed = site.iter().filter(|node| self.briefed.get(node) != Some(&view));
         let mut holders: Vec<NodeId> = Vec::new();
-        for node in self.holders.get(&key).into_iter().flatten().chain(unbriefed) {
+        for node in self.holders.with(key, site, |known| known.clone()).iter().chain(unbriefed) {
             if *node != asker.node && !holders.contains(node) && holders.len() < 2 * MOST_HOLDERS {
                 holders.push(*node);
             }
@@ -99,26 +91,21 @@ impl Directory {
     }
 
     fn record(&mut self, key: CacheKey, node: NodeId, role: Role, site: &[NodeId]) {
-        let mut holders = self.holders.pop(&key).unwrap_or_default();
-        if role != Role::Holder || holders.first() != Some(&node) {
+        self.holders.with(key, site, |holders| {
+            if role == Role::Holder && holders.first() == Some(&node) {
+                return;
+            }
             holders.retain(|holder| *holder != node);
             if holders.len() >= MOST_HOLDERS {
                 holders.retain(|holder| site.contains(holder));
                 holders.truncate(MOST_HOLDERS - 1);
             }
-            holders.reserve_exact(1);
             match role {
                 Role::Fetcher => holders.insert(0, node),
                 Role::Holder => holders.insert(holders.len().min(1), node),
                 Role::Nothing => {}
             }
-        }
-        if !holders.is_empty() {
-            self.holders.put(key, holders);
-        }
-        if self.holders.len() > MOST_KEYS.get() {
-            self.holders.pop_lru();
-        }
+        });
     }
 }
 

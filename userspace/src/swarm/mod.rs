@@ -9,6 +9,7 @@ mod download;
 mod extent;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
+mod holders;
 mod holdings;
 mod line;
 pub mod messages;

@@ -40,8 +40,7 @@ pub struct Match {
 
 fn matching(object: &Object, text: &str) -> Option<Match> {
     let description = &object.description;
-    // Some servers take a session's id after a semicolon.
-    let url = description.url.split([';', '#']).next().filter(|url| url.len() <= LONGEST_URL)?;
+    let url = description.url.split('#').next().filter(|url| url.len() <= LONGEST_URL)?;
     let is_public = description.access == Access::Public && !description.had_cookie;
     let has_user = url.split('/').nth(2).is_some_and(|server| server.contains('@'));
     (is_public && !has_user && url.to_lowercase().contains(text)).then(|| Match {

@@ -13,6 +13,7 @@ use super::table::Spread;
 use super::{Figure, UNSHAPED, seconds};
 
 const CONFIG: &str = "store.max_size = '32 GiB'";
+const HITS: usize = 50_000;
 const FILES: &str = "find /var/lib/nearwire/store -type f";
 
 pub fn rest(binaries: &Path) -> Result<Vec<Figure>> {
@@ -72,7 +73,7 @@ fn probe_cold_and_warm(daemon: &mut Daemon, objects: u64) -> Result<[f64; 2]> {
         daemon.stop()?;
         daemon.host.sh(line)?;
         *daemon = daemon.host.daemon(CONFIG)?;
-        probe(daemon, objects, 5000)
+        probe(daemon, objects, HITS / 10)
     };
     Ok([
         after(&format!("sync -f .; {FILES} | xargs -I{{}} dd if={{}} iflag=nocache count=0 status=none"))?,
@@ -80,9 +81,27 @@ fn probe_cold_and_warm(daemon: &mut Daemon, objects: u64) -> Result<[f64; 2]> {
     ])
 }
 
+/// The resident MiB after the same hits as without a peer, once the two have made their directory.
+fn memory_in_a_site(daemon: &mut Daemon, peer: &Host, objects: u64) -> Result<f64> {
+    daemon.stop()?;
+    let (host, _peer) = (daemon.host.clone(), peer.daemon(Daemon::KEYED)?);
+    let mut member = host.daemon(&format!("{}{CONFIG}", Daemon::KEYED))?;
+    eventually("they have met", || Ok(member.peers()?.len() == 1))?;
+    let mut used = f64::NEG_INFINITY;
+    while member.process.cpu_seconds()? > std::mem::replace(&mut used, member.process.cpu_seconds()?) + 0.02 {
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    probe(&member, objects, HITS)?;
+    let memory = member.process.memory("VmRSS")? / MIB;
+    member.stop()?;
+    *daemon = host.daemon(CONFIG)?;
+    Ok(memory as f64)
+}
+
 pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
-    let lab = Lab::with_binaries(UNSHAPED, binaries)?;
+    let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
     let host = &lab.hosts[0];
+    lab.share_key()?;
     numbered::serve(&lab)?;
     let mut daemon = host.daemon(CONFIG)?;
     let mut stage = |numbers: Range<u64>| {
@@ -97,14 +116,14 @@ pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
         // The crash comes while it is writing.
         let (stop, crash) = (restart(Daemon::stop, objects << 20)?, restart(Daemon::kill, objects << 21)?);
         host.sh("sync -f .")?;
-        let (cached, hit) = (in_page_cache(host)?, probe(&daemon, objects, 50_000)?);
+        let (cached, hit) = (in_page_cache(host)?, probe(&daemon, objects, HITS)?);
         let memory = (daemon.process.memory("VmRSS")? / MIB) as f64;
         let [cold, warm] = probe_cold_and_warm(&mut daemon, objects)?;
         let (rate, size) = (numbers.count() as f64 / filling, daemon.count("/store/size")? as f64 / f64::from(1 << 30));
         println!(
             "scale     {objects} objects in {size:.1} GiB, stored at {rate:.0} a second, {cached:.0}% in the page cache"
         );
-        anyhow::Ok([hit, memory, stop, crash, cold, warm])
+        anyhow::Ok([hit, memory, stop, crash, cold, warm, memory_in_a_site(&mut daemon, &lab.hosts[1], objects)?])
     };
     let (small, large) = (stage(0..100_000)?, stage(100_000..1_000_000)?);
     let basis = |index: usize, unit: &str| {
@@ -129,6 +148,7 @@ pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
         growth("the same, from an emptied page cache", 4, "us"),
         growth("the same, from the page cache", 5, "us"),
         growth("memory, with ten times the objects", 1, "MiB"),
+        growth("the same, with a peer", 6, "MiB"),
         start("ready after a stop", 2),
         start("ready after a crash", 3),
     ])

@@ -129,7 +129,8 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             .zip(incoming.length().ok())
             .and_then(|(whole, length)| rules::continues(stored, whole, &answer, length));
         let Some(skip) = start.and_then(|start| position.checked_sub(start)) else {
-            if answer.status < 500 {
+            // Any refusal that lasts would break the next delivery in the same place.
+            if !matches!(answer.status, 408 | 429 | 500..) {
                 self.exchange.cache.forget(self.exchange.resource.key, Some(version)).await;
             }
             return Err(Failure::Broken);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::timeout;
 
-use super::{Arrived, Download, Ending, Reader, State, WINDOW};
+use super::{Arrived, Download, Ending, KEPT, Reader, State};
 use crate::metrics::Source;
 use crate::store::{CacheKey, Description};
 
@@ -62,7 +62,7 @@ impl Feeder {
             if state.received >= self.0.range.end {
                 state.ending.get_or_insert(Ending::Complete(None));
             }
-            state.trim(WINDOW * 3 / 4);
+            state.trim(KEPT);
         });
     }
 

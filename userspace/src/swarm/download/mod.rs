@@ -25,6 +25,8 @@ pub use reader::{Read, Reader};
 
 const LOOKAHEAD: u64 = 2 << 20;
 const WINDOW: u64 = 4 << 20;
+/// How much of the window is kept for slower readers once it is stored. The rest is room for more.
+const KEPT: u64 = WINDOW * 3 / 4;
 /// Bytes are stored when this many wait. A smaller batch loses more to changes of thread, and a larger one fills the window.
 const STORE_BATCH: u64 = WINDOW / 4;
 /// A peer that has not asked for this long has stopped reading.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Arrived, Download, Ending, FIRST_READER, STORE_BATCH, State, WINDOW};
+use super::{Arrived, Download, Ending, FIRST_READER, KEPT, STORE_BATCH, State};
 use crate::store::Span;
 
 pub enum Read {
@@ -29,7 +29,7 @@ impl Reader {
         download.state.send_if_modified(|state| {
             let had_room = state.has_room();
             state.readers.entry(self.id).and_modify(|known| *known = position);
-            state.trim(WINDOW * 3 / 4);
+            state.trim(KEPT);
             state.has_room() != had_room
         });
         let is_held_back = |state: &State| state.unchecked && self.id != FIRST_READER;
@@ -70,7 +70,7 @@ impl Drop for Reader {
     fn drop(&mut self) {
         self.download.state.send_modify(|state| {
             state.readers.remove(&self.id);
-            state.trim(WINDOW * 3 / 4);
+            state.trim(KEPT);
         });
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{Arrived, Download, Ending, STORE_BATCH, WINDOW};
+use super::{Arrived, Download, Ending, KEPT, STORE_BATCH};
 use crate::chunk::{Chunk, Chunker};
 use crate::store::{Body, BodyWriter, Check, Description, Digest, Store};
 
@@ -67,7 +67,7 @@ impl Download {
         let Some((body, ending)) = written else {
             self.state.send_modify(|state| {
                 state.storing = false;
-                state.trim(WINDOW * 3 / 4);
+                state.trim(KEPT);
             });
             return None;
         };
@@ -124,7 +124,7 @@ impl Download {
             self.state.send_modify(|state| {
                 state.stored = self.range.start + writer.body().len();
                 state.unchecked &= !matches!(ending, Some(Ending::Complete(_)));
-                state.trim(WINDOW * 3 / 4);
+                state.trim(KEPT);
             });
             if let Some(ending) = ending {
                 return Some((writer.finish(), ending));

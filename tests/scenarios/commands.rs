@@ -6,6 +6,8 @@ use anyhow::Result;
 use nearwire_lab::{Host, Lab, MIB, Transfer, eventually};
 use nix::sys::signal::Signal;
 
+use crate::script::{SERVER4, Server};
+
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
 pub fn run_cgroups(host: &Host) -> Result<String> {
@@ -23,7 +25,9 @@ fn run_passes_on_streams_status_and_signals_and_leaves_nothing() -> Result<()> {
         assert_eq!(host.command("nearwire run no-such-program").output()?.status.code(), Some(127));
         assert_eq!(host.command("nearwire run /etc/hosts").output()?.status.code(), Some(126));
         let signals = "grep -E 'SigBlk|SigIgn' /proc/self/status";
-        assert_eq!(host.sh(&format!("nearwire run {signals}"))?, host.sh(signals)?);
+        for under in ["env", "timeout 60 env --ignore-signal=CHLD"] {
+            assert_eq!(host.sh(&format!("{under} nearwire run {signals}"))?, host.sh(&format!("{under} {signals}"))?);
+        }
 
         let mut trapping =
             host.spawn("nearwire run -- bash -c 'trap \"exit 9\" USR1; echo; while :; do read -t 0.05; done'")?;
@@ -57,6 +61,31 @@ fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> 
     killed.kill()?;
     host.sh("nearwire run -- sh -c 'sleep 1000 >/dev/null 2>&1 &'")?;
     eventually("all is gone", || Ok(run_cgroups(host)?.is_empty() && host.sh("nearwire status").is_err()))
+}
+
+#[test]
+fn a_command_runs_beside_long_calls_with_a_mistake_in_the_config_and_while_the_daemon_is_away() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (host, mut daemon) = (&lab.hosts[0], lab.hosts[0].daemon("")?);
+    let cgroup = || host.sh(&format!("{AS_NOBODY} nearwire run cat /proc/self/cgroup 2>said"));
+    // The server takes connections and never answers, so each preload keeps its call.
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let preload = |number| {
+        let process = host.spawn(&format!("{AS_NOBODY} nearwire preload http://{SERVER4}/{number} 2>/dev/null"))?;
+        Ok((process, server.accept()?))
+    };
+    let preloads = (0..20).map(preload).collect::<Result<Vec<_>>>()?;
+    assert!(cgroup()?.contains("nearwire-run-"));
+    drop(preloads);
+
+    host.configure("oops = 1")?;
+    assert!(cgroup()?.contains("nearwire-run-") && host.sh("cat said")?.contains("unknown key `oops`"));
+    assert!(daemon.status()?["version"].is_string() && host.sh("nearwire reload").is_err());
+
+    host.configure("")?;
+    daemon.kill()?;
+    assert!(!cgroup()?.contains("nearwire-run-") && host.sh("cat said")?.contains("runs without it"));
+    Ok(())
 }
 
 #[test]

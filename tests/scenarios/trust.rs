@@ -68,6 +68,7 @@ fn a_command_keeps_the_roots_that_it_had_wherever_it_had_them() -> Result<()> {
         ("SSL_CERT_FILE=own", "REQUESTS_CA_BUNDLE", "Nearwire Lab own"),
         ("PIP_CONFIG_FILE=pip.conf", "PIP_CERT", "Nearwire own"),
         ("mv gitconfig .gitconfig;", "GIT_SSL_CAINFO", "Nearwire own"),
+        (r#"sed -i 's|http|& "https://a.test/"|' .gitconfig;"#, "GIT_SSL_CAINFO", "Nearwire Lab own"),
     ] {
         assert_eq!(subjects(setting, variable)?, expected, "{setting}");
     }

@@ -186,10 +186,19 @@ pub fn lower_priority() {
     }
 }
 
-/// Makes `command` start with this signal mask, and be killed if the calling thread dies.
-pub fn bind_child(command: &mut Command, mask: SigSet) {
-    let prepare = move || Ok(mask.thread_set_mask().and_then(|()| set_pdeathsig(Signal::SIGKILL))?);
-    // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
+/// Sets whether `SIGCHLD` is ignored, and returns whether it was. While it is, no child can be waited for.
+pub fn ignore_children(ignore: bool) -> bool {
+    // SAFETY: neither action is a handler, so no code of ours runs in one.
+    unsafe { libc::signal(libc::SIGCHLD, if ignore { libc::SIG_IGN } else { libc::SIG_DFL }) == libc::SIG_IGN }
+}
+
+/// Makes `command` start with these signal settings, and be killed if the calling thread dies.
+pub fn bind_child(command: &mut Command, mask: SigSet, ignores_children: bool) {
+    let prepare = move || {
+        ignore_children(ignores_children);
+        Ok(mask.thread_set_mask().and_then(|()| set_pdeathsig(Signal::SIGKILL))?)
+    };
+    // SAFETY: between fork and exec, `prepare` makes three system calls and allocates nothing.
     unsafe { command.pre_exec(prepare) };
 }
 

@@ -6,7 +6,6 @@ use anyhow::{Context, Result, bail};
 
 use super::describe;
 use super::run::{enrol, leave};
-use crate::config::Config;
 use crate::daemon::control::{self, Answer, Call};
 
 /// Gives each line of the answer but the last to `hearing`.
@@ -16,7 +15,7 @@ pub fn errand(
     urls: &[String],
     mut hearing: impl FnMut(Answer) -> Result<()>,
 ) -> Result<()> {
-    let folder = Config::load(file)?.runtime_dir;
+    let folder = super::daemon_folder(file)?;
     let cgroup = enrol(file, &folder, &Call::Enrol)?
         .map_err(|why| anyhow::anyhow!("the daemon in {} {why}", folder.display()))?;
     let mut listening = || {

@@ -203,8 +203,23 @@ fn coordinator(file: Option<&Path>) -> Result<ExitCode> {
     daemon::coordinate(file).map(|()| ExitCode::SUCCESS)
 }
 
+/// Where the daemon is. One that is running has its old settings still, so a mistake in the file is then only a warning.
+fn daemon_folder(file: Option<&Path>) -> Result<PathBuf> {
+    let mistake = match Config::load(file) {
+        Ok(config) => return Ok(config.runtime_dir),
+        Err(mistake) => mistake,
+    };
+    let ConfigError::Invalid { path, .. } = &mistake else { return Err(mistake.into()) };
+    let folder = Config::folders_in(path).runtime_dir;
+    if control::call(&folder, &Call::Status).is_err() {
+        return Err(mistake.into());
+    }
+    say(mistake);
+    Ok(folder)
+}
+
 fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {
-    let folder = Config::load(file)?.runtime_dir;
+    let folder = daemon_folder(file)?;
     let Answer::Status(status) = control::call(&folder, &Call::Status).map_err(|error| unanswered(&folder, &error))?
     else {
         bail!("the daemon in {} gave no status; restart it if it has been upgraded", folder.display())

@@ -97,8 +97,8 @@ pub fn environment(runtime_dir: &Path) -> io::Result<Vec<(&'static str, OsString
     for variable in &VARIABLES {
         // Roots that cannot be read are the program's to complain of.
         if let Ok(had) = variable.roots().map_or_else(|| Ok(usual.clone()), |path| read_roots(&path)) {
-            variables
-                .push((variable.name, with_ours(&[&had[..], b"\n", folders.as_deref().unwrap_or_default()].concat())?));
+            let all = [had, variable.roots_for_urls(), folders.clone().unwrap_or_default()];
+            variables.push((variable.name, with_ours(&all.join(&b'\n'))?));
         }
     }
     let node = set("NODE_EXTRA_CA_CERTS").and_then(|path| fs::read(path).ok());
@@ -124,12 +124,23 @@ fn set(name: &str) -> Option<OsString> {
 
 impl Variable {
     fn roots(&self) -> Option<PathBuf> {
-        let (key, files) = self.setting;
-        let setting = || files.iter().find_map(|file| find_setting(&fs::read_to_string(expand(file)?).ok()?, key));
         set(self.name)
             .map(PathBuf::from)
-            .or_else(setting)
+            .or_else(|| self.settings(false).next())
             .or_else(|| self.fallbacks.iter().find_map(|name| set(name)).map(PathBuf::from))
+    }
+
+    /// Those that git has for single URLs, which the variable would override too.
+    fn roots_for_urls(&self) -> Vec<u8> {
+        let paths = self.settings(true).filter(|_| set(self.name).is_none());
+        paths.flat_map(|path| read_roots(&path)).collect::<Vec<Vec<u8>>>().join(&b'\n')
+    }
+
+    /// The one that wins comes first.
+    fn settings(&self, for_urls: bool) -> impl Iterator<Item = PathBuf> {
+        let (key, files) = self.setting;
+        let texts = files.iter().filter_map(|file| fs::read_to_string(expand(file)?).ok());
+        texts.flat_map(move |text| find_settings(&text, key, for_urls).into_iter().rev())
     }
 }
 
@@ -140,12 +151,18 @@ fn expand(path: &str) -> Option<PathBuf> {
     Some(Path::new(&set(variable)?).components().chain(Path::new(rest).components()).collect())
 }
 
-/// The last value of `key` in a file of `key = value` lines.
-fn find_setting(text: &str, key: &str) -> Option<PathBuf> {
-    let settings = text.lines().filter_map(|line| line.split_once('='));
-    let (_, value) =
-        settings.rev().find(|(name, _)| name.trim().trim_start_matches("http.").eq_ignore_ascii_case(key))?;
-    expand(value.trim().trim_matches(['"', '\'']))
+/// The values of `key` in a file of `key = value` lines: those in sections such as `[http "URL"]`, or all others.
+fn find_settings(text: &str, key: &str, for_urls: bool) -> Vec<PathBuf> {
+    let mut is_for_url = false;
+    let setting = |line: &str| {
+        if let Some(section) = line.trim_start().strip_prefix('[') {
+            is_for_url = section.starts_with("http \"");
+        }
+        let (name, value) = line.split_once('=').filter(|_| is_for_url == for_urls)?;
+        let is_key = name.trim().trim_start_matches("http.").eq_ignore_ascii_case(key);
+        expand(value.trim().trim_matches(['"', '\''])).filter(|_| is_key)
+    };
+    text.lines().filter_map(setting).collect()
 }
 
 /// A file of certificates, or a folder of such files.

@@ -11,10 +11,9 @@ use anyhow::{Context, Result, bail};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Pid, getpid, getsid};
+use nix::unistd::{Pid, geteuid, getpid, getsid};
 
-use super::{BUSY, describe, is_absent, report, roots, say};
-use crate::config::Config;
+use super::{BUSY, daemon_folder, describe, is_absent, report, roots, say};
 use crate::daemon::control::{self, Answer, Call};
 use crate::daemon::leave_cgroup;
 use crate::intercept::{Hierarchy, InterceptError, check_machine};
@@ -36,7 +35,7 @@ const PASSED_ON: [Signal; 9] = [
 const DAEMON_WITHIN: Duration = Duration::from_secs(10);
 
 pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -> Result<ExitCode> {
-    let folder = Config::load(file)?.runtime_dir;
+    let (folder, ignores_children) = (daemon_folder(file)?, syscall::ignore_children(false));
     let enrolled = enrol(file, &folder, &profile.map_or(Call::Enrol, Call::EnrolWithProfile))?;
     let cgroup = enrolled
         .inspect_err(|why| {
@@ -44,7 +43,7 @@ pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -
         })
         .ok();
     let variables = if cgroup.is_some() { roots::environment(&folder) } else { Ok(Vec::new()) };
-    let ended = variables.map(|variables| supervise(command, variables));
+    let ended = variables.map(|variables| supervise(command, variables, ignores_children));
     let bytes = cgroup.and_then(|cgroup| leave(&folder, &cgroup));
     if let Some(bytes) = bytes.filter(|_| matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal()) {
         say(report::saved(&bytes));
@@ -78,6 +77,11 @@ pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Res
             Ok(Answer::Enrolled { cgroup }) => return Ok(Ok(cgroup)),
             Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
             Ok(Answer::Stopping) if is_standing(runtime_dir) => break "is stopping".to_owned(),
+            Ok(Answer::Full(why)) => break why,
+            // It may be restarting, and only root can start another.
+            Err(error) if is_absent(&error) && !geteuid().is_root() && control::has_had_daemon(runtime_dir) => {
+                break "is not running".to_owned();
+            }
             Err(error) if is_absent(&error) => {
                 tend_embedded(&mut embedded, file, runtime_dir, Instant::now() > deadline)?
             }
@@ -138,12 +142,12 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
 }
 
 /// Runs the command to its end, and passes on the signals that are sent to us.
-fn supervise(command: &[OsString], variables: Vec<(&str, OsString)>) -> io::Result<ExitStatus> {
+fn supervise(command: &[OsString], variables: Vec<(&str, OsString)>, ignores_children: bool) -> io::Result<ExitStatus> {
     let watched: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
     let mask = watched.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
     let signals = SignalFd::with_flags(&watched, SfdFlags::SFD_CLOEXEC)?;
     let mut starting = Command::new(&command[0]);
-    syscall::bind_child(starting.args(&command[1..]).envs(variables), mask);
+    syscall::bind_child(starting.args(&command[1..]).envs(variables), mask, ignores_children);
     let mut child = starting.spawn()?;
     loop {
         if let Some(status) = child.try_wait()? {

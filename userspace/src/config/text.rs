@@ -15,7 +15,7 @@ pub fn read_text_from(file: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     file.take(LONGEST + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > LONGEST {
-        return Err(io::Error::other("it is over 1 MiB, so it must be the wrong file"));
+        return Err(io::Error::other("it is over 1 MiB; split it if it is a list, or name another file"));
     }
     decode(&bytes).map_err(|line| io::Error::other(format!("line {line} is not Unicode text; save it as UTF-8")))
 }

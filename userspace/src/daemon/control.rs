@@ -1,6 +1,5 @@
 //! The control socket: lines of JSON. Every user may call, and can act only on their own process.
 
-use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, BufRead, Write};
@@ -15,11 +14,12 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::unix::OwnedWriteHalf;
 use tokio::net::{UnixListener, UnixStream};
-use tokio::task::{self, JoinSet};
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::errands::{Cache, Held};
 use super::runs::Caller;
+use super::seats::{Seat, Seats};
 use super::status::Status;
 use super::top::Snapshot;
 use super::{Daemon, Life, Order};
@@ -28,8 +28,11 @@ use crate::prefetch::{Preload, Progress};
 
 /// The protocol's version is in the name.
 const SOCKET: &str = "control-1.sock";
-const MOST_CALLS: usize = 128;
-const MOST_CALLS_OF_A_USER: usize = 16;
+const LOCK: &str = "lock";
+/// In all, and of one user.
+const MOST_CALLS: (usize, usize) = (128, 16);
+/// Those that last for as long as their command does are counted apart, so that they hold up no others.
+const MOST_LONG_CALLS: (usize, usize) = (256, 64);
 const LONGEST_CALL: u64 = 4096;
 const CALL_WITHIN: Duration = Duration::from_secs(2);
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
@@ -77,6 +80,8 @@ pub enum Answer {
     Reloaded(Option<String>),
     Done,
     Stopping,
+    /// The command is to run without the daemon, for this reason.
+    Full(String),
     Failed(String),
 }
 
@@ -103,7 +108,7 @@ impl Claim {
             fs::set_permissions(path, Permissions::from_mode(0o755)).map_err(unusable)?;
         }
         // Any user who could open this file could lock it.
-        let lock = File::options().append(true).create(true).mode(0o600).open(path.join("lock")).map_err(unusable)?;
+        let lock = File::options().append(true).create(true).mode(0o600).open(path.join(LOCK)).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => ClaimError::Taken(path.into()),
             TryLockError::Error(cause) => unusable(cause),
@@ -121,6 +126,10 @@ impl Claim {
     }
 }
 
+pub fn has_had_daemon(runtime_dir: &Path) -> bool {
+    runtime_dir.join(LOCK).exists()
+}
+
 impl Drop for Claim {
     fn drop(&mut self) {
         let _ = fs::remove_file(socket_in(&self.folder));
@@ -133,22 +142,20 @@ fn socket_in(folder: &File) -> PathBuf {
 }
 
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    let (mut answering, mut users) = (JoinSet::new(), HashMap::<task::Id, u32>::new());
+    let (mut answering, seats, long_seats) =
+        (JoinSet::new(), Seats::new(MOST_CALLS), Arc::new(Seats::new(MOST_LONG_CALLS)));
     loop {
         let accepted = listener.accept().await.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
         let Ok((credentials, stream)) = accepted else {
             sleep(Duration::from_millis(50)).await;
             continue;
         };
-        while let Some(ended) = answering.try_join_next_with_id() {
-            users.remove(&ended.map_or_else(|error| error.id(), |(id, _)| id));
-        }
+        while answering.try_join_next().is_some() {}
         let caller =
             Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid(), gid: credentials.gid() };
-        let has_room = users.values().filter(|uid| **uid == caller.uid).count() < MOST_CALLS_OF_A_USER;
         // A caller that is hung up on calls again, so no user can keep another waiting.
-        if has_room && (caller.uid == 0 || users.len() < MOST_CALLS) {
-            users.insert(answering.spawn(answer(stream, caller, daemon.clone())).id(), caller.uid);
+        if let Some(seat) = seats.take(caller.uid) {
+            answering.spawn(answer(stream, caller, daemon.clone(), seat, long_seats.clone()));
         }
     }
 }
@@ -157,11 +164,23 @@ pub(super) async fn say(writer: &mut OwnedWriteHalf, answer: &Answer) -> io::Res
     writer.write_all((serde_json::to_string(answer)? + "\n").as_bytes()).await
 }
 
-async fn answer(stream: UnixStream, caller: Caller, daemon: Arc<Daemon>) -> io::Result<()> {
+async fn answer(
+    stream: UnixStream,
+    caller: Caller,
+    daemon: Arc<Daemon>,
+    seat: Seat,
+    long_seats: Arc<Seats>,
+) -> io::Result<()> {
     let (mut line, (reader, mut writer)) = (String::new(), stream.into_split());
     let mut reader = BufReader::new(reader);
     timeout(CALL_WITHIN, (&mut reader).take(LONGEST_CALL).read_line(&mut line)).await??;
-    let answered = match serde_json::from_str(&line) {
+    let call = serde_json::from_str(&line);
+    let is_long = matches!(call, Ok(Call::Top | Call::Preload(_) | Call::Cache(_)));
+    let seat = Some(seat).filter(|_| !is_long).or_else(|| long_seats.take(caller.uid));
+    let answered = match call {
+        _ if seat.is_none() => {
+            Err(io::Error::other("too many `top`, `preload` and `cache` commands are running; wait for some to end"))
+        }
         Ok(Call::Status) => Ok(Answer::Status(daemon.status(caller.uid).into())),
         Ok(Call::Enrol) => enrol(&daemon, caller, None),
         Ok(Call::EnrolWithProfile(profile)) => enrol(&daemon, caller, Some(&profile)),
@@ -197,7 +216,10 @@ async fn reload(daemon: &Daemon) -> Answer {
 }
 
 fn enrol(daemon: &Arc<Daemon>, caller: Caller, profile: Option<&str>) -> io::Result<Answer> {
-    let cgroup = tokio::task::block_in_place(|| daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor))?;
+    let cgroup = match tokio::task::block_in_place(|| daemon.runs.enrol(caller, &daemon.cgroups, &daemon.interceptor)) {
+        Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => return Ok(Answer::Full(error.to_string())),
+        enrolled => enrolled?,
+    };
     if let Some(profile) = profile.filter(|_| cgroup.is_some()) {
         // A user's number may differ from host to host.
         let (id, user) =
@@ -228,9 +250,13 @@ async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
 
 /// Calls the daemon of a runtime folder. `NotFound` and `ConnectionRefused` mean that there is none.
 pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
+    until_heard(|| call_once(runtime_dir, call))
+}
+
+fn until_heard<T>(calling: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let deadline = Instant::now() + ANSWER_WITHIN;
     loop {
-        match call_once(runtime_dir, call) {
+        match calling() {
             Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) && Instant::now() < deadline => {
                 std::thread::sleep(Duration::from_millis(10));
             }
@@ -252,8 +278,13 @@ pub fn converse(
     call: &Call,
     urls: &[String],
 ) -> io::Result<impl Iterator<Item = io::Result<Answer>> + use<>> {
-    let socket = send(runtime_dir, &[serde_json::to_string(call)?, serde_json::to_string(urls)?])?;
-    Ok(io::BufReader::new(socket).lines().map(|line| Ok(serde_json::from_str(&line?)?)))
+    let lines = [serde_json::to_string(call)?, serde_json::to_string(urls)?];
+    let answer = until_heard(|| {
+        let mut answer = io::BufReader::new(send(runtime_dir, &lines)?);
+        answer.fill_buf()?;
+        Ok(answer)
+    })?;
+    Ok(answer.lines().map(|line| Ok(serde_json::from_str(&line?)?)))
 }
 
 fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {

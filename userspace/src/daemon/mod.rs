@@ -9,6 +9,7 @@ mod membership;
 mod overview;
 mod runs;
 mod scope;
+mod seats;
 mod service;
 pub mod status;
 pub mod top;

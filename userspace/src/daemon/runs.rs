@@ -75,7 +75,10 @@ impl Runs {
             return Ok(None);
         }
         if caller.uid != 0 && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count() >= MOST_FOR_A_USER {
-            return Err(io::Error::other(format!("this user has {MOST_FOR_A_USER} commands running already")));
+            return Err(io::Error::new(
+                io::ErrorKind::QuotaExceeded,
+                format!("has {MOST_FOR_A_USER} commands of this user, or what they left behind"),
+            ));
         }
         let cgroup = caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
         let folder = cgroups.folder(&cgroup);

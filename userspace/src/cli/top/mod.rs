@@ -16,7 +16,6 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use super::{print, unanswered};
-use crate::config::Config;
 use crate::daemon::control::{self, Answer, Call};
 use crate::daemon::top::Snapshot;
 use screen::Screen;
@@ -28,7 +27,7 @@ const SILENT_AFTER: Duration = Duration::from_secs(5);
 type News = Result<Arc<Snapshot>>;
 
 pub fn top(file: Option<&Path>) -> Result<ExitCode> {
-    let folder = Config::load(file)?.runtime_dir;
+    let folder = super::daemon_folder(file)?;
     // The terminal must be put back however this ends. Threads inherit the mask.
     let ending: SigSet = [Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM].into_iter().collect();
     ending.thread_block()?;

@@ -179,11 +179,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     tracing::info!("{status}");
     let _watchdog = service::feed_watchdog(move || watched.interceptor.is_alive());
 
-    let [mut ticks, mut trims] = [TICK, RELEASE_MEMORY_EVERY].map(|period| {
-        let mut interval = tokio::time::interval(period);
-        interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        interval
-    });
+    let [mut ticks, mut trims] = [TICK, RELEASE_MEMORY_EVERY].map(crate::intercept::ticks);
     while !daemon.is_spent() {
         let presence = attendance.as_mut().map(|attendance| &mut attendance.presence);
         let agents_change = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed));

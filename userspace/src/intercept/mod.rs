@@ -24,14 +24,15 @@ mod slots;
 use std::collections::HashMap;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
+use tokio::time::{Interval, MissedTickBehavior};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::config::{self, Served as ServedRange};
@@ -238,11 +239,18 @@ impl Drop for Interceptor {
     }
 }
 
+/// Ticks at once, and then in step with the heartbeat if `period` is a multiple of that. A daemon at rest so wakes less often.
+pub fn ticks(period: Duration) -> Interval {
+    static FIRST: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let mut ticks = tokio::time::interval_at((*FIRST).into(), period);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    ticks
+}
+
 impl Shared {
     /// One task both answers events and beats, so a beat proves that held SYNs are being answered.
     async fn answer_events(self: Arc<Self>, ring: AsyncFd<std::os::fd::OwnedFd>) {
-        let mut beats = tokio::time::interval(BEAT_EVERY);
-        beats.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut beats = ticks(BEAT_EVERY);
         loop {
             tokio::select! {
                 Ok(mut ready) = ring.readable() => {

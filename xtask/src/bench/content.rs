@@ -62,7 +62,7 @@ pub fn peer(binaries: &Path) -> Result<Vec<Figure>> {
     let [ours, direct] = medians(9, |round| {
         let file = origin.publish(&format!("file{round}"), 256 * MIB)?;
         (0..2).try_for_each(|_| holder.fetch(&file))?;
-        ballast.prepare(file.size)?;
+        ballast.prepare(3 * file.size)?;
         holder.sh("sleep 1.2; sync -f .")?;
         let rates = [rate(reader, "", &file)?, rate(reader, "nearwire run --", &file)?];
         reader.fetch(&file).map(|()| [rates[1], rates[0]])

@@ -9,11 +9,12 @@ mod writer;
 use std::future::pending;
 use std::io::IoSlice;
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::time::sleep;
+use tokio::time::{Sleep, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::Cache;
@@ -35,6 +36,7 @@ const HEAD_WITHIN: Duration = Duration::from_millis(100);
 /// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
 pub const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
 const DIAL_IDLE_AFTER: Duration = Duration::from_secs(1);
+const MOMENT: Duration = Duration::from_millis(20);
 /// A server's trust is renewed this often at most.
 const TRUST_EVERY: Duration = Duration::from_millis(250);
 
@@ -50,6 +52,7 @@ struct Connection<'a, D> {
     scheme: &'static str,
     has_answered: bool,
     trusted: Option<Instant>,
+    moment: Option<Pin<Box<Sleep>>>,
 }
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
@@ -57,7 +60,7 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
     let (endpoint, upstream) = (dial.endpoint(), Upstream::new(dial, server));
     let (buffer, scheme) = (BytesMut::new(), endpoint.scheme());
     let mut connection =
-        Connection { cache, program, buffer, upstream, flow, scheme, has_answered: false, trusted: None };
+        Connection { cache, program, buffer, upstream, flow, scheme, has_answered: false, trusted: None, moment: None };
     loop {
         let next = match connection.request().await {
             Continue(request) => match cache.repeat(&request, &endpoint).filter(|_| is_plain(&request)) {
@@ -141,7 +144,25 @@ impl<D: Dial> Connection<'_, D> {
         let sent = self.program.write_all(&mut [IoSlice::new(head), IoSlice::new(&repeat.body)]).await;
         repeat.record(&trace, sent.is_ok());
         self.renew_trust();
-        if sent.is_ok() { Continue(()) } else { Break(Ending::Reset) }
+        if sent.is_ok() { self.read_eagerly().await } else { Break(Ending::Reset) }
+    }
+
+    /// Waits a moment for the next request and for nothing else, which is much cheaper. The server is behind, so
+    /// nothing that it does is urgent. One timer serves all the requests that come until it runs out.
+    async fn read_eagerly(&mut self) -> Next {
+        if !self.buffer.is_empty() {
+            return Continue(());
+        }
+        let moment = self.moment.get_or_insert_with(|| Box::pin(sleep(MOMENT)));
+        tokio::select! {
+            biased;
+            // With that much room, the buffer is kept while it waits.
+            read = self.program.read(&mut self.buffer, 2 * HEAD_ROOM) => if read.is_err() {
+                return Break(Ending::Reset);
+            },
+            () = moment => self.moment = None,
+        }
+        Continue(())
     }
 
     async fn answer(&mut self, request: Request) -> Next {

@@ -192,7 +192,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
             },
             Some(Ok(())) = agents_change => daemon.follow_agents(),
             () = daemon.run_ended.notified() => {}
-            _ = trims.tick() => drop(tokio::task::spawn_blocking(crate::syscall::release_free_memory)),
+            _ = trims.tick() => drop(tokio::task::spawn_blocking(release_memory)),
             _ = ticks.tick() => daemon.sweep(),
         }
     }
@@ -218,6 +218,11 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     });
     drop((control, claim));
     Ok(())
+}
+
+fn release_memory() {
+    crate::tunnel::release_spares();
+    crate::syscall::release_free_memory();
 }
 
 impl Daemon {

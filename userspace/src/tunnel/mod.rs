@@ -32,6 +32,7 @@ use crate::swarm::Site;
 pub use agents::{Agents, Errand, Missed};
 pub use carrier::{Ends, Role};
 use codec::LEAST_WINDOW;
+pub use codec::release_spares;
 pub use frames::{Inside, Open, Opened, RECORD_HEADER, Spoken};
 use harvest::Harvests;
 use ledger::Ledger;

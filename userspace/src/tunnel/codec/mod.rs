@@ -12,6 +12,7 @@ mod tests;
 
 pub use decoder::{Decoder, Delivery, Kept, Wanted};
 pub use encoder::{Encoded, Encoder, Held};
+pub use packing::release_spares;
 
 /// The most that an encoder takes at once.
 pub const BATCH: usize = 512 * 1024;

@@ -2,9 +2,8 @@
 //!
 //! Each frame stands alone. So an idle stream holds no compressor, and none sees two programs' bytes.
 
-use std::cell::RefCell;
-
 use bytes::Bytes;
+use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
 
 use super::{BATCH, Malformed};
@@ -20,9 +19,22 @@ const LONGEST_UNPACKED: usize = 2 * BATCH;
 /// After each failure, twice as much is passed over before the next try, within these bounds.
 const PASSED_OVER: (usize, usize) = (64 * 1024, 8 << 20);
 
-thread_local! {
-    static COMPRESSOR: RefCell<Compressor<'static>> = RefCell::default();
-    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+/// A compressor has 3 MiB, which is too much to keep one for each thread.
+static COMPRESSORS: Mutex<Vec<Compressor<'static>>> = Mutex::new(Vec::new());
+static DECOMPRESSORS: Mutex<Vec<Decompressor<'static>>> = Mutex::new(Vec::new());
+
+fn with_spare<S: Default, T>(spares: &Mutex<Vec<S>>, using: impl FnOnce(&mut S) -> T) -> T {
+    let taken = spares.lock().pop();
+    let mut spare = taken.unwrap_or_default();
+    let result = using(&mut spare);
+    spares.lock().push(spare);
+    result
+}
+
+/// Frees the compressors and decompressors that are not in use.
+pub fn release_spares() {
+    COMPRESSORS.lock().clear();
+    DECOMPRESSORS.lock().clear();
 }
 
 pub struct Packer {
@@ -57,7 +69,7 @@ impl Packer {
         }
         // A try after a failure is cheap, since it will probably fail too.
         let level = LEVELS[if self.pause > 0 { 0 } else { self.level }];
-        let packed = COMPRESSOR.with_borrow_mut(|compressor| {
+        let packed = with_spare(&COMPRESSORS, |compressor| {
             compressor.set_compression_level(level).and_then(|()| compressor.compress(&bytes)).ok()
         });
         match packed.filter(|packed| packed.len() < bytes.len() - bytes.len() / 64) {
@@ -84,7 +96,7 @@ impl Packed {
         let Some(len) = self.unpacked_len.map(|len| len as usize) else { return Ok(self.bytes) };
         let unpack =
             |decompressor: &mut Decompressor<'_>| decompressor.decompress(&self.bytes, len.min(LONGEST_UNPACKED));
-        let bytes = DECOMPRESSOR.with_borrow_mut(unpack).ok().filter(|bytes| bytes.len() == len);
+        let bytes = with_spare(&DECOMPRESSORS, unpack).ok().filter(|bytes| bytes.len() == len);
         bytes.map(Bytes::from).ok_or(Malformed("a literal that does not unpack"))
     }
 }
@@ -105,6 +117,15 @@ mod tests {
         assert!((0..1024).filter(|_| is_tried()).count() < 20);
         assert!((0..130).any(|_| packer.pack(text.clone()).bytes.len() < 100));
         assert_eq!(packer.pack(text.clone()).unpack(), Ok(text));
+    }
+
+    #[test]
+    fn threads_that_take_turns_share_one_spare() {
+        let spares = Mutex::<Vec<u32>>::default();
+        for _ in 0..5 {
+            std::thread::scope(|scope| drop(scope.spawn(|| with_spare(&spares, |uses| *uses += 1))));
+        }
+        assert_eq!(*spares.lock(), [5]);
     }
 
     #[test]

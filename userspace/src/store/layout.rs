@@ -4,11 +4,14 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use super::{Result, StoreError};
 use crate::file::replace_file;
 
 const FORMAT: &str = "1";
+/// A daemon that has said that it has ended keeps the lock until its process is gone.
+const LET_GO_WITHIN: Duration = Duration::from_secs(3);
 
 /// Makes the folder ready, and locks it for as long as the result lives. A store of another format
 /// is refused before anything in it is opened for writing.
@@ -19,10 +22,14 @@ pub fn prepare(folder: &Path) -> Result<File> {
     }
     DirBuilder::new().mode(0o700).recursive(true).create(folder).map_err(unusable)?;
     let lock = File::open(folder).map_err(unusable)?;
-    lock.try_lock().map_err(|error| match error {
-        TryLockError::WouldBlock => StoreError::InUse(folder.into()),
-        TryLockError::Error(cause) => unusable(cause),
-    })?;
+    let deadline = Instant::now() + LET_GO_WITHIN;
+    while let Err(error) = lock.try_lock() {
+        match error {
+            TryLockError::WouldBlock if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(5)),
+            TryLockError::WouldBlock => return Err(StoreError::InUse(folder.into())),
+            TryLockError::Error(cause) => return Err(unusable(cause)),
+        }
+    }
     if !has_store(folder)? {
         replace_file(&folder.join("format"), format!("{FORMAT}\n").as_bytes(), 0o644).map_err(unusable)?;
     }

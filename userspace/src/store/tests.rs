@@ -305,6 +305,17 @@ fn a_newer_store_is_refused_untouched_and_so_is_one_in_use() {
 }
 
 #[test]
+fn a_store_that_is_about_to_be_let_go_of_is_waited_for() {
+    let folder = tempfile::tempdir().unwrap();
+    let lock = layout::prepare(folder.path()).unwrap();
+    std::thread::spawn(move || {
+        std::thread::sleep(Duration::from_millis(100));
+        drop(lock);
+    });
+    assert!(Store::open(folder.path(), 1 << 30).is_ok());
+}
+
+#[test]
 fn a_damaged_index_is_set_aside() {
     let folder = tempfile::tempdir().unwrap();
     Fixture::open(folder.path(), 16).write(1, &noise(1, MIB)).unwrap();

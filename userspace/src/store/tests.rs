@@ -377,6 +377,8 @@ fn an_index_that_is_found_damaged_in_use_is_set_aside_and_its_packs_go() {
     transaction.commit().unwrap();
     drop(database);
     let store = Fixture::open(folder.path(), 16);
+    // A write fails while the index is being replaced, so the keeper must be at rest until after ours.
+    store.settle();
     assert!(store.store.objects(key(3)).is_err());
     store.write(2, &noise(2, 100)).unwrap();
     store.settle();

@@ -1,11 +1,10 @@
-//! Content that needs permission, and content that its URL names by digest.
+//! Content that needs permission.
 
 use std::io::Read;
 
 use anyhow::Result;
 use nearwire_lab::{Host, KIB, Lab, MIB, Published, Transfer, eventually, noise};
 
-use crate::script::{End, SERVER4, Server};
 use crate::site::assert_copies;
 use crate::wire::Member;
 
@@ -131,66 +130,5 @@ fn a_member_without_permission_gets_no_list_of_a_private_file_s_chunks() -> Resu
         link.call("list", postcard::to_stdvec(&call).unwrap()).unwrap().len()
     });
     assert!(lengths[0] < 32 && lengths[1] < 32 && lengths[2] > 4 * 32, "{lengths:?}");
-    Ok(())
-}
-
-#[test]
-fn content_is_shared_only_if_it_matches_the_digest_in_its_url() -> Result<()> {
-    let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
-    for (seed, form) in [("blob", "v2/a/blobs/sha256:"), ("index", "dists/a/by-hash/SHA256/")] {
-        origin.publish(seed, 3 * MIB)?;
-        let path = format!("{form}{}", lab.dc.sh(&format!("sha256sum <www/{seed} | cut -c-64"))?);
-        // The program that asked gets what the server sent, as it would have.
-        lab.hosts[0].fetch(&origin.publish_from(&path, noise("wrong", 3 * MIB))?)?;
-        let right = origin.publish_from(&path, noise(seed, 3 * MIB))?;
-        lab.hosts.iter().rev().try_for_each(|host| host.fetch(&right))?;
-        assert_eq!(origin.answers(&right)?, [200, 200]);
-    }
-    Ok(())
-}
-
-#[test]
-fn those_who_follow_a_download_never_complete_it_if_it_fails_its_digest() -> Result<()> {
-    let lab = Lab::new(2)?;
-    let (_daemons, server) = (lab.site()?, Server::on(&lab.dc, SERVER4)?);
-    let (right, wrong) = ("r".repeat(100_000), "w".repeat(100_000));
-    lab.dc.write("right", &right)?;
-    let url = format!("http://{SERVER4}/v2/a/blobs/sha256:{}", lab.dc.sh("sha256sum <right | cut -c-64")?);
-    let file = Published { url, size: 100_000, hash: blake3::hash(wrong.as_bytes()) };
-    let head = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|Content-Length: 100000||";
-
-    let (first, upstream) = (lab.hosts[0].begin(&file)?, server.accept()?);
-    upstream.head()?;
-    upstream.say(&format!("{head}{}", &wrong[..60_000]))?;
-    let (done, mut followers) = (std::sync::atomic::AtomicBool::new(false), Vec::new());
-    let sent = std::thread::scope(|scope| {
-        // A byte now and then keeps the download from counting as stalled.
-        let dripping = scope.spawn(|| {
-            let drip = |_: &usize| {
-                std::thread::sleep(std::time::Duration::from_millis(20));
-                !done.load(std::sync::atomic::Ordering::Relaxed) && upstream.say("w").is_ok()
-            };
-            (0..30_000).take_while(drip).count()
-        });
-        let followed = lab.hosts.iter().try_for_each(|host| {
-            followers.push(host.transfer(&format!("{} --no-buffer", Transfer::under_run()), &file)?);
-            followers.last_mut().unwrap().read(1)
-        });
-        done.store(true, std::sync::atomic::Ordering::Relaxed);
-        followed.map(|()| dripping.join().unwrap())
-    })?;
-    upstream.say(&wrong[60_000 + sent..])?;
-    first.finish()?;
-    drop(upstream);
-
-    // Each follower now asks the server, which sends the right content, and that is not what they have had.
-    std::thread::spawn(move || {
-        while let Ok(asking) = server.accept() {
-            let answer = format!("{head}{right}");
-            std::thread::spawn(move || asking.head().and_then(|_| asking.say(&answer)));
-        }
-    });
-    followers.into_iter().for_each(|follower| assert!(follower.finish().unwrap_err().to_string().contains("failed")));
     Ok(())
 }

@@ -8,35 +8,35 @@ use nearwire_lab::{Daemon, Lab, Lender, eventually};
 
 use crate::script::{End, SERVER4, Server, lines};
 
-const GET: &str = "GET /a HTTP/1.1|Host: origin.test:8080||";
-const FRESH: &str = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|";
+pub const GET: &str = "GET /a HTTP/1.1|Host: origin.test:8080||";
+pub const FRESH: &str = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|";
 
-struct Bench {
-    programs: Lender,
-    server: Server,
-    _daemon: Daemon,
-    lab: Lab,
+pub struct Bench {
+    pub programs: Lender,
+    pub server: Server,
+    pub daemon: Daemon,
+    pub lab: Lab,
 }
 
 impl Bench {
-    fn new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         let lab = Lab::new(1)?;
         // Every connection is then dialled at once, so that the server can accept it.
-        let _daemon = lab.hosts[0].daemon("intercept.trust_recent = '0s'")?;
+        let daemon = lab.hosts[0].daemon("intercept.trust_recent = '0s'")?;
         Ok(Self {
             programs: lab.hosts[0].lender("nearwire run --")?,
             server: Server::on(&lab.dc, SERVER4)?,
-            _daemon,
+            daemon,
             lab,
         })
     }
 
-    fn connect(&self) -> Result<(TcpStream, TcpStream)> {
+    pub fn connect(&self) -> Result<(TcpStream, TcpStream)> {
         Ok((self.programs.connect(self.server.address)?, self.server.accept()?))
     }
 
     /// A connection on which `request` has reached the server as it was written.
-    fn ask(&self, request: &str) -> Result<(TcpStream, TcpStream)> {
+    pub fn ask(&self, request: &str) -> Result<(TcpStream, TcpStream)> {
         let (program, server) = self.connect()?;
         program.say(request)?;
         server.hear(request)?;
@@ -44,7 +44,7 @@ impl Bench {
     }
 
     /// The same, after `GET` has been answered with `head` and the body `hello`.
-    fn stored(&self, head: &str) -> Result<(TcpStream, TcpStream)> {
+    pub fn stored(&self, head: &str) -> Result<(TcpStream, TcpStream)> {
         let (program, server) = self.ask(GET)?;
         server.say(&format!("{head}Content-Length: 5||hello"))?;
         assert!(program.head()?.ends_with("|Cache-Status: nearwire; fwd=uri-miss; stored; share=no-fleet||"));

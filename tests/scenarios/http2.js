@@ -26,6 +26,10 @@ const routes = {
     stream.respond({ ...fresh, 'content-length': 4 })
     stream.write('part', () => setTimeout(() => stream.destroy(new Error('late')), 100))
   },
+  '/trailers': (stream, length) => {
+    stream.respond({ ...fresh, etag: '"1"', 'content-length': length }, { waitForTrailers: true })
+    stream.on('wantTrailers', () => stream.sendTrailers({ sum: length })).end(big.subarray(0, Number(length)))
+  },
   '/big': stream => {
     stream.respond(fresh)
     stream.end(big)
@@ -54,6 +58,7 @@ async function observe () {
   for (const [path, body] of [['/echo', big], ['/hints'], ['/reset'], ['/cut'], ['/cut'], ['/late-reset'], ['/late-reset']]) {
     console.log(await ask(session, path, body))
   }
+  for (const length of [0, 4, 4, 3 << 20]) console.log(await ask(session, `/trailers?${length}`))
   console.log([...new Set(await Promise.all(Array.from({ length: 8 }, () => ask(session, '/big'))))].join())
   console.log(new Set(await Promise.all(Array.from({ length: 300 }, () => ask(session, '/hints')))).size)
   stalled.destroy()
@@ -62,7 +67,10 @@ async function observe () {
 
 if (process.argv[2] === 'serve') {
   const server = http2.createSecureServer({ key: fs.readFileSync('server.key'), cert: fs.readFileSync('server.pem'), maxSessionMemory: 1000 })
-  server.on('stream', (stream, head) => routes[head[':path'].split('?')[0]](stream.on('error', () => {}))).listen(9443)
+  server.on('stream', (stream, head) => {
+    const [path, query] = head[':path'].split('?')
+    routes[path](stream.on('error', () => {}), query)
+  }).listen(9443)
 } else {
   observe().then(() => process.exit())
 }

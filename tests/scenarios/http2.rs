@@ -15,7 +15,7 @@ fn streams_trailers_resets_and_goaway_are_observed_as_they_are_direct() -> Resul
     let observe =
         |under: &str| daemon.host.sh(&format!("NODE_EXTRA_CA_CERTS=root.pem timeout 60 {under} node http2.js"));
     let direct = observe("")?;
-    for sign in [r#""sum":"7""#, r#""interim":103"#, r#""reset":13"#, r#""/cut","reset":2"#, "/leave"] {
+    for sign in [r#""sum":"7""#, r#""sum":"4""#, r#""interim":103"#, r#""reset":13"#, r#""/cut","reset":2"#, "/leave"] {
         assert!(direct.contains(sign), "{direct}");
     }
     assert_eq!(observe("nearwire run --")?, direct);

@@ -1,10 +1,13 @@
 //! Parts of objects: resumed, parallel, sought and aborted downloads.
 
 use std::io::Read;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Result;
 use nearwire_lab::{Lab, MIB, Published, Shape, eventually, noise};
 
+use crate::mock::Mock;
+use crate::script::SERVER4;
 use crate::site::assert_copies;
 
 #[test]
@@ -104,4 +107,65 @@ fn a_player_that_seeks_gets_the_right_bytes_and_a_second_one_gets_them_from_the_
     }
     assert!(daemons[1].count("/bytes/peers")? >= 4 * MIB);
     Ok(())
+}
+
+/// Backends that take turns, each with a tag of its own for the same file.
+fn backends(lab: &Lab, content: &[u8], turns: &'static [u8]) -> Result<Mock> {
+    let content = content.to_vec();
+    let asked = AtomicUsize::new(0);
+    Mock::on(&lab.dc, SERVER4, move |request| {
+        let backend = turns[asked.fetch_add(1, Relaxed) % turns.len()];
+        let fields = format!("Cache-Control: max-age=600|Accept-Ranges: bytes|Content-Type: a/b|ETag: \"{backend}\"");
+        request.answer_with(&fields, &content)
+    })
+}
+
+#[test]
+fn a_part_from_one_backend_breaks_no_download_from_another() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let _daemon = lab.hosts[0].daemon("")?;
+    let programs = lab.hosts[0].lender("nearwire run --")?;
+    let mut content = Vec::new();
+    noise("file", 4 * MIB).read_to_end(&mut content)?;
+    // One backend gives the parts, and may answer more before the other's turn comes.
+    let cases: [(&[&str], &[u8]); 4] = [
+        (&["0-999999"], &[1, 1, 2]),
+        (&["0-999999"], &[1, 2, 2]),
+        (&["1000000-1999999"], &[1, 1, 2]),
+        (&["0-999999", "2000000-2999999"], &[1, 1, 1, 2, 2]),
+    ];
+    for (n, (parts, turns)) in cases.into_iter().enumerate() {
+        let server = backends(&lab, &content, turns)?;
+        let start = format!("GET /{n}");
+        parts.iter().try_for_each(|part| server.ask(&programs, &start, &format!("Range: bytes={part}")).map(drop))?;
+        assert!(server.ask(&programs, &start, "")?.body == content, "{parts:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_file_that_changes_while_its_stored_start_is_being_read_arrives_as_it_was() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let old = origin.publish("file", 40 * MIB)?;
+    daemon.host.sh(&format!("nearwire run -- curl -sSf -o /dev/null --range 0-{} {}", 32 * MIB, old.url))?;
+    let mut download = daemon.host.begin(&old)?;
+    download.read(1)?;
+    origin.publish_from("file", noise("new", old.size))?;
+    download.finish()
+}
+
+#[test]
+fn a_download_whose_peer_dies_goes_on_from_a_backend_with_another_tag() -> Result<()> {
+    let lab = Lab::new(2)?;
+    let mut daemons = lab.site()?;
+    let mut content = Vec::new();
+    noise("file", 48 * MIB).read_to_end(&mut content)?;
+    let _server = backends(&lab, &content, &[1, 2, 2, 2])?;
+    let file = Published { url: format!("http://{SERVER4}/file"), size: 48 * MIB, hash: blake3::hash(&content) };
+    lab.hosts[0].fetch(&file)?;
+    let mut download = lab.hosts[1].begin(&file)?;
+    download.read(MIB)?;
+    daemons[0].kill()?;
+    download.finish()
 }

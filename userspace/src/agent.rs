@@ -113,7 +113,7 @@ impl Agent {
     }
 
     pub fn configure(&self, config: &Config, verifier: Option<Verifier>) {
-        self.cache.share_authorized(&config.cache.share_authorized);
+        self.cache.configure(&config.cache);
         *self.verifier.write() = verifier.map(Arc::new);
     }
 

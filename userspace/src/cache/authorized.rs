@@ -36,7 +36,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             return if is_its_own { self.take(answer).await } else { Continue(()) };
         }
         let length = answer.incoming.length().unwrap_or_default();
-        let described = rules::describe(self.request, response, length, &self.resource, answer.timing);
+        let described = rules::describe(&probe, response, length, &self.resource, answer.timing);
         let Ok((mut description, 0)) = described else {
             self.cache.forget(self.resource.key, None).await;
             return Continue(());

@@ -8,19 +8,23 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::authorized::learn_right;
+use super::coalescing::Coalescing;
 use super::delivery::{Content, Delivered, Delivery};
-use super::feed::feed;
-use super::known::{Cover, Known, cover};
+use super::feed::{feed, push};
+use super::known::{Known, is_covered};
 use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server, age_field};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::store::{Description, unix_millis};
-use crate::swarm::{Arrived, Survey};
+use crate::swarm::Survey;
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
 const WORTH_JOINING: u64 = 256 * 1024;
+
+/// After this long, a file's date is of a second that is over.
+const SETTLES_WITHIN: Duration = Duration::from_secs(1);
 
 /// A program that tries again after a timeout must not be put back on the download that timed out.
 pub const NOT_JOINED_AFTER: Duration = Duration::from_secs(1);
@@ -30,6 +34,15 @@ pub enum Outcome<I> {
     /// The caller is to pass on the server's response. Its head is given if it has been read.
     Pass(I, Option<Response>, CacheStatus),
     Failed(Failure),
+}
+
+/// What the site has for a request.
+enum Found {
+    Nothing,
+    Fresh(Known),
+    /// The server has confirmed it for another request that arrived with this one.
+    Confirmed(Known),
+    Stale(Known),
 }
 
 /// A step ends the exchange, or goes on with nothing sent to the program yet.
@@ -47,6 +60,8 @@ pub struct Exchange<'a, S, R> {
     pub status: CacheStatus,
     /// Set once we have hung up on the server for the site's copy. If that fails, we do not again.
     has_joined: bool,
+    /// Set once we have hung up on a file that had only just been written.
+    has_waited: bool,
 }
 
 /// What the server sent, after any interim responses.
@@ -67,9 +82,20 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     ) -> Outcome<S::Incoming> {
         let resource = cache.resource(request, endpoint).await;
         let status = CacheStatus { sharing: Some(cache.sharing(&resource)), ..cache.status() };
-        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }
-            .run(endpoint)
-            .await
+        Self {
+            cache,
+            resource,
+            request,
+            server,
+            reply,
+            meter,
+            survey: None,
+            status,
+            has_joined: false,
+            has_waited: false,
+        }
+        .run(endpoint)
+        .await
     }
 
     async fn run(mut self, endpoint: &Endpoint) -> Outcome<S::Incoming> {
@@ -87,39 +113,75 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     }
 
     async fn answer_from_site(&mut self, endpoint: &Endpoint) -> Step<S> {
-        let (cache, key, request, began) = (self.cache, self.resource.key, self.request, unix_millis());
-        let (meaning, mut known, stamp) = (self.resource.meaning, None::<Known>, cache.site.store.stamp(key));
-        let survey = cache.site.survey(key, |survey| {
-            survey.ignore_stalled(NOT_JOINED_AFTER);
-            known = Known::choose(request, meaning, survey, cache.written.lock().peek(&key).copied());
-            // Each request must have such a response confirmed, so none gains by waiting for another.
-            survey.waits = known.as_ref().is_none_or(|known| rules::is_fresh(request, &known.response, 0));
-            // When the server has answered since we began and that does not suit us, the next answer will not either.
-            let answered = || survey.descriptions().any(|description| description.validated > began);
-            known.as_ref().is_some_and(|known| known.fresh && known.cover == Cover::All) || answered()
-        });
-        let survey = self.survey.insert(survey.await);
-        let Some(known) = known else {
-            self.status.forwarded = Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
-            return Continue(());
+        let cache = self.cache;
+        let stamp = cache.site.store.stamp(self.resource.key);
+        let (survey, found) = self.look_up().await;
+        let survey = self.survey.insert(survey);
+        let (known, status) = match found {
+            Found::Nothing => {
+                self.status.forwarded = Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
+                return Continue(());
+            }
+            Found::Stale(known) => {
+                self.status.forwarded = Some("stale");
+                return self.revalidate(known).await;
+            }
+            Found::Confirmed(known) => {
+                (known, CacheStatus { forwarded: Some("stale"), confirmed: true, collapsed: true, ..self.status })
+            }
+            Found::Fresh(known) => {
+                let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
+                if let Some(body) = settled.and_then(|piece| cache.site.store.in_memory(piece)) {
+                    cache.repeats.add((self.request, endpoint), stamp, &known, body, self.status, cache.freshness());
+                }
+                let forwarded = (!known.is_covered).then_some("partial");
+                (known, CacheStatus { forwarded, ..self.status })
+            }
         };
-        if !known.is_usable() {
-            self.status.forwarded = Some(if known.fresh { "partial" } else { "stale" });
-            return self.revalidate(known).await;
-        }
-        let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
-        if let Some(body) = settled.and_then(|piece| cache.site.store.in_memory(piece)) {
-            cache.repeats.add((request, endpoint), stamp, &known, body, self.status);
-        }
         // A peer may have had the server confirm a version that we hold too.
         let ours = survey.holdings.descriptions().filter(|ours| ours.version == known.description.version);
         if ours.map(|ours| ours.validated).max().is_some_and(|ours| ours < known.description.validated) {
             self.renew(known.description.clone()).await;
         }
-        let status = CacheStatus { forwarded: (known.cover != Cover::All).then_some("partial"), ..self.status };
         self.serve(&known, known.description.clone(), status).await?;
         self.status.forwarded = Some("miss");
         Continue(())
+    }
+
+    /// Looks at the site, and waits for another request's answer for as long as that may spare us our own.
+    async fn look_up(&mut self) -> (Survey, Found) {
+        let Self { cache, request, ref resource, .. } = *self;
+        let mut coalescing = Coalescing::new(unix_millis());
+        let mut found = Found::Nothing;
+        let survey = cache.site.survey(resource.key, |survey| {
+            let observed = cache.observations.get(&resource.key);
+            survey.ignore_stalled(NOT_JOINED_AFTER);
+            survey.offers.retain(|_| !observed.has_bad_copy);
+            let is_answered = survey.descriptions().any(|description| coalescing.is_answered_since(description));
+            let Some(known) = Known::choose(cache, request, resource, survey) else {
+                found = Found::Nothing;
+                // When the server has answered since we began and that does not suit us, its next answer will not either.
+                return is_answered;
+            };
+            let may_share = !known.fresh && rules::may_share_confirmation(request, &known.response);
+            let is_confirmed = may_share && known.is_current && coalescing.shares(&known.description, unix_millis());
+            let may_wait =
+                may_share && !observed.is_volatile && rules::revalidation(request, &known.response).is_some();
+            survey.waits = may_wait || cache.freshness().is_fresh(request, &known.response, 0);
+            let is_file = known.response.fields.has("last-modified") || known.description.was_confirmed();
+            let is_enough = match known.fresh || is_confirmed {
+                true => known.is_covered || is_answered,
+                // After a first answer, only a file is likely to be confirmed by the next.
+                false => is_answered && !(may_wait && is_file && known.is_current),
+            };
+            found = match (known.fresh, is_confirmed) {
+                (true, _) => Found::Fresh(known),
+                (false, true) => Found::Confirmed(known),
+                (false, false) => Found::Stale(known),
+            };
+            is_enough
+        });
+        (survey.await, found)
     }
 
     async fn forward(&mut self) -> Step<S> {
@@ -145,40 +207,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         }
     }
 
-    async fn revalidate(&mut self, known: Known) -> Step<S> {
-        let Some(conditional) = rules::revalidation(self.request, &known.response) else {
-            return Continue(());
-        };
-        let answer = self.ask(&conditional, true).await?;
-        // What we cannot read may be about our condition, which the program did not set.
-        let Some(response) = &answer.response else { return Continue(()) };
-        if response.status != 304 {
-            let is_other = response.fields.one("etag") != known.response.fields.one("etag");
-            // The program may have the new version already, and we did not send its conditions.
-            let program_has_it = rules::plan(self.request, response, None) == Some(Plan::NotModified);
-            if program_has_it || is_other && matches!(response.status, 200..300 | 404 | 410) {
-                self.cache.forget(self.resource.key, Some(known.description.version)).await;
-            }
-            return if program_has_it { Continue(()) } else { self.take(answer).await };
-        }
-        let Some((renewed, response)) = rules::confirmed(&known.description, &known.response, response, answer.timing)
-        else {
-            self.cache.forget(self.resource.key, Some(known.description.version)).await;
-            return Continue(());
-        };
-        // A 304 that could not be stored is for this program alone.
-        let is_shared = rules::is_storable(self.request, &response).is_ok()
-            && rules::suits(self.request, &response, renewed.variant);
-        let renewed = Arc::new(Description { meaning: self.resource.meaning, ..renewed });
-        let kept = if is_shared { rules::kept(&renewed) } else { known.description.clone() };
-        if is_shared {
-            self.renew(kept.clone()).await;
-        }
-        let shown = Known { description: renewed, response, ..known };
-        self.serve(&shown, kept, CacheStatus { confirmed: true, ..self.status }).await
-    }
-
-    async fn renew(&mut self, description: Arc<Description>) {
+    pub async fn renew(&mut self, description: Arc<Description>) {
         let key = self.resource.key;
         let _ = self.cache.site.store.off_thread(move |store| store.renew(key, description)).await;
     }
@@ -205,9 +234,16 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             match described.and_then(|described| if incoming.is_clean() { Ok(described) } else { Err("connection") }) {
                 Ok((description, wanted)) => Content { description, response: &response, wanted },
                 Err(why) => {
+                    self.cache.report(key, &response);
                     return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
                 }
             };
+        if self.is_worth_asking_again(&content) {
+            drop(incoming);
+            self.has_waited = true;
+            tokio::time::sleep(SETTLES_WITHIN).await;
+            return Continue(());
+        }
         let opening = match self.resource.is_restricted {
             true => learn_right(Arc::make_mut(&mut content.description), &mut incoming).await,
             false => Bytes::new(),
@@ -224,28 +260,42 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let stored = reader.download().body.is_some();
         let detail = (!stored).then(|| if site.store.usage().failure.is_some() { "disk" } else { "no-room" });
         let status = CacheStatus { stored, detail, ..status };
-        feeder.push([Arrived::Bytes(opening)]);
+        if self.cache.observations.get(&key).has_bad_copy {
+            self.cache.observations.update(key, |observed| observed.has_bad_copy = false);
+        }
+        push(&incoming, &feeder, opening);
         feed(incoming, feeder, 0).await;
         ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)
     }
 
+    /// A large file that was written in this very second could never be confirmed, and would cross the WAN twice.
+    fn is_worth_asking_again(&self, Content { description, response, .. }: &Content<'_>) -> bool {
+        !self.has_waited
+            && !description.version.is_named()
+            && description.length.is_some_and(|length| length >= WORTH_JOINING)
+            && rules::is_just_written(response)
+            && rules::may_share_confirmation(self.request, response)
+            && !self.cache.freshness().is_fresh(self.request, response, 0)
+    }
+
     /// Whether the site has, or is fetching, the content that the server has begun to send us.
     async fn site_has(&mut self, Content { description, wanted, .. }: &Content<'_>) -> bool {
-        let is_covered = |survey: &mut Survey| {
+        let has_all = |survey: &mut Survey| {
             survey.ignore_stalled(NOT_JOINED_AFTER);
-            cover(survey, description.version, wanted) == Cover::All
+            is_covered(survey, description.version, wanted)
         };
 
         let is_checkable = description.version.is_named() && description.length.is_some();
-        if !is_checkable || wanted.end - wanted.start < WORTH_JOINING || self.has_joined {
+        let has_bad_copy = self.cache.observations.get(&self.resource.key).has_bad_copy;
+        if !is_checkable || wanted.end - wanted.start < WORTH_JOINING || self.has_joined || has_bad_copy {
             return false;
         }
         // Without the turn, we may be one of several that have just got this answer.
         if self.survey.as_ref().is_none_or(|survey| !survey.exclusive || survey.has_gaps) {
             self.survey = None;
-            self.survey = Some(self.cache.site.survey(self.resource.key, is_covered).await);
+            self.survey = Some(self.cache.site.survey(self.resource.key, has_all).await);
         }
-        self.has_joined = self.survey.as_mut().is_some_and(is_covered);
+        self.has_joined = self.survey.as_mut().is_some_and(has_all);
         self.has_joined
     }
 
@@ -253,7 +303,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     pub async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
         let (response, wanted) = (&shown.response, shown.wanted());
         let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
-        status.ttl = (!self.resource.is_restricted).then(|| rules::ttl(self.request, response, age));
+        status.ttl = (!self.resource.is_restricted).then(|| self.cache.freshness().ttl(self.request, response, age));
         let mut extra = vec![age_field(age)];
         let (code, length) = match shown.plan {
             Plan::NotModified => (Some((304, "Not Modified")), None),

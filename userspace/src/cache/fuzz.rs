@@ -1,7 +1,9 @@
 //! The heads of one exchange through all the cache's rules, for [`crate::fuzz`].
 
+use std::time::Duration;
+
 use super::resource::{Endpoint, Resource};
-use super::rules::{self, Plan, Timing};
+use super::rules::{self, Freshness, Plan, Summary, Timing};
 use crate::message::framing::Framing;
 use crate::message::{Request, Response};
 
@@ -32,7 +34,11 @@ pub fn exchange(parts: &[&[u8]]) -> bool {
             .complete()
             .is_none_or(|kept| !kept.fields.has("set-cookie"))
     );
-    rules::is_fresh(&request, &stored, rules::age(&description, TIMING.received + 1000));
+    Freshness { max_guess: Duration::from_secs(3600) }.is_fresh(
+        &request,
+        &stored,
+        rules::age(&description, TIMING.received + 1000),
+    );
     rules::revalidation(&request, &stored);
     if let Some(Plan::Part(range)) = rules::plan(&request, &stored, description.length) {
         assert!(!range.is_empty() && Some(range.end) <= description.length);
@@ -40,6 +46,7 @@ pub fn exchange(parts: &[&[u8]]) -> bool {
     }
     if let Some(again) = Response::parse(again).complete() {
         rules::confirmed(&description, &stored, &again, TIMING);
+        assert!(Summary::of(&again).matches(&Summary::of(&again)));
         let whole = description.length.unwrap_or(0);
         assert!(rules::continues(&stored, whole, &again, None).is_none_or(|start| start < whole));
     }

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Cache;
+use super::resource::Resource;
 use super::rules::{self, Plan};
 use crate::message::{Request, Response};
 use crate::store::{Description, Version, unix_millis};
@@ -12,46 +14,42 @@ pub struct Known {
     pub description: Arc<Description>,
     pub response: Response,
     pub plan: Plan,
+    /// It is from the request's own server, and this host knows of no change since.
+    pub is_current: bool,
     pub fresh: bool,
-    pub cover: Cover,
-}
-
-/// How much of the wanted content the site has.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Cover {
-    All,
-    /// The first byte, and not all after it.
-    Start,
-    NotStart,
+    /// The site has all of the wanted content.
+    pub is_covered: bool,
 }
 
 impl Known {
-    /// The newest response that suits `request`, for whose host name this host has that `meaning`.
-    /// `written` is when a program here last changed the resource.
-    pub fn choose(request: &Request, meaning: u64, survey: &Survey, written: Option<i64>) -> Option<Self> {
+    /// The newest response that suits `request`. One of another server counts only if ours can confirm it.
+    pub fn choose(cache: &Cache, request: &Request, resource: &Resource, survey: &Survey) -> Option<Self> {
         let suits = |description: &Arc<Description>| {
-            let response = Response::parse(&description.head).complete()?;
-            rules::suits(request, &response, description.variant).then(|| (description.clone(), response))
+            // An earlier release may have stored a server's error.
+            let response = Response::parse(&description.head).complete().filter(|response| response.status < 500)?;
+            let is_relevant = resource.is_server_of(description) || rules::is_portable(description, &response);
+            (is_relevant && rules::suits(request, &response, description.variant))
+                .then(|| (description.clone(), response))
         };
         let suitable = survey.descriptions().filter_map(suits);
         let (mut description, response) =
-            suitable.max_by_key(|(description, _)| (description.meaning == meaning, description.validated))?;
+            suitable.max_by_key(|(description, _)| (resource.is_server_of(description), description.validated))?;
         if description.length.is_none() {
             Arc::make_mut(&mut description).length = survey.length(description.version);
         }
         let plan = rules::plan(request, &response, description.length)?;
-        let fresh = description.meaning == meaning
-            // A response that came after the change may have been made before it.
-            && written.is_none_or(|at| at < description.validated.saturating_sub_unsigned(description.initial_age))
-            && rules::is_fresh(request, &response, rules::age(&description, unix_millis()));
-        let mut known = Self { fresh, ..Self::uncovered(description, response, plan) };
-        known.cover = cover(survey, known.description.version, &known.wanted());
+        let is_current = resource.is_server_of(&description)
+            && !cache.observations.get(&resource.key).outdates(&description, &response);
+        let fresh =
+            is_current && cache.freshness().is_fresh(request, &response, rules::age(&description, unix_millis()));
+        let mut known = Self { is_current, fresh, ..Self::uncovered(description, response, plan) };
+        known.is_covered = is_covered(survey, known.description.version, &known.wanted());
         let is_checked = !known.needs_checked_whole() || known.has_checked_whole(survey);
-        (is_checked && (known.cover == Cover::All || known.description.has_ranges)).then_some(known)
+        (is_checked && (known.is_covered || known.description.has_ranges)).then_some(known)
     }
 
     pub fn uncovered(description: Arc<Description>, response: Response, plan: Plan) -> Self {
-        Self { description, response, plan, fresh: false, cover: Cover::NotStart }
+        Self { description, response, plan, is_current: false, fresh: false, is_covered: false }
     }
 
     /// Of content that must match a digest, a part is given out only once the whole has been checked.
@@ -72,18 +70,9 @@ impl Known {
             Plan::Part(range) => range.clone(),
         }
     }
-
-    /// With only the start at hand, we would learn that the file has changed when it is too late.
-    /// Without the start, the request for it tells us in time.
-    pub fn is_usable(&self) -> bool {
-        self.fresh && self.cover != Cover::Start
-    }
 }
 
-pub fn cover(survey: &Survey, version: Version, wanted: &Range<u64>) -> Cover {
-    match first_gap(&survey.extents(version), wanted.start) {
-        gap if gap >= wanted.end => Cover::All,
-        gap if gap > wanted.start => Cover::Start,
-        _ => Cover::NotStart,
-    }
+/// Whether the site has, or is fetching, all that is `wanted` of a version.
+pub fn is_covered(survey: &Survey, version: Version, wanted: &Range<u64>) -> bool {
+    first_gap(&survey.extents(version), wanted.start) >= wanted.end
 }

@@ -1,7 +1,8 @@
 //! The rule that keeps a forged `Host` from poisoning a name.
 //!
 //! A program chooses both the address that it connects to and the name that it sends. So a response
-//! is keyed by name only if we resolved that name to that address ourselves.
+//! counts as the name's own only if we resolved that name to that address ourselves. A certificate
+//! is not enough, since a staging server has one too.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -33,6 +34,20 @@ struct Known {
     meaning: u64,
 }
 
+impl Known {
+    fn has(&self, address: IpAddr) -> bool {
+        self.addresses.iter().any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS)
+    }
+}
+
+pub enum Resolution {
+    /// With the name's meaning.
+    Found(u64),
+    /// With when the lookup began, and a token that is cancelled at its end.
+    Pending(Instant, CancellationToken),
+    Unknown,
+}
+
 pub struct Names {
     known: Mutex<LruCache<String, Known>>,
     lookups: Arc<Semaphore>,
@@ -46,29 +61,32 @@ impl Names {
     /// What the name in `host` means here, if our own resolver gives `address` for it.
     pub async fn meaning(self: &Arc<Self>, host: &[u8], address: IpAddr) -> Option<u64> {
         let name = dns_name(host)?;
-        let has_address =
-            |known: &Known| known.addresses.iter().any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS);
-        let (began, done) = {
-            let mut names = self.known.lock();
-            let known = names.get_or_insert_mut_ref(name.as_str(), Known::default);
-            if has_address(known) {
-                return Some(known.meaning);
-            }
-            let is_due = known
-                .lookup
-                .as_ref()
-                .is_none_or(|(began, done)| done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER);
-            if is_due && let Ok(permit) = self.lookups.clone().try_acquire_owned() {
-                let done = known.lookup.insert((Instant::now(), CancellationToken::new())).1.clone();
-                tokio::spawn(self.clone().look_up(name.clone(), (done.drop_guard(), permit)));
-            }
-            match known.lookup.clone() {
-                Some(lookup) if !known.doubtful => lookup,
-                _ => return None,
-            }
+        let (began, done) = match self.resolve(&name, address) {
+            Resolution::Found(meaning) => return Some(meaning),
+            Resolution::Pending(began, done) => (began, done),
+            Resolution::Unknown => return None,
         };
         let _ = tokio::time::timeout_at((began + WAIT_FOR_LOOKUP).into(), done.cancelled()).await;
-        self.known.lock().peek(&name).filter(|known| has_address(known)).map(|known| known.meaning)
+        self.known.lock().peek(&name).filter(|known| known.has(address)).map(|known| known.meaning)
+    }
+
+    /// Begins a lookup, if one is due and may find `address`.
+    pub fn resolve(self: &Arc<Self>, name: &str, address: IpAddr) -> Resolution {
+        let mut names = self.known.lock();
+        let known = names.get_or_insert_mut_ref(name, Known::default);
+        if known.has(address) {
+            return Resolution::Found(known.meaning);
+        }
+        let is_due =
+            known.lookup.as_ref().is_none_or(|(began, done)| done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER);
+        if is_due && let Ok(permit) = self.lookups.clone().try_acquire_owned() {
+            let done = known.lookup.insert((Instant::now(), CancellationToken::new())).1.clone();
+            tokio::spawn(self.clone().look_up(name.to_owned(), (done.drop_guard(), permit)));
+        }
+        match known.lookup.clone() {
+            Some((began, done)) if !known.doubtful => Resolution::Pending(began, done),
+            _ => Resolution::Unknown,
+        }
     }
 
     async fn look_up(self: Arc<Self>, name: String, _until_done: impl Send) {
@@ -104,6 +122,10 @@ fn meaning(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
     if name.contains('.') && !addresses.iter().any(is_private) && !listed.any(|word| word.eq_ignore_ascii_case(name)) {
         return 0;
     }
+    fingerprint(addresses)
+}
+
+pub fn fingerprint(addresses: &[IpAddr]) -> u64 {
     let sorted: BTreeSet<String> = addresses.iter().map(|address| format!("{address} ")).collect();
     let digest = blake3::hash(String::from_iter(sorted).as_bytes());
     digest.as_bytes().first_chunk().copied().map_or(1, u64::from_le_bytes)

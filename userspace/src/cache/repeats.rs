@@ -11,7 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::known::Known;
-use super::rules::{self, Plan};
+use super::rules::{self, Freshness, Plan};
 use super::sides::{CacheStatus, Opening, age_field};
 use super::{Cache, Endpoint};
 use crate::activity::Trace;
@@ -52,14 +52,15 @@ impl Repeats {
         known: &Known,
         body: Bytes,
         status: CacheStatus,
+        freshness: Freshness,
     ) {
         let (response, age) = (&known.response, rules::age(&known.description, unix_millis()));
         let left = 999 - age % 1000;
         let is_plain = known.plan == Plan::Whole && response.status == 200 && !rules::is_prefetch(request);
         let is_short = request.fields.raw().len() + response.fields.raw().len() <= LONGEST_HEADS;
-        if is_plain && is_short && rules::is_fresh(request, response, age.saturating_add(left)) {
+        if is_plain && is_short && freshness.is_fresh(request, response, age.saturating_add(left)) {
             let (status, until) = (
-                CacheStatus { ttl: Some(rules::ttl(request, response, age)), ..status },
+                CacheStatus { ttl: Some(freshness.ttl(request, response, age)), ..status },
                 Instant::now() + Duration::from_millis(left),
             );
             let repeat = Repeat {

@@ -3,8 +3,13 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::names::fingerprint;
 use super::rules;
-use crate::store::{Algorithm, CacheKey, Digest};
+use crate::store::{Algorithm, CacheKey, Description, Digest, UNRESOLVED};
+
+/// The meaning of a name that is the same everywhere. Under TLS it is 1, because 0 there says that none was recorded.
+const PUBLIC: u64 = 0;
+const PUBLIC_CERTIFIED: u64 = 1;
 
 /// The server at the other end of a program's connection.
 #[derive(Clone, PartialEq)]
@@ -31,10 +36,13 @@ pub struct Resource {
     pub digest: Option<Digest>,
     /// The server's address is part of the key.
     pub is_by_address: bool,
+    /// The server has proved its name, and our resolver gives its address for that.
+    is_certified_and_resolved: bool,
 }
 
 impl Resource {
     /// With a `meaning`, the name in `host` is known to be that of the address, and only the server's port counts.
+    /// A name that was proved by TLS has one key at every address, since a CDN gives each lookup other ones.
     pub fn new(host: &[u8], target: &[u8], server: &Endpoint, meaning: Option<u64>, is_restricted: bool) -> Self {
         let (host, scheme, port) =
             (String::from_utf8_lossy(host).to_ascii_lowercase(), server.scheme(), server.address.port());
@@ -58,7 +66,24 @@ impl Resource {
             format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default()),
         );
         let is_by_address = server.certified.is_none() && meaning.is_none();
-        Self { key, url, meaning: meaning.unwrap_or(0), is_restricted, digest: named_digest(&path), is_by_address }
+        let is_certified_and_resolved = server.certified.is_some() && meaning.is_some();
+        let meaning = match (&server.certified, meaning) {
+            (None, meaning) => meaning.unwrap_or(PUBLIC),
+            (Some(_), Some(PUBLIC)) => PUBLIC_CERTIFIED,
+            (Some(_), Some(meaning)) => meaning,
+            (Some(_), None) => UNRESOLVED | fingerprint(&[server.address.ip()]),
+        };
+        Self { key, url, meaning, is_restricted, digest: named_digest(&path), is_by_address, is_certified_and_resolved }
+    }
+
+    /// Whether a stored response came from this server. One with no recorded meaning counts as from the name's own.
+    pub fn is_server_of(&self, description: &Description) -> bool {
+        description.meaning == self.meaning || self.is_certified_and_resolved && description.meaning == 0
+    }
+
+    /// Whether the name may mean another server on another host, or to another program.
+    pub fn may_have_other_servers(&self) -> bool {
+        ![PUBLIC, PUBLIC_CERTIFIED].contains(&self.meaning)
     }
 }
 
@@ -105,6 +130,24 @@ pub mod tests {
         assert_eq!(secure, key("files.test", "192.0.2.2:80", Some("files.test"), None));
         assert!(![honest, key("files.test", "192.0.2.1:80", Some("evil.test"), None)].contains(&secure));
         assert_ne!(resource("/a", true).key, resource("/a", false).key);
+    }
+
+    #[test]
+    fn under_tls_a_copy_is_of_this_server_only_if_the_name_meant_the_same() {
+        let at = |address, meaning| Resource::new(b"a.test", b"/", &endpoint(address, Some("a.test")), meaning, false);
+        let stored = |meaning| Description { meaning, ..Description::clone(&crate::store::tests::description(0)) };
+        let servers = [
+            at("192.0.2.1:443", Some(0)),
+            at("192.0.2.1:443", Some(77)),
+            at("192.0.2.1:443", None),
+            at("192.0.2.2:443", None),
+        ];
+        for (n, asked) in servers.iter().enumerate() {
+            for (m, sender) in servers.iter().enumerate() {
+                assert_eq!(asked.is_server_of(&stored(sender.meaning)), n == m);
+            }
+        }
+        assert_eq!(servers.map(|asked| asked.is_server_of(&stored(0))), [true, true, false, false]);
     }
 
     #[test]

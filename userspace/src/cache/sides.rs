@@ -57,10 +57,15 @@ pub trait Incoming: Send + 'static {
     /// The body's length if the head gave it, or else why the body cannot be stored.
     fn length(&self) -> Result<Option<u64>, &'static str>;
 
-    /// Whether nothing that the program sent earlier can have had a part in it.
+    /// Whether nothing that the program or the server sent earlier can have had a part in it.
     fn is_clean(&self) -> bool;
 
     fn data(&mut self) -> impl Future<Output = Result<Data, Failure>> + Send;
+
+    /// The trailers of a body of known length, once its last byte has been given. HTTP/1 has none there.
+    fn trailers(&self) -> Option<Bytes> {
+        None
+    }
 }
 
 /// The head of a response to a program.
@@ -90,6 +95,9 @@ pub trait Reply: Send {
 
     /// Sends some of `spans`, and returns how many bytes: 0 if the first is a file that cannot be read.
     fn data(&mut self, spans: &[Span]) -> impl Future<Output = io::Result<u64>> + Send;
+
+    /// Says that the last byte will not be the end, although the length is known.
+    fn expect_trailers(&mut self) {}
 
     fn end(&mut self, trailers: Option<Bytes>) -> impl Future<Output = io::Result<()>> + Send;
 }

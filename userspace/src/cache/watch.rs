@@ -170,9 +170,7 @@ impl Cache {
         if arriving.is_some() || written.is_some() {
             let key = self.resource(request, &dial.endpoint()).await.key;
             if let Some(at) = written {
-                let mut all = self.written.lock();
-                let known = all.get_or_insert_mut(key, || at);
-                *known = at.max(*known);
+                self.observations.update(key, |observed| observed.written = observed.written.max(Some(at)));
             }
             if let Some(arriving) = arriving
                 && self.site.store.lookup(key).await.is_empty()
@@ -216,6 +214,10 @@ impl<R: Reply> Reply for Tapped<'_, R> {
         let bytes = span.load().await.unwrap_or_default();
         pour(&mut self.tap, &bytes);
         self.reply.data(&[Span::Memory(bytes)]).await
+    }
+
+    fn expect_trailers(&mut self) {
+        self.reply.expect_trailers();
     }
 
     async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {

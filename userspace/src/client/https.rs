@@ -72,6 +72,7 @@ impl Https<'_> {
         who: Program,
     ) -> Option<(Stream, Ending)> {
         let (tls, address) = (self.tls.clone(), self.way.dialer.address());
+        self.cache.resolve_ahead(&name, address.ip());
         let (server, protocol) = match (tls.verifier.recent(&name, address, offer), &self.server) {
             _ if tls.programs.is_spliced(&who) => return None,
             (Some(Verdict::Unfit), _) => return None,

@@ -65,7 +65,7 @@ impl Client {
     }
 
     pub fn configure(&self, config: &Config, tls: Option<Tls>) {
-        self.cache.share_authorized(&config.cache.share_authorized);
+        self.cache.configure(&config.cache);
         *self.settings.write() = Settings {
             http_ports: config.intercept.http_ports.clone(),
             tls_ports: config.tls_ports().to_vec(),

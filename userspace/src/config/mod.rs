@@ -104,10 +104,17 @@ pub struct Https {
     pub containers: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cache {
     pub share_authorized: Hosts,
+    pub guess_lifetime: Span,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { share_authorized: Hosts::default(), guess_lifetime: Span(Duration::ZERO) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -89,6 +89,11 @@ impl Framing {
                 };
                 return Some((Part::Content, taken as usize));
             }
+            // An extension may be of any length, and is skipped unread.
+            Self::Chunked(Chunked::Extension(_)) if !b"\r\n".contains(&bytes[0]) => {
+                let end = bytes.iter().position(|byte| matches!(byte, b'\r' | b'\n'));
+                return Some((Part::Frame, end.unwrap_or(bytes.len())));
+            }
             Self::Chunked(state) => state,
         };
         *self = state.after(bytes[0])?;
@@ -137,7 +142,6 @@ impl Chunked {
             (Self::ContentFeed, b'\n', _) => Self::FirstDigit,
             (Self::LastFeed, b'\n', _) => return Some(Framing::DONE),
             (_, b'\n', _) => return None,
-            (Self::Extension(size), ..) => Self::Extension(size),
             (Self::TrailerStart, b'\r', _) => Self::LastFeed,
             (Self::Trailer, b'\r', _) => Self::TrailerFeed,
             (Self::TrailerStart | Self::Trailer, ..) => Self::Trailer,

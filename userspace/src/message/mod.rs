@@ -179,6 +179,10 @@ impl Request {
         persists(self.minor, &self.fields)
     }
 
+    pub fn with_method(&self, method: &str) -> Option<Self> {
+        Self::parse(&[method.as_bytes(), &self.fields.raw[self.method.end..]].concat()).complete()
+    }
+
     /// This request without the fields named in `without`, and with those in `with`. It offers no other
     /// protocol, since its answer is for us to read.
     pub fn changed(&self, without: &[&str], with: &[(&str, &[u8])]) -> Option<Self> {

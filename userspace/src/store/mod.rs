@@ -44,7 +44,9 @@ pub use layout::has_store;
 use memory::Memory;
 pub use memory::{MEMORY_LASTS, Passing};
 use object::BodyId;
-pub use object::{Access, CacheKey, Description, OPENING, Object, Piece, Variant, Variants, Version, unix_millis};
+pub use object::{
+    Access, CacheKey, Description, OPENING, Object, Piece, UNRESOLVED, Variant, Variants, Version, unix_millis,
+};
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
 pub use stamps::Stamp;

@@ -79,7 +79,7 @@ pub struct Description {
     pub length: Option<u64>,
     /// Whether the server will send the rest of a part, so that a part is worth keeping.
     pub has_ranges: bool,
-    /// Where the server's name was one that hosts may resolve differently, a digest of its addresses. Else 0.
+    /// Tells apart the servers that one name may mean. The cache sets and compares it.
     pub meaning: u64,
     pub access: Access,
     /// The request had one, so the URL may say something about its user.
@@ -94,7 +94,21 @@ pub struct Description {
     pub initial_age: u64,
 }
 
+/// These bits are set in a `meaning` if the program went to an address that our resolver did not give for the name.
+pub const UNRESOLVED: u64 = 0xffff << 48;
+
 impl Description {
+    /// Whether storing this removes `older`. What came from an unresolved address leaves the name's own copy alone.
+    pub(super) fn displaces(&self, older: &Self) -> bool {
+        let is_unresolved = |description: &Self| description.meaning & UNRESOLVED == UNRESOLVED;
+        self.version == older.version || self.variant == older.variant && is_unresolved(self) == is_unresolved(older)
+    }
+
+    /// Whether the server has given or confirmed this version again since it was first fetched.
+    pub fn was_confirmed(&self) -> bool {
+        self.validated > self.changed
+    }
+
     /// Notes the right to restricted content, and makes it part of the version. A server that gives
     /// two users different content under one tag then does not get one served the other's.
     pub fn set_right(&mut self, opening: &[u8]) {

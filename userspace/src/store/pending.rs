@@ -40,9 +40,7 @@ impl Change {
                     (None, Some(piece)) => Object { description: description.clone(), pieces: vec![*piece] },
                     (None, None) => return kept.collect(),
                 };
-                let others = kept.filter(|old| {
-                    old.description.variant != description.variant && old.description.version != description.version
-                });
+                let others = kept.filter(|old| !description.displaces(&old.description));
                 [new].into_iter().chain(others).take(MOST_VARIANTS).collect()
             }
             Self::Remove(None) => Vec::new(),

@@ -41,6 +41,13 @@ impl Store {
         self.index.standing(&key)
     }
 
+    /// Unlike [`Self::standing`], it counts a pin that awaits its commit.
+    pub fn is_pinned(&self, key: CacheKey) -> Result<bool> {
+        let is_pin = |(marked, event): &(CacheKey, Event)| *marked == key && matches!(event, Event::Pinned(_));
+        let is_pending = self.pending.lock().batch.events.iter().any(is_pin);
+        Ok(is_pending || matches!(self.standing(key)?, Some(Standing::Pinned(_))))
+    }
+
     /// Keeps a key from eviction until this Unix second. Pins may take half of the store, so that it can still cache.
     pub fn pin(&self, key: CacheKey, until: u64) -> Result<()> {
         let size: u64 = self.objects(key)?.iter().map(Object::stored_bytes).sum();
@@ -67,7 +74,20 @@ impl Store {
                 };
             }
         }
-        Ok(true)
+        self.matches_its_digest(object).await
+    }
+
+    async fn matches_its_digest(self: &Arc<Self>, object: &Object) -> Result<bool> {
+        let body = object.pieces.first().and_then(|piece| self.open_body(piece));
+        let Some((digest, body)) = object.description.digest.as_ref().zip(body) else { return Ok(true) };
+        let mut check = digest.check();
+        let mut offset = 0;
+        while offset < body.len() {
+            let bytes = body.read(offset).await?.first().ok_or(StoreError::Damaged)?.load().await?;
+            check.add(&bytes);
+            offset += bytes.len() as u64;
+        }
+        Ok(check.passes())
     }
 
     pub fn note(&self, key: CacheKey) -> Result<Option<Vec<u8>>> {

@@ -250,14 +250,21 @@ impl Site {
     }
 }
 
+/// Asks a member what it has under `key`. If it has the turn, this waits up to `wait` for the end of that.
 async fn describe(fleet: &Fleet, node: NodeId, key: CacheKey, wait: Duration) -> Option<(Vec<Offer>, Described)> {
     let member = fleet.members().get(&node)?.clone();
-    let mut described =
-        member.call_unless_gone(&Describe { key, wait: wait.as_millis() as u32 }, wait + ANSWER_WITHIN).await.ok()?;
-    let ahead = described.now.saturating_sub(unix_millis());
+    let asked = unix_millis();
+    let mut described = member.call_unless_gone(&Describe { key, wait: 0 }, ANSWER_WITHIN).await.ok()?;
+    // Its clock is read by a call that does not wait, and so that nothing seems newer than it is.
+    let ahead = described.now.saturating_sub(asked);
+    if described.busy && !wait.is_zero() {
+        let call = Describe { key, wait: wait.as_millis() as u32 };
+        described = member.call_unless_gone(&call, wait + ANSWER_WITHIN).await.ok()?;
+    }
     let offers = std::mem::take(&mut described.objects).into_iter().map(|(mut description, extents)| {
         let times = Arc::make_mut(&mut description);
-        (times.validated, times.changed) = (times.validated.saturating_sub(ahead), times.changed.saturating_sub(ahead));
+        times.validated = times.validated.saturating_sub(ahead);
+        times.changed = times.changed.saturating_sub(ahead);
         Offer { member: member.clone(), description, extents }
     });
     Some((offers.collect(), described))

@@ -3,7 +3,9 @@
 //! A source that fails is replaced in mid-body, and the program does not notice. Only a failure of
 //! its own request to the server reaches it.
 
+mod reserve;
 mod resume;
+mod sent;
 mod sources;
 
 use std::ops::Range;
@@ -19,7 +21,8 @@ use crate::message::Response;
 use crate::metrics::Source;
 use crate::store::{Description, Span};
 use crate::swarm::{Ending, Read, Reader, Supply};
-use resume::Sent;
+use reserve::Reserved;
+use sent::Sent;
 use sources::{Origin, Shunned, Tap};
 
 /// How long another program's or host's download may stand still before we ask the server ourselves.
@@ -36,6 +39,13 @@ pub struct Content<'a> {
     pub wanted: Range<u64>,
 }
 
+impl Content<'_> {
+    /// Whether what is wanted runs to the end of the content.
+    fn reaches_the_end(&self) -> bool {
+        self.description.length.is_none_or(|length| self.wanted.end == length)
+    }
+}
+
 pub enum Delivered {
     Whole,
     /// The content could not be had after all, and the program can still be given another response.
@@ -50,15 +60,20 @@ enum Stop {
     /// It had no more of what is wanted.
     Drained,
     Stalled,
+    /// With what it has, the content would not match its digest.
+    Damaged,
     Failed(Failure),
 }
 
-pub struct Delivery<'a, 'e, S, R> {
+pub struct Delivery<'a, 'e, S: Server, R> {
     exchange: &'a mut Exchange<'e, S, R>,
     content: Content<'a>,
     /// The head, until it is given to the program.
     head: Option<(Opening<'a>, CacheStatus)>,
     sent: Sent,
+    /// The ranges after the start that the site lacks, until they are reserved.
+    gaps: Vec<Range<u64>>,
+    reserved: Vec<Reserved<S::Incoming>>,
     shunned: Shunned,
     patience: Duration,
 }
@@ -76,6 +91,8 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             content,
             head: Some((opening, status)),
             sent: Sent::default(),
+            gaps: Vec::new(),
+            reserved: Vec::new(),
             shunned: Shunned::default(),
             patience,
         }
@@ -90,6 +107,9 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         }
         let trailers = loop {
             if self.content.wanted.is_empty() {
+                if !self.sent.may_end(&[]) {
+                    return Delivered::Failed(Failure::Broken);
+                }
                 break None;
             }
             let found = match next.take() {
@@ -97,11 +117,18 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 None => self.find().await,
             };
             self.exchange.survey = None;
+            if matches!(found, Ok(Some(_))) && !self.gaps.is_empty() {
+                let gaps = std::mem::take(&mut self.gaps);
+                if let Err(error) = self.reserve(gaps).await {
+                    self.give_up_part(&error).await;
+                    return Delivered::NothingSent;
+                }
+            }
             let failure = match found {
                 Ok(None) => continue,
                 Ok(Some(tap)) => match self.drain(tap).await {
                     Stop::Done(trailers) => break trailers,
-                    Stop::Drained | Stop::Stalled => continue,
+                    Stop::Drained | Stop::Stalled | Stop::Damaged => continue,
                     Stop::Failed(failure) => failure,
                 },
                 Err(failure) => failure,
@@ -140,6 +167,9 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         }
         match (stop, &tap.supply) {
             (stop @ (Stop::Done(_) | Stop::Failed(Failure::ProgramGone)), _) => return stop,
+            (Stop::Damaged, _) => {
+                self.exchange.cache.observations.update(self.exchange.resource.key, |seen| seen.has_bad_copy = true);
+            }
             (Stop::Drained, _) if has_moved => {}
             (Stop::Failed(failure), _) if tap.origin == Origin::Server => {
                 return Stop::Failed(failure);
@@ -153,10 +183,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             _ if !has_moved => self.shunned.add(&tap, false),
             _ => {}
         }
-        if let (Supply::Stored { start, body }, false) = (&tap.supply, self.content.description.version.is_validated())
-        {
-            self.sent.add_stored(body, from - start..self.content.wanted.start - start).await;
-        }
+        self.sent.add_unseen(&tap.supply, from..self.content.wanted.start);
         Stop::Drained
     }
 
@@ -180,7 +207,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                     }
                 }
                 Read::Ended(Ending::Complete(trailers)) if tap.runs_to_the_end() => {
-                    return Stop::Done(trailers);
+                    return if self.sent.may_end(&[]) { Stop::Done(trailers) } else { Stop::Damaged };
                 }
                 Read::Ended(Ending::Complete(_)) | Read::Lost => return Stop::Drained,
                 Read::Ended(Ending::Stalled) => return Stop::Stalled,
@@ -188,7 +215,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 Read::Ended(Ending::Broken) => return Stop::Failed(Failure::Broken),
             }
         }
-        Stop::Done(None)
+        Stop::Done(tap.trailers(self.content.wanted.end))
     }
 
     async fn wait_for(&mut self, reader: &Reader, origin: Origin) -> Result<Read, Stop> {
@@ -212,15 +239,27 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             left -= span.len();
             span.len() > 0
         });
-        let is_borrowed = matches!(tap.supply, Supply::Arriving(_)) && tap.origin != Origin::Server;
+        let is_borrowed = matches!(tap.supply, Supply::Arriving(_)) && tap.origin.source() != Source::Wan;
+        if is_borrowed && self.content.wanted.start == 0 && self.content.reaches_the_end() {
+            self.sent.check_against(self.content.description.digest.as_ref());
+        }
         let must_hash = is_borrowed && !self.content.description.version.is_validated();
-        if must_hash {
-            spans = self.sent.add(spans).await.ok_or(Stop::Drained)?;
+        if must_hash || self.sent.is_checked() {
+            let runs = sent::load(spans).await.ok_or(Stop::Drained)?;
+            let length: u64 = runs.iter().map(|run| run.len() as u64).sum();
+            if self.content.wanted.start + length == self.content.wanted.end && !self.sent.may_end(&runs) {
+                return Err(Stop::Damaged);
+            }
+            self.sent.add(&runs).await;
+            spans = runs.into_iter().map(Span::Memory).collect();
         }
         if let (Some((_, status)), Origin::Peer(_)) = (&mut self.head, tap.origin) {
             status.detail = status.detail.or(Some("peer"));
         }
         self.open();
+        if tap.trailers(self.content.wanted.end).is_some() {
+            self.exchange.reply.expect_trailers();
+        }
 
         let mut rest = &mut spans[..];
         while !rest.is_empty() {
@@ -245,7 +284,7 @@ impl Origin {
         match self {
             Self::Here => Source::Local,
             Self::Peer(_) => Source::Peers,
-            Self::Server => Source::Wan,
+            Self::Server | Self::Reserved => Source::Wan,
         }
     }
 }

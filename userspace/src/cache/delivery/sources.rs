@@ -3,6 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
+use super::reserve::{Reserved, later_gaps};
 use super::{Content, Delivery};
 use crate::cache::feed::feed;
 use crate::cache::rules;
@@ -26,12 +29,28 @@ pub enum Origin {
     Peer(NodeId),
     /// Our own request.
     Server,
+    /// Our own request, whose answer has waited unread. The server may have given up on it meanwhile.
+    Reserved,
+}
+
+/// Why the server did not send a range.
+pub enum RangeError {
+    /// It may next time.
+    Failed(Failure),
+    /// It has another version, or will not send this one.
+    Refused,
 }
 
 impl Tap {
     /// Whether the content ends where this tap does, when nobody knew its length beforehand.
     pub fn runs_to_the_end(&self) -> bool {
         matches!(&self.supply, Supply::Arriving(reader) if reader.download().range.end == u64::MAX)
+    }
+
+    /// The trailers that follow the content at `end`.
+    pub fn trailers(&self, end: u64) -> Option<Bytes> {
+        let Supply::Arriving(reader) = &self.supply else { return None };
+        reader.download().trailers().filter(|_| reader.download().range.end == end)
     }
 }
 
@@ -66,13 +85,19 @@ impl Shunned {
 impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     /// `None` means that we have learned something, and must look again.
     pub(super) async fn find(&mut self) -> Result<Option<Tap>, Failure> {
+        if self.sent.is_damaged() {
+            self.exchange.survey = None;
+            return self.fetch_again().await.map(Some);
+        }
         let (site, key) = (&self.exchange.cache.site, self.exchange.resource.key);
         let (version, position, shunned) =
             (self.content.description.version, self.content.wanted.start, &mut self.shunned);
+        let must_reserve = self.head.is_some() && version.is_validated();
+        let needed = if must_reserve { self.content.wanted.end } else { position + 1 };
         let has_next = |survey: &mut Survey| {
             shunned.remove_from(survey);
             shunned.has_stalled |= survey.ignore_stalled(self.patience);
-            first_gap(&survey.extents(version), position) > position || survey.length(version) == Some(position)
+            first_gap(&survey.extents(version), position) >= needed || survey.length(version) == Some(position)
         };
         let survey = match self.exchange.survey.take() {
             Some(survey) => survey,
@@ -85,6 +110,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         if position >= *end {
             return Ok(None);
         }
+        self.gaps = if must_reserve { later_gaps(&survey.extents(version), &(position..*end)) } else { Vec::new() };
 
         let held =
             survey.holdings.of(version, false).filter_map(|(extent, holding)| Some((extent.reach(position)?, holding)));
@@ -113,39 +139,73 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         }
     }
 
-    /// Asks the server for the range that the site lacks.
+    /// Gets from the server the range that the site lacks.
     async fn fetch_gap(&mut self, survey: Survey) -> Result<Tap, Failure> {
-        let (site, description, stored) =
-            (&self.exchange.cache.site, self.content.description.clone(), self.content.response);
-        let (version, whole, position) = (description.version, description.length, self.content.wanted.start);
-        let gap = position..gap_end(&survey.extents(version), position, self.content.wanted.end);
-        let request = rules::range_request(self.exchange.request, stored, &gap).ok_or(Failure::Broken)?;
+        let description = self.content.description.clone();
+        let position = self.content.wanted.start;
+        let reserved = self.reserved.extract_if(.., |reserved| reserved.range.contains(&position)).next();
+        let origin = if reserved.is_some() { Origin::Reserved } else { Origin::Server };
+        let end = match &reserved {
+            Some(reserved) => reserved.range.end,
+            None => gap_end(&survey.extents(description.version), position, self.content.wanted.end),
+        };
         // Others can follow the download at once, and need not wait for the server's answer.
-        let (feeder, reader) = site.begin(self.exchange.resource.key, description, gap, Source::Wan, position);
+        let site = &self.exchange.cache.site;
+        let (feeder, reader) =
+            site.begin(self.exchange.resource.key, description, position..end, Source::Wan, position);
         drop(survey);
 
-        let (incoming, answer) = self.ask(&request).await?;
-        let start = whole
-            .zip(incoming.length().ok())
-            .and_then(|(whole, length)| rules::continues(stored, whole, &answer, length));
-        let Some(skip) = start.and_then(|start| position.checked_sub(start)) else {
-            // Any refusal that lasts would break the next delivery in the same place.
-            if !matches!(answer.status, 408 | 429 | 500..) {
-                self.exchange.cache.forget(self.exchange.resource.key, Some(version)).await;
-            }
-            return Err(Failure::Broken);
+        let answered = match reserved {
+            Some(reserved) => Ok(reserved),
+            None => ask_for_range(self.exchange.server, self.exchange.request, &self.content, position..end).await,
         };
-        feed(incoming, feeder, skip).await;
-        Ok(Tap { supply: Supply::Arriving(reader), origin: Origin::Server })
+        match answered {
+            Ok(Reserved { body_start, incoming, .. }) => {
+                feed(incoming, feeder, position - body_start).await;
+                Ok(Tap { supply: Supply::Arriving(reader), origin })
+            }
+            Err(RangeError::Failed(failure)) => Err(failure),
+            Err(refused @ RangeError::Refused) => {
+                drop((feeder, reader));
+                self.give_up_part(&refused).await;
+                self.fetch_again().await
+            }
+        }
     }
 
-    pub(super) async fn ask(&mut self, request: &Request) -> Result<(S::Incoming, Response), Failure> {
-        let mut incoming = self.exchange.server.send(request, true).await?;
-        loop {
-            let response = incoming.head().await.ok_or(Failure::Broken)?;
-            if !response.is_interim() {
-                return Ok((incoming, response));
-            }
+    /// Removes a part whose rest is refused, since that would happen to the next delivery too.
+    pub(super) async fn give_up_part(&mut self, error: &RangeError) {
+        if matches!(error, RangeError::Refused) {
+            self.exchange.cache.forget(self.exchange.resource.key, Some(self.content.description.version)).await;
+        }
+    }
+}
+
+/// Has the server begin to send `range` of exactly this `content`.
+pub async fn ask_for_range<S: Server>(
+    server: &S,
+    request: &Request,
+    content: &Content<'_>,
+    range: Range<u64>,
+) -> Result<Reserved<S::Incoming>, RangeError> {
+    let request = rules::range_request(request, content.response, &range).ok_or(RangeError::Failed(Failure::Broken))?;
+    let (incoming, answer) = ask(server, &request).await.map_err(RangeError::Failed)?;
+    let lengths = content.description.length.zip(incoming.length().ok());
+    let body_start = lengths.and_then(|(whole, length)| rules::continues(content.response, whole, &answer, length));
+    match body_start.filter(|start| *start <= range.start) {
+        Some(body_start) => Ok(Reserved { range, body_start, incoming }),
+        None if matches!(answer.status, 408 | 429 | 500..) => Err(RangeError::Failed(Failure::Broken)),
+        None => Err(RangeError::Refused),
+    }
+}
+
+/// Sends a request of our own, and returns its final response.
+pub async fn ask<S: Server>(server: &S, request: &Request) -> Result<(S::Incoming, Response), Failure> {
+    let mut incoming = server.send(request, true).await?;
+    loop {
+        let response = incoming.head().await.ok_or(Failure::Broken)?;
+        if !response.is_interim() {
+            return if incoming.is_clean() { Ok((incoming, response)) } else { Err(Failure::Broken) };
         }
     }
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::upstream::Upstream;
 use crate::cache::exchange::{Exchange, Outcome};
-use crate::cache::rules::{self, Timing};
+use crate::cache::rules::{self, Freshness, Timing};
 use crate::cache::sides::{CacheStatus, Data, Dial, Incoming, Opening, Reply};
 use crate::cache::{Cache, Endpoint, Route, Tap, pour};
 use crate::message::{Request, Response};
@@ -53,6 +53,7 @@ struct Sink<'a, I> {
     request: &'a Request,
     intake: &'a mut I,
     began: i64,
+    freshness: Freshness,
     /// Why the rest is not wanted.
     refusal: Option<NotKept>,
 }
@@ -78,7 +79,7 @@ impl<I: Intake> Reply for Sink<'_, I> {
         };
         let age = rules::initial_age(&response, Timing { sent: self.began, received: unix_millis() });
         let was_here = (status.forwarded.is_none() || status.confirmed) && status.detail.is_none();
-        let head = Head { is_fresh: rules::is_fresh(self.request, &response, age), response, length, was_here };
+        let head = Head { is_fresh: self.freshness.is_fresh(self.request, &response, age), response, length, was_here };
         self.refusal = (!self.intake.begin(head)).then_some(NotKept::GivenUp);
     }
 
@@ -116,7 +117,7 @@ impl Fetcher {
         if let Some(why) = cache.bypass(request).or(rules::has_credentials(request).then_some("credentials")) {
             return (key, Err(NotKept::Unfit(why, None)));
         }
-        let mut sink = Sink { request, intake, began: unix_millis(), refusal: None };
+        let mut sink = Sink { request, intake, began: unix_millis(), freshness: cache.freshness(), refusal: None };
         let mut outcome = Box::pin(Exchange::answer(cache, &route.endpoint, request, &self.0, &mut sink, &meter)).await;
         if let Outcome::Pass(incoming, Some(response), _) = &mut outcome {
             let mut tap = sink.intake.tap_unfit(response).filter(|_| incoming.length().is_ok());
@@ -160,7 +161,7 @@ impl Cache {
             rules::describe(request, response, Some(length), &resource, Timing { sent: since, received: now });
         let (description, key) = (rules::kept(&described.ok().filter(|_| !is_unfit)?.0.into()), resource.key);
         // An agent's copy may be from before a change that a program here has made.
-        if self.written.lock().contains(&key) {
+        if self.observations.get(&key).written.is_some() {
             return None;
         }
         let holdings = self.site.holdings(key).await;

@@ -7,9 +7,10 @@ use bytes::{Buf, Bytes, BytesMut};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+use super::pairing::Pairing;
 use crate::cache::sides::{Data, Failure, Incoming};
 use crate::message::framing::{Framing, Part};
-use crate::message::{LONGEST_HEAD, Parsed, Response};
+use crate::message::{LONGEST_HEAD, Parsed, Request, Response};
 use crate::stream::Stream;
 
 pub const HEAD_ROOM: usize = 16 * 1024;
@@ -35,9 +36,7 @@ pub struct Link {
     /// Read from the server, and not yet used.
     pub buffer: BytesMut,
     pub step: Step,
-    /// It has carried a request body. A server that took that for a request would give each later
-    /// request the answer to another, and a program could choose what others are served.
-    pub tainted: bool,
+    pub pairing: Pairing,
     /// It takes no more requests, because the server has said so or we have half-closed.
     pub is_spent: bool,
     /// Cancelled when the program has half-closed after its last request. `None` once that is passed on.
@@ -51,7 +50,7 @@ pub struct Link {
 impl Link {
     pub fn new(stream: Stream, step: Step, program_done: &CancellationToken) -> Self {
         let (buffer, program_done, seen) = (BytesMut::new(), Some(program_done.clone()), Instant::now());
-        Self { stream, buffer, step, tainted: false, is_spent: false, program_done, was_reset: false, seen }
+        Self { stream, buffer, step, pairing: Pairing::Sure, is_spent: false, program_done, was_reset: false, seen }
     }
 
     /// Reads more into the buffer. A server may wait for the program's half-close, or stop at it, so
@@ -118,10 +117,11 @@ impl Drop for Berth {
     }
 }
 
-/// The response to a GET. Its link goes back to the berth with the last byte, or is reset if this is dropped before.
+/// The response to a GET or a HEAD. Its link goes back to the berth with the last byte, or is reset if this is dropped before.
 pub struct Arriving {
     link: Option<Link>,
     berth: Arc<Berth>,
+    request: Request,
     /// As the head gave it, and as it is now.
     stated: Option<Framing>,
     framing: Framing,
@@ -130,9 +130,10 @@ pub struct Arriving {
 }
 
 impl Arriving {
-    pub fn new(link: Link, berth: Arc<Berth>) -> Self {
+    pub fn new(link: Link, berth: Arc<Berth>, request: Request) -> Self {
         Self {
-            is_clean: !link.tainted,
+            is_clean: false,
+            request,
             link: Some(link),
             berth,
             stated: None,
@@ -158,7 +159,8 @@ impl Incoming for Arriving {
         let link = self.link.as_mut()?;
         let response = link.head().await?;
         if !response.is_interim() {
-            self.stated = Framing::of_response(&response, false);
+            self.stated = Framing::of_response(&response, self.request.method() == b"HEAD");
+            self.is_clean = link.pairing.accept(&self.request, &response);
             self.framing = self.stated.unwrap_or(Framing::DONE);
             link.is_spent |= !response.persists();
             self.release_if_done();
@@ -185,19 +187,40 @@ impl Incoming for Arriving {
                 let left = if let Framing::Length(left) = self.framing { left } else { BODY_ROOM as u64 };
                 link.fill(left.clamp(HEAD_ROOM as u64, MOST_ROOM) as usize).await?;
             }
-            let (part, len) = self.framing.next_leniently(&link.buffer).ok_or(Failure::Broken)?;
-            let bytes = link.buffer.split_to(len);
-            self.release_if_done();
-            match part {
-                Part::Content => return Ok(Data::More(bytes.freeze())),
-                Part::Trailers if self.trailers.len() > LONGEST_HEAD => {
-                    return Err(Failure::Broken);
+            let content = match self.framing {
+                Framing::Length(_) => {
+                    let (_, len) = self.framing.next(&link.buffer).ok_or(Failure::Broken)?;
+                    link.buffer.split_to(len).freeze()
                 }
-                Part::Trailers => self.trailers.extend_from_slice(&bytes),
-                Part::Frame => {}
+                Framing::Chunked(_) => decode_chunks(&mut self.framing, &mut link.buffer, &mut self.trailers)?,
+            };
+            self.release_if_done();
+            if !content.is_empty() {
+                return Ok(Data::More(content));
             }
         }
         let trailers = Bytes::from(std::mem::take(&mut self.trailers));
         Ok(Data::End(Some(trailers).filter(|section| section.len() > "\r\n".len())))
     }
+}
+
+/// Takes the chunks in `buffer`, and returns their content as one run. That is a copy, so that a few bytes
+/// among long extensions do not keep the buffer alive. What precedes a malformed byte is returned first.
+fn decode_chunks(framing: &mut Framing, buffer: &mut BytesMut, trailers: &mut Vec<u8>) -> Result<Bytes, Failure> {
+    let mut content: Vec<u8> = Vec::new();
+    while !buffer.is_empty() && !framing.is_done() {
+        match framing.next_leniently(buffer).filter(|_| trailers.len() <= LONGEST_HEAD) {
+            Some((part, len)) => {
+                match part {
+                    Part::Content => content.extend_from_slice(&buffer[..len]),
+                    Part::Trailers => trailers.extend_from_slice(&buffer[..len]),
+                    Part::Frame => {}
+                }
+                buffer.advance(len);
+            }
+            None if content.is_empty() => return Err(Failure::Broken),
+            None => break,
+        }
+    }
+    Ok(content.into())
 }

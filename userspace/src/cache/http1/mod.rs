@@ -2,6 +2,7 @@
 
 mod fetcher;
 mod link;
+mod pairing;
 mod pass;
 mod upstream;
 mod writer;
@@ -28,6 +29,7 @@ use crate::relay::Ending;
 use crate::stream::Stream;
 pub use fetcher::{Fetcher, Head, Intake, NotKept};
 use link::{HEAD_ROOM, Link, Step};
+use pairing::Pairing;
 use upstream::Upstream;
 use writer::Writer;
 
@@ -90,6 +92,7 @@ impl<D: Dial> Connection<'_, D> {
         let mut may_dial = true;
         loop {
             match Request::parse(&self.buffer) {
+                Parsed::Complete(_) if self.upstream.has_stray_bytes() => return Break(self.relay().await),
                 Parsed::Complete(request) => return Continue(request),
                 Parsed::Foreign => return Break(self.relay().await),
                 Parsed::Partial if self.buffer.is_empty() => self.buffer = BytesMut::new(),
@@ -200,9 +203,10 @@ impl<D: Dial> Connection<'_, D> {
                 (Outcome::Failed(Failure::ProgramGone), None)
             }
         };
-        // A server that closes after confirming our copy has not closed on the program.
+        // When a server closes or sends more after confirming our copy, that is not for the program to see.
         let is_behind = |link: &&mut Link| {
-            link.seen < began || link.is_spent && matches!(outcome, Outcome::Served) && !writer.is_relayed
+            let is_unsound = link.is_spent || link.pairing != Pairing::Sure || !link.buffer.is_empty();
+            link.seen < began || is_unsound && matches!(outcome, Outcome::Served) && !writer.is_relayed
         };
         if let Some(link) = upstream.berth.0.lock().as_mut().filter(is_behind) {
             link.step = Step::Behind;

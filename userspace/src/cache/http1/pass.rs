@@ -7,6 +7,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use bytes::{Buf, BytesMut};
 
 use super::link::{BODY_ROOM, Link};
+use super::pairing::Pairing;
 use super::writer::relayed_head;
 use super::{Connection, Next, read_ahead};
 use crate::activity::Trace;
@@ -33,7 +34,9 @@ impl<D: Dial> Connection<'_, D> {
     /// Passes on the request at the start of the buffer and, at the same time, its response.
     pub(super) async fn pass(&mut self, request: &Request, framing: Framing, why: &'static str, trace: &Trace) -> Next {
         let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
-        link.tainted |= !framing.is_done();
+        if !framing.is_done() {
+            link.pairing = Pairing::Unsure;
+        }
         let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
         let (mut sent, meter) = (Passed::Partly, &trace.meter);
         let sending = async {
@@ -51,7 +54,8 @@ impl<D: Dial> Connection<'_, D> {
             loop {
                 let Some(response) = link.head().await else { return Passed::Partly };
                 if !response.is_interim() {
-                    self.cache.invalidate(request, &response, &upstream.dial.endpoint()).await;
+                    link.pairing.accept(request, &response);
+                    self.cache.observe(request, &response, &upstream.dial.endpoint()).await;
                     let status = self.cache.status().bypassed(why);
                     return send_response(program, Some(&mut link), request, &response, &status, (trace, None)).await;
                 }

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::link::{Arriving, Berth, HEAD_ROOM, Link, Step};
+use super::pairing::Pairing;
 use crate::cache::sides::{Dial, Failure, Server};
 use crate::message::Request;
 use crate::stream::{Pending, Stream};
@@ -61,8 +62,11 @@ impl<D: Dial> Upstream<D> {
         if let Some(dialling) = self.early_dial.lock().await.take() {
             let _ = dialling.await;
         }
-        if let Some(link) = self.berth.take() {
+        if let Some(mut link) = self.berth.take() {
             let pending = if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
+            if pending == Pending::Bytes {
+                link.pairing = Pairing::Unsure;
+            }
             let is_open = pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
             if is_open && !link.is_spent && fit(&link) {
                 return Ok(link);
@@ -70,6 +74,11 @@ impl<D: Dial> Upstream<D> {
             link.stream.close();
         }
         self.redial().await
+    }
+
+    /// Whether the server has sent more than its last response, which the program would have seen direct.
+    pub fn has_stray_bytes(&self) -> bool {
+        self.berth.0.lock().as_ref().is_some_and(|link| link.step == Step::In && !link.buffer.is_empty())
     }
 
     /// A link for what is sent only once.
@@ -90,7 +99,7 @@ impl<D: Dial> Server for Upstream<D> {
     type Incoming = Arriving;
 
     async fn send(&self, request: &Request, clean: bool) -> Result<Arriving, Failure> {
-        let mut link = self.link(|link| !(clean && link.tainted)).await?;
+        let mut link = self.link(|link| !clean || link.pairing.allows(request)).await?;
         self.has_asked.store(true, Relaxed);
         while let Err(failure) = Self::ask(&mut link, request).await {
             if link.step == Step::In {
@@ -101,6 +110,6 @@ impl<D: Dial> Server for Upstream<D> {
             link = self.redial().await?;
         }
         link.step = Step::In;
-        Ok(Arriving::new(link, self.berth.clone()))
+        Ok(Arriving::new(link, self.berth.clone(), request.clone()))
     }
 }

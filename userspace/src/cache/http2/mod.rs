@@ -155,7 +155,7 @@ async fn pass(
         while let Some(response) = arriving.head().await {
             if !response.is_interim() {
                 if let Some(request) = head {
-                    cache.invalidate(request, &response, &asking.upstream.dial.endpoint()).await;
+                    cache.observe(request, &response, &asking.upstream.dial.endpoint()).await;
                 }
                 break;
             }

@@ -152,7 +152,9 @@ impl Arriving {
         })
         .await?;
         let stated = parts.headers.get("content-length").and_then(|length| number(length.as_bytes()));
-        self.length = if body.as_ref().is_some_and(RecvStream::is_end_stream) { Some(0) } else { stated };
+        // An empty body that has not ended may still have trailers, which only reading to its end shows.
+        let has_ended = body.as_ref().is_some_and(RecvStream::is_end_stream);
+        self.length = if has_ended { Some(0) } else { stated.filter(|length| *length > 0) };
         (self.parts, self.body) = (Some(parts), body);
         Ok(())
     }
@@ -218,6 +220,10 @@ impl Incoming for Arriving {
             }
         }
         Ok(data)
+    }
+
+    fn trailers(&self) -> Option<Bytes> {
+        if let Some(Ok(Data::End(trailers))) = &self.end { trailers.clone() } else { None }
     }
 }
 

@@ -132,6 +132,10 @@ impl Reply for &Writer {
         Ok(len)
     }
 
+    fn expect_trailers(&mut self) {
+        self.state.lock().left = None;
+    }
+
     async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {
         let mut state = self.state.lock();
         let ended = match state.head.take_if(|_| trailers.is_none()) {

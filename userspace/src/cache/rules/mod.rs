@@ -6,10 +6,15 @@ mod directives;
 mod freshness;
 mod selection;
 mod storing;
+mod summary;
 mod validation;
 
 pub use credentials::{has_credentials, unsigned};
-pub use freshness::{Timing, age, initial_age, is_fresh, ttl};
+pub use freshness::{Freshness, Timing, age, expired, initial_age, may_share_confirmation};
 pub use selection::{Plan, fields_for, plan, suits};
 pub use storing::{bypass, describe, is_prefetch, is_storable, kept};
-pub use validation::{CONDITIONS, confirmed, continues, probe, range_request, revalidation, same_validators};
+pub use summary::Summary;
+pub use validation::{
+    CONDITIONS, confirmed, continues, head_request, is_just_written, is_portable, is_vague, probe, range_request,
+    revalidation,
+};

@@ -10,29 +10,65 @@ use crate::store::Variant;
 /// These describe the bytes of one response, and are wrong for another part of the content.
 pub const OF_ONE_BODY: [&str; 3] = ["content-range", "content-md5", "content-digest"];
 
+/// A field with one of these words in its name chooses among the forms of a document.
+const NEGOTIATING_WORDS: [&str; 4] = ["version", "prefer", "tenant", "requested"];
+
+/// Whether one of `words` is among those that hyphens separate in a field's name.
+pub fn has_word(name: &[u8], words: &[&str]) -> bool {
+    name.split(|byte| matches!(byte, b'-' | b'_')).any(|word| is_any(word, words))
+}
+
 /// A hash of the request's values for the fields that `response` varies by.
 pub fn variant(request: &Request, response: &Response) -> Variant {
-    hash_of(request, response, request.fields.has("cookie"))
+    hash_of(request, response, &[])
 }
 
-/// Whether a `response` that was stored as `stored` may answer `request`.
+/// Whether a `response` that was stored as `stored` may answer `request`. So may one that was given to the same
+/// request without its cookie or, if the response is not encoded, without its `Accept-Encoding: identity`.
 pub fn suits(request: &Request, response: &Response, stored: Variant) -> bool {
-    variant(request, response) == stored || request.fields.has("cookie") && hash_of(request, response, false) == stored
+    let may_lack = |name: &&str| match *name {
+        "cookie" => request.fields.has("cookie") && !response.fields.lists("vary", "cookie"),
+        _ => request.fields.one(name) == Some(b"identity") && !response.fields.has("content-encoding"),
+    };
+    let lacking: [&[&str]; 4] = [&[], &["cookie"], &["accept-encoding"], &["cookie", "accept-encoding"]];
+    lacking.iter().any(|names| names.iter().all(may_lack) && hash_of(request, response, names) == stored)
 }
 
-fn hash_of(request: &Request, response: &Response, with_cookie: bool) -> Variant {
-    let lower = |name: &[u8]| String::from_utf8_lossy(name).to_ascii_lowercase();
-    let mut names: Vec<String> = response.fields.list("vary").map(lower).collect();
-    // Servers often negotiate these two and leave them out of `Vary`.
+fn lower(name: &[u8]) -> String {
+    String::from_utf8_lossy(name).to_ascii_lowercase()
+}
+
+/// The fields that servers often negotiate by, and leave out of `Vary`.
+fn unlisted(request: &Request, response: &Response) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
     if response.fields.has("content-encoding") {
         names.push("accept-encoding".into());
+    }
+    if response.fields.has("content-language") && request.fields.has("accept-language") {
+        names.push("accept-language".into());
     }
     let kind = response.fields.one("content-type").unwrap_or_default();
     if kind.windows(4).any(|word| is(word, "json") || is(word, "html")) {
         names.push("accept".into());
+        let asked = request.fields.iter().map(|(name, _)| name);
+        // A client's own version, and what a browser says of itself, choose nothing.
+        let chooses = |name: &&[u8]| has_word(name, &NEGOTIATING_WORDS) && !has_word(name, &["client", "sec"]);
+        names.extend(asked.filter(chooses).map(lower));
     }
+    // Only a request from another origin is told whether it may read the answer.
+    let origin = request.fields.one("origin").map(|origin| origin.rsplit(|byte| *byte == b'/').next());
+    if origin.is_some_and(|host| host != request.fields.one("host")) {
+        names.push("origin".into());
+    }
+    names
+}
+
+/// The fields in `lacking` count as absent.
+fn hash_of(request: &Request, response: &Response, lacking: &[&str]) -> Variant {
+    let has = |name: &str| request.fields.has(name) && !lacking.contains(&name);
+    let mut names: Vec<String> = response.fields.list("vary").map(lower).chain(unlisted(request, response)).collect();
     // A page that was made for a cookie seldom says so.
-    if with_cookie && !["public", "s-maxage"].iter().any(|directive| Directives(&response.fields).has(directive)) {
+    if has("cookie") && !["public", "s-maxage"].iter().any(|directive| Directives(&response.fields).has(directive)) {
         names.push("cookie".into());
     }
     names.sort();
@@ -44,10 +80,8 @@ fn hash_of(request: &Request, response: &Response, with_cookie: bool) -> Variant
         request.fields.iter().fold(&mut hash, |hash, (name, _)| hash.update(lower(name).as_bytes()).update(b"\0"));
     }
     for name in &names {
-        // Each of these asks for what a request without the field gets.
-        let is_default =
-            |member: &[u8]| matches!((name.as_str(), member), ("accept-encoding", b"identity") | ("accept", b"*/*"));
-        let is_absent = !request.fields.has(name) || request.fields.one(name).is_some_and(is_default);
+        // This asks for what a request without the field gets.
+        let is_absent = !has(name) || name == "accept" && request.fields.one(name) == Some(b"*/*");
         hash.update(name.as_bytes()).update(if is_absent { b"\0" } else { b":" });
         let has_case = !matches!(name.as_str(), "accept-encoding" | "accept-language");
         let members = request.fields.list(name).filter(|_| !is_absent);
@@ -90,6 +124,10 @@ pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Opti
     }
     if !asked.has("range") || response.status != 200 {
         return Some(Plan::Whole);
+    }
+    // A server that encodes as it sends has no ranges of that, and need not encode the same way twice.
+    if told.has("content-encoding") {
+        strong_validator(response)?;
     }
     if asked.has("if-range") {
         let condition = asked.one("if-range")?;
@@ -149,8 +187,15 @@ mod tests {
             ("Cache-Control: max-age=9", "", "Cookie: a=b", true),
             ("Vary: Cookie", "", "Cookie: a=b", false),
             ("Vary: a, b", "A: 1", "B: 1", false),
-            ("Vary: accept-encoding", "Accept-Encoding: identity", "", true),
+            ("Vary: accept-encoding", "", "Accept-Encoding: identity", true),
+            ("Vary: accept-encoding", "Accept-Encoding: identity", "", false),
             ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
+            ("Content-Encoding: gzip", "", "Accept-Encoding: identity", false),
+            ("Content-Language: de", "Accept-Language: de", "Accept-Language: fr", false),
+            ("Content-Type: application/json", "", "X-Api-Version: 2", false),
+            ("Content-Type: application/json", "", "X-Client-Version: 2", true),
+            ("", "", "Origin: https://other.test", false),
+            ("", "", "Origin: https://files.test", true),
             ("Content-Type: application/json", "Accept: application/json", "Accept: text/html", false),
         ] {
             let response = response(200, told);

@@ -6,8 +6,8 @@ use std::time::{Duration, SystemTime};
 use super::credentials::{anonymous, has_credentials, is_credential};
 use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age, may_guess, stated_lifetime};
-use super::selection::{OF_ONE_BODY, content_range, variant};
-use super::validation::strong_validator;
+use super::selection::{OF_ONE_BODY, content_range, has_word, variant};
+use super::validation::{CONDITIONS, has_hash_tag, strong_validator};
 use crate::cache::resource::Resource;
 use crate::message::{Fields, Request, Response, is, is_any};
 use crate::store::{Access, Description, Version};
@@ -31,8 +31,11 @@ const COOKIES: [&str; 2] = ["set-cookie", "set-cookie2"];
 /// Servers act on these, and seldom say so in `Vary`. One program could choose what all others get.
 const STEERING_PREFIXES: [&str; 7] =
     ["x-forwarded-", "forwarded", "x-original-", "x-rewrite-", "x-http-method", "x-method-", "x-host"];
-/// These judge the request or its sender, and say nothing of the resource.
-const ABOUT_THE_REQUEST: [u16; 14] = [304, 401, 403, 406, 407, 408, 411, 412, 413, 416, 417, 421, 429, 431];
+/// These judge the request, its sender or the moment, and say nothing of the resource. Nor does any from 500 on.
+const ABOUT_THE_REQUEST: [u16; 22] =
+    [304, 401, 402, 403, 406, 407, 408, 409, 411, 412, 413, 416, 417, 421, 423, 424, 425, 426, 428, 429, 431, 451];
+/// A field with one of these words in its name asks for a part, or sets a condition, in a way that we cannot follow.
+const CONDITION_WORDS: [&str; 5] = ["if", "unless", "range", "offset", "expect"];
 
 /// Why the cache must stay out of `request`, if it must. `shares_authorized` is about its host.
 pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Option<&'static str> {
@@ -46,7 +49,7 @@ pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Op
         Some("credentials")
     } else if names().any(|name| STEERING_PREFIXES.iter().any(|prefix| starts(name, prefix))) {
         Some("forwarded")
-    } else if names().any(|name| is_any(name, &["if-match", "if-unmodified-since", "expect"])) {
+    } else if names().any(|name| has_word(name, &CONDITION_WORDS) && !is_any(name, &CONDITIONS)) {
         Some("precondition")
     } else {
         Directives(&request.fields).has("no-store").then_some("no-store")
@@ -77,7 +80,7 @@ pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'stati
         (directives.has("private"), "private"),
         (COOKIES.iter().any(|name| fields.has(name)) && !is_file, "set-cookie"),
         (request.fields.has("cookie") && !is_reusable && !directives.has("public"), "cookie"),
-        (response.status < 200 || ABOUT_THE_REQUEST.contains(&response.status), "status"),
+        (!(200..500).contains(&response.status) || ABOUT_THE_REQUEST.contains(&response.status), "status"),
         (is_unknown && directives.has("must-understand"), "status"),
         (fields.lists("vary", "*"), "vary"),
         (is_stream || fields.has("trailer"), "stream"),
@@ -131,6 +134,7 @@ pub fn describe(
 
     let (start, whole) = match content_range(response) {
         _ if !is_part => (0, length),
+        _ if !request.fields.has("range") => return Err("range"),
         // With `If-Range`, a server may leave out the fields that describe the content.
         Some((range, whole)) if length == Some(range.end - range.start) && response.fields.has("content-type") => {
             (range.start, Some(whole))
@@ -141,6 +145,10 @@ pub fn describe(
     let name = |by: &[u8]| {
         let (mut hash, mut version) = (blake3::Hasher::new_derive_key("nearwire 1 version"), [0; 16]);
         hash.update(&variant.0).update(&whole.unwrap_or(u64::MAX).to_le_bytes()).update(by).update(b"\n");
+        // Two servers of one name may have the same tag or date for different content.
+        if resource.may_have_other_servers() && digest.is_none() && !has_hash_tag(&stored) && !resource.is_restricted {
+            hash.update(&resource.meaning.to_le_bytes());
+        }
         stored.fields.all("content-encoding").fold(&mut hash, |hash, coding| hash.update(coding));
         hash.finalize_xof().fill(&mut version);
         version
@@ -217,6 +225,9 @@ mod tests {
             ("X-Forwarded-Host: evil.test", Some("forwarded")),
             ("Host: second.test", Some("target")),
             ("If-Match: \"a\"", Some("precondition")),
+            ("x-ms-range: bytes=2-4", Some("precondition")),
+            ("X-Goog-If-Generation-Match: 7", Some("precondition")),
+            ("Range: bytes=2-4|If-Range: \"a\"|X-Verify: 1", None),
             ("Cache-Control: No-Store", Some("no-store")),
         ] {
             assert_eq!(bypass(&request(fields), || false), why, "{fields}");
@@ -240,9 +251,11 @@ mod tests {
             ("Cookie: a=b", 200, "ETag: \"a\"|Cache-Control: no-cache, max-age=9", Some("cookie")),
             ("", 200, "Cache-Control: max-age=9|Vary: a|Vary: *", Some("vary")),
             ("", 401, "Cache-Control: max-age=9", Some("status")),
+            ("", 503, "Cache-Control: max-age=9", Some("status")),
+            ("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
             ("", 301, "Cache-Control: max-age=9|Location: /a?sig=1", Some("redirect")),
-            ("", 206, "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
-            ("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-15/20", Some("range")),
+            ("Range: bytes=5-", 206, "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
+            ("Range: bytes=5-", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-15/20", Some("range")),
         ] {
             assert_eq!(described(asked, status, told).err(), why, "{status} {told}");
         }
@@ -281,9 +294,12 @@ mod tests {
 
     #[test]
     fn a_part_has_the_version_of_the_whole_and_no_field_of_the_connection_is_kept() {
-        let (part, start) =
-            described("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20|Connection: x|X: 1|Age: 3")
-                .unwrap();
+        let (part, start) = described(
+            "Range: bytes=5-14",
+            206,
+            "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20|Connection: x|X: 1|Age: 3",
+        )
+        .unwrap();
         let whole = describe(
             &request(""),
             &response(200, "ETag: \"a\"|Content-Type: a/b"),

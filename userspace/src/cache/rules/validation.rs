@@ -16,30 +16,82 @@ pub fn same_tag(one: &[u8], other: &[u8]) -> bool {
     one.strip_prefix(b"W/").unwrap_or(one) == other.strip_prefix(b"W/").unwrap_or(other)
 }
 
-/// The value for `If-Range`, if the response has one that changes whenever its bytes do.
-pub fn strong_validator(response: &Response) -> Option<&[u8]> {
-    let fields = &response.fields;
-    if fields.has("etag") {
-        return fields.one("etag").filter(|tag| tag.len() > 2 && tag.starts_with(b"\"") && tag.ends_with(b"\""));
-    }
-    fields.one("last-modified").filter(|_| is_settled(response) && !fields.has("content-encoding"))
+/// No file on the web is really older. Reproducible builds give every version of a file such a date.
+const EARLIEST_DATE: i64 = 662_688_000_000;
+/// The digits of SHA-1 in base64. Tags that are made of a file's date and size have no run this long.
+const MIN_HASH_DIGITS: usize = 27;
+
+/// The tag, unless it is made of a date that may stay the same when the content changes.
+fn reliable_tag(response: &Response) -> Option<&[u8]> {
+    let tag = response.fields.one("etag")?;
+    (!is_made_of_date(response) || unchanged_for(response).is_some_and(|time| time >= 1000)).then_some(tag)
+}
+
+/// Whether the tag holds the second of `Last-Modified`, as nginx's do.
+fn is_made_of_date(response: &Response) -> bool {
+    let Some((tag, modified)) = response.fields.one("etag").zip(date(&response.fields, "last-modified")) else {
+        return false;
+    };
+    let second = modified / 1000;
+    let holds = |digits: &String| tag.windows(digits.len()).any(|part| part == digits.as_bytes());
+    !has_hash_tag(response) && [format!("{second:x}"), second.to_string()].iter().any(holds)
+}
+
+/// Whether the tag looks like a hash, so that no other content on any server has it.
+pub fn has_hash_tag(response: &Response) -> bool {
+    let runs = response.fields.one("etag").unwrap_or_default();
+    let mut runs = runs.split(|byte| !byte.is_ascii_alphanumeric() && !b"+/".contains(byte));
+    runs.any(|run| run.len() >= MIN_HASH_DIGITS)
+}
+
+/// For how many milliseconds the file had been unchanged when it was sent, if its date is a real one.
+fn unchanged_for(response: &Response) -> Option<i64> {
+    let modified = date(&response.fields, "last-modified").filter(|modified| *modified >= EARLIEST_DATE)?;
+    Some(date(&response.fields, "date")? - modified)
 }
 
 /// A file can change again within the second that its date names.
 fn is_settled(response: &Response) -> bool {
-    date(&response.fields, "date")
-        .zip(date(&response.fields, "last-modified"))
-        .is_some_and(|(sent, changed)| sent - changed >= 2000)
+    unchanged_for(response).is_some_and(|time| time >= 2000)
+}
+
+/// Whether the same request, a second later, would get a tag that can be relied on, where this one's cannot.
+pub fn is_just_written(response: &Response) -> bool {
+    is_made_of_date(response) && unchanged_for(response) == Some(0)
+}
+
+/// Whether a server other than the one that sent `response` can confirm it.
+pub fn is_portable(description: &Description, response: &Response) -> bool {
+    description.digest.is_some() || response.status == 200 && has_hash_tag(response)
+}
+
+/// The value for `If-Range`, if the response has one that changes whenever its bytes do.
+pub fn strong_validator(response: &Response) -> Option<&[u8]> {
+    let fields = &response.fields;
+    if fields.has("etag") {
+        return reliable_tag(response).filter(|tag| tag.len() > 2 && tag.starts_with(b"\"") && tag.ends_with(b"\""));
+    }
+    fields.one("last-modified").filter(|_| is_settled(response) && !fields.has("content-encoding"))
 }
 
 /// `request`, asking for a 304 if `stored` still holds.
 pub fn revalidation(request: &Request, stored: &Response) -> Option<Request> {
-    // Many servers also say "not modified" of an older file that was put back. `no-cache` gets past that.
+    // A file may be replaced by one with the same date. `no-cache` gets past that.
     let trusts_dates = !Directives(&request.fields).has("no-cache") && !request.fields.lists("pragma", "no-cache");
     let date = stored.fields.one("last-modified").filter(|_| trusts_dates && is_settled(stored));
     // One condition is enough, and a server that checks the date first would miss a new tag.
-    let tag = stored.fields.one("etag").map(|tag| ("If-None-Match", tag));
+    let tag = reliable_tag(stored).map(|tag| ("If-None-Match", tag));
     request.changed(&CONDITIONS[..2], &[tag.or(date.map(|date| ("If-Modified-Since", date)))?])
+}
+
+/// Whether the 304 `answer` to `conditional` would also be given for an older file, such as one that was put back.
+pub fn is_vague(conditional: &Request, answer: &Response) -> bool {
+    conditional.fields.has("if-modified-since") && date(&answer.fields, "last-modified").is_none()
+}
+
+/// `request`, asking only for the head of the whole content.
+pub fn head_request(request: &Request) -> Option<Request> {
+    request.changed(&CONDITIONS, &[])?.with_method("HEAD")
 }
 
 /// Whether no validator that `answer` gives contradicts `stored`.
@@ -102,12 +154,6 @@ pub fn continues(stored: &Response, whole: u64, answer: &Response, length: Optio
     }
 }
 
-/// Whether two whole responses say the same about their content.
-pub fn same_validators(stored: &Response, answer: &Response) -> bool {
-    let same = |name: &&str| stored.fields.all(name).eq(answer.fields.all(name));
-    stored.status == answer.status && ["etag", "last-modified", "content-encoding"].iter().all(same)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -142,6 +188,24 @@ mod tests {
                 .is_some_and(|request| request.fields.has("if-modified-since"))
         };
         assert_eq!([asks("", 2), asks("", 1), asks("Cache-Control: no-cache", 2)], [true, false, false]);
+    }
+
+    #[test]
+    fn a_tag_that_holds_a_date_is_a_condition_only_once_that_second_is_over() {
+        for (tag, modified, sent, is_condition) in [
+            ("6955b900-3", "Thu, 01 Jan 2026 00:00:00", 0, false),
+            ("1767225600.0-3", "Thu, 01 Jan 2026 00:00:00", 0, false),
+            ("6955b900-3", "Thu, 01 Jan 2026 00:00:00", 1, true),
+            ("version-2", "Thu, 01 Jan 2026 00:00:00", 0, true),
+            ("1-3", "Thu, 01 Jan 1970 00:00:01", 1, false),
+            ("9e107d9d372bb6826bd81d3542a419d6", "Thu, 01 Jan 1970 00:00:01", 1, true),
+        ] {
+            let told =
+                format!("ETag: \"{tag}\"|Last-Modified: {modified} GMT|Date: Thu, 01 Jan 2026 00:00:0{sent} GMT");
+            let stored = response(200, &told);
+            assert_eq!(revalidation(&request(""), &stored).is_some(), is_condition, "{told}");
+            assert_eq!(strong_validator(&stored).is_some(), is_condition, "{told}");
+        }
     }
 
     #[test]

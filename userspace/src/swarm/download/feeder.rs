@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use tokio::time::timeout;
 
 use super::{Arrived, Download, Ending, KEPT, Reader, State};
@@ -52,6 +53,11 @@ impl Feeder {
 
     /// Adds the next bytes. With the last of a known length, the download is complete.
     pub fn push(&self, arrived: impl IntoIterator<Item = Arrived>) {
+        self.push_with_trailers(arrived, None);
+    }
+
+    /// The same for a response with `trailers`, which readers then see together with its last byte.
+    pub fn push_with_trailers(&self, arrived: impl IntoIterator<Item = Arrived>, trailers: Option<Bytes>) {
         self.0.state.send_modify(|state| {
             for arrived in arrived.into_iter().filter(|arrived| !arrived.bytes().is_empty()) {
                 let offset = state.received;
@@ -60,7 +66,7 @@ impl Feeder {
                 state.hungry = None;
             }
             if state.received >= self.0.range.end {
-                state.ending.get_or_insert(Ending::Complete(None));
+                state.ending.get_or_insert(Ending::Complete(trailers));
             }
             state.trim(KEPT);
         });

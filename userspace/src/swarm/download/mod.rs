@@ -29,6 +29,8 @@ const WINDOW: u64 = 4 << 20;
 const KEPT: u64 = WINDOW * 3 / 4;
 /// Bytes are stored when this many wait. A smaller batch loses more to changes of thread, and a larger one fills the window.
 const STORE_BATCH: u64 = WINDOW / 4;
+/// The most runs of bytes in the window. Each takes memory of its own, however short it is.
+const MAX_RUNS: usize = 8192;
 /// A peer that has not asked for this long has stopped reading.
 const PEER_LEASE: Duration = Duration::from_secs(3);
 const FIRST_READER: u64 = 1;
@@ -93,6 +95,7 @@ impl State {
 
     /// Drops what all have read, and what is stored and more than `keep` bytes old.
     fn trim(&mut self, keep: u64) {
+        let keep = if self.window.len() > MAX_RUNS / 2 { 0 } else { keep };
         let slowest = self.readers.values().copied().min().unwrap_or(u64::MAX);
         let needless = slowest.max(self.stored.min(self.received.saturating_sub(keep)));
         let limit = if self.storing { needless.min(self.stored) } else { needless };
@@ -113,7 +116,7 @@ impl State {
 
     fn has_room(&self) -> bool {
         let wanted = self.demand().is_some_and(|demand| self.received < demand.saturating_add(LOOKAHEAD));
-        wanted && self.received - self.window_start() < WINDOW
+        wanted && self.received - self.window_start() < WINDOW && self.window.len() < MAX_RUNS
     }
 }
 
@@ -136,6 +139,7 @@ impl Download {
         source: Source,
         body: Option<Body>,
     ) -> Arc<Self> {
+        let is_whole = range.start == 0 && description.length.is_none_or(|length| range.end >= length);
         let state = State {
             window: VecDeque::new(),
             received: range.start,
@@ -143,7 +147,7 @@ impl Download {
             storing: body.is_some(),
             ending: None,
             settled: body.is_none(),
-            unchecked: description.digest.is_some() && source == Source::Wan,
+            unchecked: description.digest.is_some() && is_whole,
             readers: HashMap::new(),
             next_reader: 0,
             peer_demand: None,
@@ -220,6 +224,11 @@ impl Download {
             state.readers.insert(id, position);
         });
         Reader { download: self.clone(), id }
+    }
+
+    /// The trailer section of a response that is complete.
+    pub fn trailers(&self) -> Option<Bytes> {
+        if let Some(Ending::Complete(trailers)) = &self.state.borrow().ending { trailers.clone() } else { None }
     }
 
     pub fn has_ended(&self) -> bool {

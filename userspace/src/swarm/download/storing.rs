@@ -29,7 +29,11 @@ struct Cutter {
 
 impl Cutter {
     /// The last chunks of content that does not match its digest are withheld, so no copy of it is ever whole.
+    /// So are those of a response with trailers, since a copy without them would not be that response.
     fn cut(mut self, Batch { parts, ending }: Batch<Arrived>) -> Option<(Self, Batch<Chunk>)> {
+        if matches!(ending, Some(Ending::Complete(Some(_)))) {
+            return None;
+        }
         let mut chunks: Vec<Chunk> = Vec::new();
         for arrived in parts {
             self.check.iter_mut().for_each(|check| check.add(arrived.bytes()));
@@ -71,11 +75,7 @@ impl Download {
             });
             return None;
         };
-        match ending {
-            // Trailers belong to one response, and a copy without them would not be that response.
-            Ending::Complete(trailers) => trailers.is_none().then_some(body),
-            _ => (body.len() > 0).then_some(body),
-        }
+        (matches!(ending, Ending::Complete(_)) || body.len() > 0).then_some(body)
     }
 
     /// Waits for what follows `offset`, and moves that to its end.
@@ -97,9 +97,10 @@ impl Download {
         let mut offset = self.range.start;
         loop {
             let batch = self.next_batch(&mut offset).await;
-            let uncut = batch.parts.iter().filter(|arrived| matches!(arrived, Arrived::Bytes(_)));
-            let (is_light, is_last) =
-                (uncut.map(|arrived| arrived.bytes().len()).sum::<usize>() <= CUT_IN_PLACE, batch.ending.is_some());
+            let takes_work = |arrived: &&Arrived| matches!(arrived, Arrived::Bytes(_)) || cutter.check.is_some();
+            let work: usize = batch.parts.iter().filter(takes_work).map(|arrived| arrived.bytes().len()).sum();
+            let is_light = work <= CUT_IN_PLACE;
+            let is_last = batch.ending.is_some();
             let chunks: Batch<Chunk>;
             (cutter, chunks) = match is_light {
                 true => cutter.cut(batch)?,

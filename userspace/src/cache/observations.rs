@@ -1,0 +1,122 @@
+//! What this host has seen of a resource beside the responses that it stored: writes, and answers that passed by.
+//!
+//! It is kept in memory, and applies to peers' copies as well as to our own.
+
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::Cache;
+use super::resource::{Endpoint, Resource};
+use super::rules::{self, Summary};
+use crate::message::{Request, Response};
+use crate::store::{CacheKey, Description, Store, StoreError, unix_millis};
+
+const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
+
+/// Times are Unix milliseconds.
+#[derive(Clone, Copy, Default)]
+pub struct Observed {
+    /// When a program here last changed the resource.
+    pub written: Option<i64>,
+    report: Option<Report>,
+    /// The last attempt to confirm it found another version, so requests do not wait for each other's.
+    pub is_volatile: bool,
+    /// A peer's copy failed its digest, so the next request goes to the server.
+    pub has_bad_copy: bool,
+}
+
+/// The last answer that a program here got, and that was not stored.
+#[derive(Clone, Copy)]
+struct Report {
+    received: i64,
+    summary: Summary,
+}
+
+impl Observed {
+    /// Whether a stored `response` may be from before a change that this host knows of.
+    pub fn outdates(&self, description: &Description, response: &Response) -> bool {
+        // A response that came after a write may have been made before it.
+        let made = description.validated.saturating_sub_unsigned(description.initial_age);
+        let contradicts = |report: Report| {
+            report.received >= description.validated
+                && report.summary.contradicts(&Summary::with_length(response, description.length))
+        };
+        self.written.is_some_and(|written| written >= made) || self.report.is_some_and(contradicts)
+    }
+}
+
+pub struct Observations(Mutex<LruCache<CacheKey, Observed>>);
+
+impl Default for Observations {
+    fn default() -> Self {
+        Self(LruCache::new(MAX_KEYS).into())
+    }
+}
+
+impl Observations {
+    pub fn get(&self, key: &CacheKey) -> Observed {
+        self.0.lock().peek(key).copied().unwrap_or_default()
+    }
+
+    pub fn update(&self, key: CacheKey, change: impl FnOnce(&mut Observed)) {
+        change(self.0.lock().get_or_insert_mut(key, Observed::default));
+    }
+}
+
+impl Cache {
+    /// Learns from the response to a request that passed the cache by.
+    pub(super) async fn observe(&self, request: &Request, response: &Response, server: &Endpoint) {
+        let Some(host) = request.fields.one("host") else { return };
+        match request.method() {
+            b"GET" | b"HEAD" if !rules::has_credentials(request) => {
+                self.report(self.resource(request, server).await.key, response);
+            }
+            b"GET" | b"HEAD" | b"OPTIONS" | b"TRACE" => {}
+            _ if (200..400).contains(&response.status) => self.invalidate(host, request, response, server).await,
+            _ => {}
+        }
+    }
+
+    /// Notes an answer for `key` that is not stored. An earlier copy that differs from it is no longer fresh.
+    pub(super) fn report(&self, key: CacheKey, response: &Response) {
+        let summary = Summary::of(response);
+        if summary.is_informative() {
+            self.observations
+                .update(key, |observed| observed.report = Some(Report { received: unix_millis(), summary }));
+            self.site.store.outdate_stamps(key);
+        }
+    }
+
+    /// Ends the freshness of what a successful write may have changed (RFC 9111, section 4.4).
+    async fn invalidate(&self, host: &[u8], request: &Request, response: &Response, server: &Endpoint) {
+        self.watcher().inspect(|watcher| watcher.wrote(host));
+        let meaning = self.meaning(host, server).await;
+        let origin = [server.scheme().as_bytes(), b"://", host].concat();
+        let named = response.fields.all("location").chain(response.fields.all("content-location"));
+        let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
+        // An address has its name's key only while our resolver gives it, so what it had before counts too.
+        let resources = targets
+            .flat_map(|target| [meaning, None].map(|meaning| Resource::new(host, target, server, meaning, false)));
+        for resource in resources.collect::<Vec<Resource>>() {
+            self.observations.update(resource.key, |observed| observed.written = Some(unix_millis()));
+            self.site.store.outdate_stamps(resource.key);
+            if !self.site.store.lookup(resource.key).await.is_empty() {
+                let _ = self.site.store.off_thread(move |store| drop_copies(store, &resource)).await;
+            }
+        }
+    }
+}
+
+/// Removes what came from the server of `resource`. What is pinned stays, and is stale until it is confirmed.
+fn drop_copies(store: &Store, resource: &Resource) -> Result<(), StoreError> {
+    let is_pinned = store.is_pinned(resource.key)?;
+    for object in store.objects(resource.key)?.iter().filter(|object| resource.is_server_of(&object.description)) {
+        match is_pinned {
+            true => store.renew(resource.key, rules::expired(&object.description).into())?,
+            false => store.remove(resource.key, Some(object.description.version))?,
+        }
+    }
+    Ok(())
+}

@@ -148,7 +148,7 @@ pub struct Event {
     pub process: u32,
     /// How many bytes of `syn` are filled.
     pub syn_len: u32,
-    /// The start of the SYN packet, from its IP header on.
+    /// The start of the SYN packet, from its IP header on. The bytes past `syn_len` mean nothing.
     pub syn: [u8; SYN_BYTES],
 }
 

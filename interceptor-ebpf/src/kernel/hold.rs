@@ -17,11 +17,30 @@ use crate::maps::{self, EVENTS, Note, SOURCES, copied};
 /// Says that a packet must be dropped.
 pub struct Held;
 
+/// An IPv4 header and a TCP header, without options.
+const MIN_SYN_BYTES: u64 = 40;
+
+/// Sends the daemon an event, unless the ring is full. `complete` sets what only some kinds have.
+///
+/// The event is filled in the ring, because it would take half of the 512 bytes of stack that a program may use.
 #[inline(always)]
-fn event(kind: u32, note: &Note, local_port: u32, socket: u64) -> Event {
-    let Note { destination, source, keepalive, newcomer, process, .. } = *note;
-    let syn = [0; SYN_BYTES];
-    Event { kind, local_port, socket, cgroup: 0, destination, source, keepalive, newcomer, process, syn_len: 0, syn }
+fn report(kind: u32, note: &Note, local_port: u32, socket: u64, complete: impl FnOnce(&mut Event)) -> Option<()> {
+    let mut entry = EVENTS.reserve(0)?;
+    // SAFETY: the ring holds zeros or earlier events, and any bytes are a valid `Event`.
+    let event = unsafe { entry.assume_init_mut() };
+    event.kind = kind;
+    event.local_port = local_port;
+    event.socket = socket;
+    event.cgroup = 0;
+    event.destination = note.destination;
+    event.source = note.source;
+    event.keepalive = note.keepalive;
+    event.newcomer = note.newcomer;
+    event.process = note.process;
+    event.syn_len = 0;
+    complete(event);
+    entry.submit(0);
+    Some(())
 }
 
 /// Hands the SYN of a redirected socket to the daemon. This runs for every packet that leaves the
@@ -43,18 +62,23 @@ pub fn hold_syn(ctx: &SkBuffContext) -> Option<Held> {
     // Trust is in the real user, and says nothing of a socket that another one owns.
     let owner = ctx.get_socket_uid();
     let hold = note.hold != 0 || owner != note.destination.uid;
-    // SAFETY: both helpers take the program's context.
-    let (cookie, cgroup) = unsafe { (bpf_get_socket_cookie(packet.cast()), bpf_skb_cgroup_id(packet)) };
-    let mut event = event(if hold { Event::HELD } else { Event::PASSED }, note, load!(socket, src_port), cookie);
-    event.cgroup = cgroup;
-    event.destination.owner = owner;
-    event.syn_len = load!(packet, len).clamp(1, SYN_BYTES as u32);
-    // SAFETY: `syn_len` is at most the size of `syn`.
-    unsafe { bpf_skb_load_bytes(packet.cast(), 0, event.syn.as_mut_ptr().cast(), event.syn_len) };
+    let kind = if hold { Event::HELD } else { Event::PASSED };
+    // SAFETY: the helper takes the program's context.
+    let cookie = unsafe { bpf_get_socket_cookie(packet.cast()) };
+    let reported = report(kind, note, load!(socket, src_port), cookie, |event| {
+        // SAFETY: the helper takes the program's context.
+        event.cgroup = unsafe { bpf_skb_cgroup_id(packet) };
+        event.destination.owner = owner;
+        // The verifier must see that the length is not 0. A lower bound of 1 would compile to a test
+        // for 0, from which the verifier of Linux 6.1 learns nothing.
+        let len = u64::from(load!(packet, len)).clamp(MIN_SYN_BYTES, SYN_BYTES as u64) as u32;
+        event.syn_len = len;
+        // SAFETY: `len` is at most the size of `syn`.
+        unsafe { bpf_skb_load_bytes(packet.cast(), 0, event.syn.as_mut_ptr().cast(), len) };
+    });
 
     // A SYN that the daemon has not heard of would be turned away. Dropped, it is sent again.
-    let told = EVENTS.output(event, 0).is_ok();
-    (hold || !told).then_some(Held)
+    (hold || reported.is_none()).then_some(Held)
 }
 
 /// Follows a redirected socket. The daemon is told when it stops connecting, and when it sends a
@@ -99,7 +123,7 @@ pub fn follow_socket(ctx: &SockOpsContext) -> Option<()> {
         }
         _ => Event::ENDED,
     };
-    EVENTS.output(event(kind, note, load!(ops, local_port), cookie), 0).ok()
+    report(kind, note, load!(ops, local_port), cookie, |_| {})
 }
 
 /// Kernels before 6.1 give none of these options, and all read as 0.

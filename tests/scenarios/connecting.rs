@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use libc::{EACCES, ECONNREFUSED, EHOSTUNREACH, ENETUNREACH, ETIMEDOUT};
-use nearwire_lab::{Lab, PATIENCE, eventually};
+use nearwire_lab::{KIB, Lab, PATIENCE, eventually};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{SockAddr, Socket};
 
@@ -236,6 +236,27 @@ fn io_uring_connects() -> Result<()> {
         );
         talk(way, program)
     })
+}
+
+#[test]
+fn a_trusted_connection_works_while_its_event_waits_behind_an_unfinished_one() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    let file = origin.publish("file", KIB)?;
+    let daemon = host.daemon("intercept.scope = 'host'\nintercept.trust_recent = '1h'")?;
+    let download = format!("curl -fsS --max-time 60 {}", file.url);
+    host.sh(&format!("{download} -o first"))?;
+    eventually("the flow has ended", || Ok(daemon.count("/connections/open")? == 0))?;
+    // With the server cut off, only a connection that is not held can succeed.
+    lab.dc.sh("nft 'table inet cut { chain input { type filter hook input priority 0; tcp dport 80 drop; }; }'")?;
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios/stall_ring.py");
+    let mut stalling = host.spawn(&format!("python3 {script} {}", daemon.process.id()))?;
+    assert_eq!(stalling.line()?, "stalling");
+    host.sh(&format!("for _ in $(seq 20); do {download} | cmp - first; done"))?;
+    assert_eq!(daemon.count("/connections/intercepted")?, 21);
+    assert_eq!(daemon.count("/connections/turned_away")?, 0);
+    Ok(())
 }
 
 #[test]

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use aya::maps::{MapData, RingBuf};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use tokio::net::TcpStream;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -38,6 +40,14 @@ impl Name {
     fn on_same_port(self) -> RangeInclusive<Self> {
         Self { sequence: 0, ..self }..=Self { sequence: u32::MAX, ..self }
     }
+}
+
+/// What a listener knows of a connection that it has accepted.
+pub struct Arrival {
+    pub namespace: u64,
+    pub from: SocketAddr,
+    /// That of its SYN, where the kernel has kept it.
+    pub sequence: Option<u32>,
 }
 
 struct Handshake {
@@ -114,21 +124,26 @@ impl Handshakes {
         );
     }
 
-    /// Makes a flow of an accepted connection, unless the kernel did not redirect it to us.
-    /// `sequence` is that of its SYN, where the kernel has kept it.
-    pub fn accept(
-        &mut self,
-        namespace: u64,
-        program: TcpStream,
-        from: SocketAddr,
-        sequence: Option<u32>,
-    ) -> Option<Flow> {
+    /// Whether the event of an accepted connection may be yet to come. The ring is read in order, so an event that
+    /// another processor is still writing holds up all behind it.
+    pub fn may_await_event(&self, arrival: &Arrival) -> bool {
+        let mut ring = [PollFd::new(self.ring.as_fd(), PollFlags::POLLIN)];
+        self.find_released(arrival).is_none() && poll(&mut ring, PollTimeout::ZERO) != Ok(0)
+    }
+
+    fn find_released(&self, arrival: &Arrival) -> Option<Name> {
+        let Arrival { namespace, from, sequence } = *arrival;
         let name = Name { namespace, ipv4: from.is_ipv4(), port: from.port(), sequence: sequence.unwrap_or(0) };
         let mut matches = self.open.range(if sequence.is_some() { name..=name } else { name.on_same_port() });
-        let name = match (matches.next(), matches.next()) {
-            (Some((name, Handshake { stage: Stage::Released { .. }, .. })), None) => *name,
-            _ => return None,
-        };
+        match (matches.next(), matches.next()) {
+            (Some((name, Handshake { stage: Stage::Released { .. }, .. })), None) => Some(*name),
+            _ => None,
+        }
+    }
+
+    /// Makes a flow of an accepted connection, unless the kernel did not redirect it to us.
+    pub fn accept(&mut self, program: TcpStream, arrival: &Arrival) -> Option<Flow> {
+        let name = self.find_released(arrival)?;
         let Handshake { dialer, slot, stage: Stage::Released { server, .. }, .. } = self.open.remove(&name)? else {
             return None;
         };

@@ -5,21 +5,25 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sched::{CloneFlags, setns};
 use parking_lot::Mutex;
 use socket2::{Domain, Protocol, Socket, Type};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Shared;
 use super::choice::{self, Choices};
 use super::containers::Occupant;
+use super::hold::Arrival;
 use super::packet::Syn;
 use super::routes::Routes;
+use super::{Flow, Shared};
 use crate::ebpf::SYN_BYTES;
 use crate::syscall;
+
+/// How long an accepted connection waits for its event, while an unfinished one holds up the ring.
+const EVENT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Namespace {
     pub cookie: u64,
@@ -167,16 +171,25 @@ async fn accept(shared: Arc<Shared>, namespace: u64, listener: TcpListener) {
         };
         let sequence =
             syscall::saved_syn(&program, &mut [0; SYN_BYTES]).ok().and_then(Syn::parse).map(|syn| syn.sequence());
-        let flow = {
-            // The kernel wrote the event before it let the SYN go, so it is in the ring by now.
-            let mut handshakes = shared.handshakes.lock();
-            handshakes.read_events(&shared);
-            handshakes.accept(namespace, program, from, sequence)
-        };
-        match flow {
+        match match_to_handshake(&shared, program, &Arrival { namespace, from, sequence }).await {
             Some(flow) => shared.handler.clone().accept(flow),
             None => shared.turned_away.add(1),
         }
+    }
+}
+
+/// The kernel wrote the connection's event before it let the SYN go, so that is in the ring by now.
+async fn match_to_handshake(shared: &Arc<Shared>, program: TcpStream, arrival: &Arrival) -> Option<Flow> {
+    let deadline = Instant::now() + EVENT_TIMEOUT;
+    loop {
+        {
+            let mut handshakes = shared.handshakes.lock();
+            handshakes.read_events(shared);
+            if !handshakes.may_await_event(arrival) || Instant::now() > deadline {
+                return handshakes.accept(program, arrival);
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }
 

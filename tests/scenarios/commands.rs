@@ -10,6 +10,11 @@ use crate::script::{SERVER4, Server};
 
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
 
+/// The words that run a command under a seccomp filter which forbids `bpf()`.
+pub fn without_bpf() -> String {
+    format!("python3 {}/scenarios/without_bpf.py", env!("CARGO_MANIFEST_DIR"))
+}
+
 pub fn run_cgroups(host: &Host) -> Result<String> {
     host.sh("find /sys/fs/cgroup -mindepth 1 -type d")
 }
@@ -117,7 +122,8 @@ fn what_is_wrong_is_said_with_its_mend_and_nothing_is_left() -> Result<()> {
     for (config, under, mend) in [
         (String::new(), AS_NOBODY, "sudo"),
         (String::new(), "setpriv --bounding-set -net_raw", "CAP_NET_RAW"),
-        (String::new(), "setarch --uname-2.6", "5.15 or later"),
+        (String::new(), &without_bpf(), "a seccomp filter forbids bpf()"),
+        (String::new(), "unshare --map-root-user", "this is a user namespace"),
         (String::new(), "unshare --net", "ip link set lo up"),
         (
             String::new(),

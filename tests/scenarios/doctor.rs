@@ -4,8 +4,9 @@ use anyhow::Result;
 use nearwire_lab::{Daemon, Host, Lab, Shape, eventually};
 use serde_json::Value;
 
-use crate::commands::{AS_NOBODY, run_cgroups};
+use crate::commands::{AS_NOBODY, run_cgroups, without_bpf};
 use crate::dedup::SERVERS;
+use crate::scopes::{hold_hook, in_cgroup};
 
 /// The findings, each as `verdict check: found; mend`. It checks the exit status.
 fn examine(host: &Host, under: &str) -> Result<Vec<String>> {
@@ -59,13 +60,14 @@ fn each_fault_of_a_host_is_found_and_its_mend_named() -> Result<()> {
         mount -t tmpfs -o size=1g none /run/roomy
         mount -t tmpfs -o size=1m none /run/full; mount -t tmpfs -o ro none /run/fixed; echo 2 >/run/newer/store/format")?;
     let no_cgroups = r#"unshare --mount sh -c 'umount -l /sys/fs/cgroup; mount -t tmpfs none /sys; exec "$@"' sh setpriv --bounding-set -sys_admin"#;
-    let no_bpf = format!("python3 {}/scenarios/without_bpf.py", env!("CARGO_MANIFEST_DIR"));
     for (config, under, start, mend) in [
-        ("", "setarch --uname-2.6", "failed kernel", "upgrade the kernel"),
+        ("", "setarch --uname-2.6", "ok kernel", "Linux 2.6."),
+        ("", "unshare --map-root-user", "failed kernel", "run Nearwire on the host"),
+        ("", AS_NOBODY, "skipped kernel", "without the privileges"),
         ("", no_cgroups, "failed cgroup2", "mount -t cgroup2"),
         ("", AS_NOBODY, "failed privileges", "sudo"),
         ("", "setpriv --bounding-set -net_raw", "failed privileges", "CAP_NET_RAW"),
-        ("", &no_bpf, "failed interception", "CONFIG_BPF_SYSCALL"),
+        ("", &without_bpf(), "failed kernel", "seccomp profile"),
         ("\n[fleet]\nsiet = 'a'", "", "failed config", "line 3: unknown key `siet`; did you mean `site`?"),
         ("agent.serves = ['192.0.2.1']", "", "warning config", "fleet.key_file"),
         ("fleet.key_file = 'open.key'", "", "failed key", "chmod 600 /etc/nearwire/open.key"),
@@ -82,6 +84,23 @@ fn each_fault_of_a_host_is_found_and_its_mend_named() -> Result<()> {
         host.configure(config)?;
         assert_finds(&examine(host, under)?, start, mend);
     }
+    Ok(())
+}
+
+#[test]
+fn a_program_that_has_a_hook_to_itself_is_found_above_the_scope_and_above_the_caller() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    host.sh("mkdir -p /sys/fs/cgroup/{pods/job,free}")?;
+    let program = hold_hook(host, "pods", "exclusive")?;
+    host.configure("intercept.scope = ['/pods/job', '/free', '/later']")?;
+    let findings = examine(host, &in_cgroup("pods/job"))?;
+    let cause = format!("program {program} has the hook cgroup_inet4_connect of the cgroup /pods to itself");
+    assert_finds(&findings, "ok kernel", "");
+    assert_finds(&findings, "failed scope", &cause);
+    assert_finds(&findings, "ok scope", "/free");
+    assert_finds(&findings, "skipped scope", "/later");
+    assert_finds(&findings, "failed interception", &cause);
     Ok(())
 }
 

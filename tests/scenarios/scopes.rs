@@ -1,7 +1,9 @@
 //! Whose connections are intercepted.
 
 use anyhow::Result;
-use nearwire_lab::{Daemon, KIB, Lab, Published, Transfer, eventually};
+use nearwire_lab::{Daemon, Host, KIB, Lab, Published, Transfer, eventually};
+
+use crate::commands::run_cgroups;
 
 /// Whether a download, by curl after the words `under`, goes through the daemon.
 pub fn is_intercepted(daemon: &Daemon, under: &str, file: &Published) -> Result<bool> {
@@ -10,7 +12,20 @@ pub fn is_intercepted(daemon: &Daemon, under: &str, file: &Published) -> Result<
     Ok(daemon.count("/connections/intercepted")? > before)
 }
 
-fn in_cgroup(name: &str) -> String {
+/// Attaches another program to the `connect4` hook of one of the host's cgroups, and returns its id.
+pub fn hold_hook(host: &Host, cgroup: &str, mode: &str) -> Result<String> {
+    host.sh(&format!("python3 {}/scenarios/hold_hook.py /sys/fs/cgroup/{cgroup} {mode}", env!("CARGO_MANIFEST_DIR")))
+}
+
+/// What a command says as it fails with `status`.
+fn complaint(host: &Host, line: &str, status: i32) -> Result<String> {
+    let done = host.command(&format!("timeout 60 {line}")).output()?;
+    let said = String::from_utf8(done.stderr)?;
+    assert_eq!(done.status.code(), Some(status), "{line}: {said}");
+    Ok(said)
+}
+
+pub fn in_cgroup(name: &str) -> String {
     format!(r#"sh -c 'echo $$ >/sys/fs/cgroup/{name}/cgroup.procs && exec "$@"' sh"#)
 }
 
@@ -86,5 +101,68 @@ fn cgroup2_is_found_even_when_none_is_mounted() -> Result<()> {
     let origin = lab.origin()?;
     lab.hosts[0].sh("umount /sys/fs/cgroup && mount -t tmpfs none /sys")?;
     assert!(is_intercepted(&lab.hosts[0].daemon("")?, "nearwire run --", &origin.publish("file", KIB)?)?);
+    Ok(())
+}
+
+#[test]
+fn a_program_that_has_a_hook_to_itself_is_named_and_never_overridden() -> Result<()> {
+    for mode in ["exclusive", "override"] {
+        let lab = Lab::new(1)?;
+        let host = &lab.hosts[0];
+        host.sh("mkdir -p /sys/fs/cgroup/pods/job")?;
+        let cgroups = run_cgroups(host)?;
+        let program = hold_hook(host, "pods", mode)?;
+        let cause = format!("program {program} has the hook cgroup_inet4_connect of the cgroup /pods to itself");
+        for scope in ["/pods", "/pods/job"] {
+            host.configure(&format!("intercept.scope = ['{scope}']"))?;
+            let said = complaint(host, "nearwire daemon", 1)?;
+            assert!(said.contains(&cause), "{mode}, {scope}: {said}");
+        }
+        let said = complaint(host, &format!("{} nearwire run true", in_cgroup("pods/job")), 125)?;
+        assert!(said.contains(&cause), "{mode}: {said}");
+        assert_eq!(run_cgroups(host)?, cgroups);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_program_that_has_a_hook_to_itself_is_noticed_above_the_cgroup_namespace() -> Result<()> {
+    for mode in ["exclusive", "override"] {
+        let lab = Lab::new(1)?;
+        let host = &lab.hosts[0];
+        host.sh("mkdir -p /sys/fs/cgroup/pods/job")?;
+        let program = hold_hook(host, "pods", mode)?;
+        host.configure("intercept.scope = 'host'")?;
+        let said = complaint(host, &format!("{} unshare --cgroup nearwire daemon", in_cgroup("pods/job")), 1)?;
+        let cause = format!("program {program} has the hook cgroup_inet4_connect of a cgroup above");
+        assert!(said.contains(&cause), "{mode}: {said}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_hook_is_shared_with_a_program_that_allows_it() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    host.sh("mkdir -p /sys/fs/cgroup/pods/job")?;
+    hold_hook(host, "pods", "multi")?;
+    let daemon = host.daemon("intercept.scope = ['/pods']")?;
+    assert!(is_intercepted(&daemon, &in_cgroup("pods/job"), &origin.publish("file", KIB)?)?);
+    Ok(())
+}
+
+#[test]
+fn a_kernel_with_a_low_version_is_tried_and_still_attached_to_by_links() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    let file = origin.publish("file", KIB)?;
+    host.configure("intercept.scope = 'host'")?;
+    let daemon = host.daemon_by("exec setarch --uname-2.6 nearwire daemon")?;
+    assert!(is_intercepted(&daemon, "", &file)?);
+    // Only a link ends with its process.
+    let links = daemon.descriptors()?.into_iter().filter(|(_, target)| target.replace('-', "_").ends_with("bpf_link"));
+    assert_eq!(links.count(), 9);
     Ok(())
 }

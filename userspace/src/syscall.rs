@@ -1,6 +1,8 @@
 //! Small wrappers of system calls, most of which neither `nix` nor `socket2` has.
 #![expect(unsafe_code, reason = "raw system calls")]
 
+pub mod bpf;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;

@@ -11,6 +11,8 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, fstatfs};
 
 use super::InterceptError;
 
+const DESCRIPTORS: &str = "/proc/self/fd";
+
 /// The cgroup2 hierarchy from the root of our cgroup namespace down.
 pub struct Hierarchy {
     root: File,
@@ -36,9 +38,16 @@ impl Hierarchy {
 
     /// The folder of a cgroup, which is named as in `/proc/PID/cgroup`.
     pub fn folder(&self, cgroup: &Path) -> PathBuf {
-        Path::new("/proc/self/fd")
-            .join(self.root.as_raw_fd().to_string())
-            .join(cgroup.strip_prefix("/").unwrap_or(cgroup))
+        Path::new(DESCRIPTORS).join(self.root.as_raw_fd().to_string()).join(cgroup.strip_prefix("/").unwrap_or(cgroup))
+    }
+
+    /// The name and the folder of the cgroup in a [`Self::folder`], and then of each above it.
+    pub(super) fn lineage(folder: &Path) -> impl Iterator<Item = (PathBuf, &Path)> {
+        folder.ancestors().map_while(|folder| {
+            let mut parts = folder.strip_prefix(DESCRIPTORS).ok()?.components();
+            let _descriptor = parts.next()?;
+            Some((Path::new("/").join(parts), folder))
+        })
     }
 
     /// The cgroup that the configuration means. It may name it by its usual folder.
@@ -89,6 +98,13 @@ mod tests {
         let found: Vec<_> =
             mounts(mountinfo).map(|mount| (mount.top, mount.point, mount.writable, mount.options)).collect();
         assert_eq!(found, [("/..", "/sys/fs/cgroup/unified", false, "rw,nsdelegate")]);
+    }
+
+    #[test]
+    fn a_lineage_ends_at_the_root_of_the_hierarchy() {
+        let names: Vec<PathBuf> =
+            Hierarchy::lineage(Path::new("/proc/self/fd/7/ci/job")).map(|(name, _)| name).collect();
+        assert_eq!(names, ["/ci/job", "/ci", "/"].map(PathBuf::from));
     }
 
     #[test]

@@ -1,46 +1,23 @@
 //! Loads and attaches the kernel programs, and writes their maps.
 
 use std::collections::{HashMap as Table, HashSet};
-use std::error::Error;
-use std::fs::File;
-use std::io;
 use std::net::{IpAddr, Ipv6Addr};
+use std::path::Path;
 use std::time::Duration;
 
 use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
-use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
-use aya::{Ebpf, EbpfLoader};
+use aya::programs::{Program, ProgramError};
+use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-use super::InterceptError;
+use super::attach::{AttachError, Attachment, attach};
 use super::choice::Choices;
+use super::diagnosis::LoadError;
 use crate::config::Served;
 use crate::ebpf::{Address, Destination, Listeners, Route, RouteKey, Settings, Trust, direct};
-
-/// In order of attachment. `sock_create` is last, because only its sockets are ever redirected.
-const PROGRAMS: [&str; 9] = [
-    "egress",
-    "handshake",
-    "getpeername4",
-    "getpeername6",
-    "getsockname4",
-    "getsockname6",
-    "connect4",
-    "connect6",
-    "sock_create",
-];
-
-/// The programs' links to one cgroup.
-pub struct Attachment(Vec<Box<dyn Send + Sync>>);
-
-impl Drop for Attachment {
-    fn drop(&mut self) {
-        while self.0.pop().is_some() {}
-    }
-}
 
 /// Chosen connections that the kernel let go direct.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -62,26 +39,22 @@ pub struct Kernel {
     prefixes: Table<u64, Vec<IpNet>>,
 }
 
-impl From<MapError> for InterceptError {
+impl From<MapError> for LoadError {
     fn from(error: MapError) -> Self {
-        refused(&error)
+        Self::other(&error)
     }
 }
 
-fn refused(error: &dyn Error) -> InterceptError {
-    let causes: Vec<String> =
-        std::iter::successors(Some(error), |error| (*error).source()).map(|e| e.to_string()).collect();
-    // A verifier's log is long, and has its verdict at the end.
-    let causes = causes.join(": ");
-    let lines: Vec<&str> = causes.lines().collect();
-    InterceptError::Refused(lines[lines.len().saturating_sub(5)..].join(", "))
-}
-
 impl Kernel {
-    pub fn load() -> Result<(Self, RingBuf<MapData>), InterceptError> {
-        // The programs read no kernel structure, so the kernel's BTF need not be parsed.
-        let mut programs = EbpfLoader::new().btf(None).load(crate::ebpf::OBJECT).map_err(|error| refused(&error))?;
-        for (_, program) in programs.programs_mut() {
+    pub fn load() -> Result<(Self, RingBuf<MapData>), LoadError> {
+        let mut programs = EbpfLoader::new()
+            // The programs read no kernel structure, so they need none of the kernel's BTF.
+            .btf(None)
+            // The log then has the verifier's complaint, if any, and no trace that could be mistaken for one.
+            .verifier_log_level(VerifierLogLevel::STATS)
+            .load(crate::ebpf::OBJECT)
+            .map_err(|error| LoadError::of_object(&error))?;
+        for (name, program) in programs.programs_mut() {
             let loaded = match program {
                 Program::CgroupSock(program) => program.load(),
                 Program::CgroupSockAddr(program) => program.load(),
@@ -89,7 +62,7 @@ impl Kernel {
                 Program::SockOps(program) => program.load(),
                 _ => Err(ProgramError::UnexpectedProgramType),
             };
-            loaded.map_err(|error| refused(&error))?;
+            loaded.map_err(|error| LoadError::of_program(name, &error))?;
         }
         let mut take = |name: &str| -> Map { programs.take_map(name).expect("the built object has every map") };
         let ring = take("EVENTS").try_into()?;
@@ -107,13 +80,8 @@ impl Kernel {
         Ok((kernel, ring))
     }
 
-    pub fn attach(&mut self, cgroup: &File) -> io::Result<Attachment> {
-        let mut links = Attachment(Vec::new());
-        for name in PROGRAMS {
-            let program = self.programs.program_mut(name).expect("the built object has every program");
-            links.0.push(link(program, cgroup).map_err(|error| io::Error::other(refused(&error)))?);
-        }
-        Ok(links)
+    pub fn attach(&self, cgroup: &Path) -> Result<Attachment, AttachError> {
+        attach(&self.programs, cgroup)
     }
 
     /// Lets the kernel redirect for the next `lasts`, or not at all.
@@ -201,24 +169,6 @@ impl Kernel {
         let count = |reason: u32| self.direct.get(&reason, 0).map_or(0, |by_cpu| by_cpu.iter().sum());
         WentDirect { no_heartbeat: count(direct::NO_HEARTBEAT), no_room: count(direct::NO_ROOM) }
     }
-}
-
-fn link(program: &mut Program, cgroup: &File) -> Result<Box<dyn Send + Sync>, ProgramError> {
-    // Links always coexist with other programs, and the kernel refuses any other mode for them.
-    let mode = CgroupAttachMode::Single;
-    macro_rules! owned_link {
-        ($program:ident $(, $direction:expr)?) => {{
-            let id = $program.attach(cgroup, $($direction,)? mode)?;
-            Box::new($program.take_link(id)?)
-        }};
-    }
-    Ok(match program {
-        Program::CgroupSock(program) => owned_link!(program),
-        Program::CgroupSockAddr(program) => owned_link!(program),
-        Program::CgroupSkb(program) => owned_link!(program, CgroupSkbAttachType::Egress),
-        Program::SockOps(program) => owned_link!(program),
-        _ => return Err(ProgramError::UnexpectedProgramType),
-    })
 }
 
 fn from_now(time: Duration) -> u64 {

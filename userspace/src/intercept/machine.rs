@@ -1,20 +1,42 @@
-//! Whether this kernel and this process can intercept, which is checked before anything is changed.
+//! Whether this kernel and this process can intercept. Each need is tried, and no version is compared, since
+//! distributions add features to old kernels.
 
 use std::fs;
+use std::os::unix::net::UnixDatagram;
 
 use super::InterceptError;
+use super::diagnosis::LoadError;
+use super::kernel::Kernel;
 
 pub const CAP_SYS_PTRACE: u64 = 1 << 19;
 pub const CAP_SYS_ADMIN: u64 = 1 << 21;
 
+/// The quick checks, before anything is changed. The daemon's start then tries the kernel programs by loading them.
 pub fn check_machine() -> Result<(), InterceptError> {
-    check_kernel().and_then(|_| check_privileges())
+    check_namespace_cookie()?;
+    check_privileges()
 }
 
-/// Returns its release.
-pub fn check_kernel() -> Result<String, InterceptError> {
-    let release = nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned());
-    recent_enough(release.unwrap_or_default())
+/// Loads the kernel programs, and unloads them again. It needs the privileges.
+pub fn check_kernel() -> Result<(), InterceptError> {
+    check_namespace_cookie()?;
+    Kernel::load()?;
+    Ok(())
+}
+
+pub fn kernel_release() -> String {
+    nix::sys::utsname::uname().map(|name| name.release().to_string_lossy().into_owned()).unwrap_or_default()
+}
+
+/// This is the newest feature that Nearwire cannot do without.
+fn check_namespace_cookie() -> Result<(), LoadError> {
+    match UnixDatagram::unbound().and_then(crate::syscall::namespace_cookie) {
+        Err(error) if error.raw_os_error() == Some(libc::ENOPROTOOPT) => {
+            Err(LoadError::Lacks("the socket option SO_NETNS_COOKIE".into()))
+        }
+        // Any other failure is not the kernel's age, and is reported when the daemon opens its own sockets.
+        _ => Ok(()),
+    }
 }
 
 pub fn check_privileges() -> Result<(), InterceptError> {
@@ -22,14 +44,13 @@ pub fn check_privileges() -> Result<(), InterceptError> {
 }
 
 pub fn capabilities() -> u64 {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let found = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    found.unwrap_or(u64::MAX)
+    process_status("CapEff").and_then(|mask| u64::from_str_radix(&mask, 16).ok()).unwrap_or(u64::MAX)
 }
 
-fn recent_enough(release: String) -> Result<String, InterceptError> {
-    let version: Vec<u32> = release.split(['.', '-']).take(2).map_while(|part| part.parse().ok()).collect();
-    if version[..] < [5, 15][..] { Err(InterceptError::OldKernel(release)) } else { Ok(release) }
+/// A field of `/proc/self/status`.
+pub fn process_status(field: &str) -> Option<String> {
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    status.lines().find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.trim().to_owned()))
 }
 
 fn privileged_enough(is_root: bool, capabilities: u64) -> Result<(), InterceptError> {
@@ -54,16 +75,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_unfit_machine_is_told_what_it_lacks() {
-        let verdict = |release: &str, is_root, capabilities| {
-            recent_enough(release.into())
-                .and_then(|_| privileged_enough(is_root, capabilities))
-                .map_err(|e| e.to_string())
-        };
-        assert_eq!(verdict("5.15.0-91-generic", true, u64::MAX), Ok(()));
-        assert_eq!(verdict("6.1.0", false, u64::MAX), Ok(()));
-        assert!(verdict("5.10.0-28-amd64", true, u64::MAX).unwrap_err().contains("5.15 or later"));
-        assert!(verdict("6.1.0", false, 0).unwrap_err().contains("sudo"));
-        assert!(verdict("6.1.0", true, !(1 << 13)).unwrap_err().contains("CAP_NET_RAW"));
+    fn a_process_is_told_which_privilege_it_lacks() {
+        let verdict = |is_root, capabilities| privileged_enough(is_root, capabilities).map_err(|e| e.to_string());
+        assert_eq!(verdict(true, u64::MAX), Ok(()));
+        assert_eq!(verdict(false, u64::MAX), Ok(()));
+        assert!(verdict(false, 0).unwrap_err().contains("sudo"));
+        assert!(verdict(true, !(1 << 13)).unwrap_err().contains("CAP_NET_RAW"));
     }
 }

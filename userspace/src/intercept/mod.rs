@@ -3,10 +3,12 @@
 //! A program's `connect()` ends as it would have without us, because its SYN is held until we have
 //! dialled the server. Nothing is pinned: when this process dies or stalls, connections go direct.
 
+mod attach;
 mod capacity;
 mod cgroup;
 mod choice;
 mod containers;
+mod diagnosis;
 mod dial;
 mod egress;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -39,13 +41,15 @@ use crate::config::{self, Served as ServedRange};
 use crate::ebpf::{Event, RING_BYTES, RouteKey};
 use crate::metrics::Counter;
 use crate::stream::Stream;
+pub use attach::{AttachError, Attachment, check_hooks};
 pub use cgroup::Hierarchy;
+use diagnosis::LoadError;
 pub use dial::Dialer;
 use hold::Handshakes;
 use keepalive::Mirrors;
 use kernel::Kernel;
-pub use kernel::{Attachment, WentDirect};
-pub use machine::{check_kernel, check_machine, check_privileges};
+pub use kernel::WentDirect;
+pub use machine::{check_kernel, check_machine, check_privileges, kernel_release};
 use namespace::{Namespace, Served};
 pub use netlink::enter_scratch_network;
 use slots::{Slot, Slots};
@@ -62,17 +66,28 @@ pub enum InterceptError {
     NotRoot,
     #[error("this needs the capability {0}; in a container, add it or run privileged")]
     Capability(&'static str),
-    #[error("this needs Linux 5.15 or later, and the kernel is {0}; upgrade the kernel")]
-    OldKernel(String),
     #[error("this needs cgroup2, and none is mounted or can be ({0}); try `mount -t cgroup2 none /sys/fs/cgroup`")]
     NoCgroup2(io::Error),
-    #[error(
-        "the kernel refused Nearwire's programs ({0}); it needs CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and \
-             seccomp, SELinux and AppArmor must allow bpf()"
-    )]
-    Refused(String),
+    #[error(transparent)]
+    Load(#[from] LoadError),
+    #[error("cannot fill the maps of the kernel programs ({0}); free some memory, or raise this cgroup's limit")]
+    Map(#[from] aya::maps::MapError),
     #[error("cannot listen on 127.0.0.1 ({0}); bring loopback up with `ip link set lo up`")]
     Listen(io::Error),
+    #[error(
+        "cannot open raw, netlink and listening sockets ({0}); see that seccomp, SELinux and AppArmor allow those, \
+         and that descriptors are left"
+    )]
+    Sockets(io::Error),
+}
+
+impl InterceptError {
+    fn of_sockets(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NetworkDown | io::ErrorKind::AddrNotAvailable => Self::Listen(error),
+            _ => Self::Sockets(error),
+        }
+    }
 }
 
 /// A connection that a program believes it has with a server.
@@ -131,7 +146,7 @@ impl Interceptor {
     /// Loads the kernel programs and listens. Nothing is intercepted before [`Self::attach`].
     pub fn start(config: &config::Intercept, handler: Arc<dyn Handler>) -> Result<Self, InterceptError> {
         let (kernel, ring) = Kernel::load()?;
-        let readable = crate::syscall::watch_readable(&ring).map_err(InterceptError::Listen)?;
+        let readable = crate::syscall::watch_readable(&ring).map_err(InterceptError::Sockets)?;
         let shared = Arc::new(Shared {
             handshakes: Mutex::new(Handshakes::new(ring)),
             namespaces: Mutex::default(),
@@ -152,8 +167,9 @@ impl Interceptor {
             turned_away: Counter::default(),
             handler,
         });
-        let own =
-            Namespace::own().and_then(|own| Served::start(&shared, own, 0, None)).map_err(InterceptError::Listen)?;
+        let own = Namespace::own()
+            .and_then(|own| Served::start(&shared, own, 0, None))
+            .map_err(InterceptError::of_sockets)?;
         shared.namespaces.lock().insert(own.namespace.cookie, own);
 
         let events = tokio::spawn(shared.clone().answer_events(readable));
@@ -181,7 +197,10 @@ impl Interceptor {
 
     /// Intercepts the sockets that are made in a cgroup from now on, for as long as the result lives.
     pub fn attach(&self, cgroup: &Path) -> io::Result<Attachment> {
-        self.shared.kernel.lock().attach(&std::fs::File::open(cgroup)?)
+        self.shared.kernel.lock().attach(cgroup).map_err(|error| match error {
+            AttachError::Io(error) => error,
+            refused => io::Error::other(refused),
+        })
     }
 
     /// Lets new connections go direct, and returns when the open ones have ended.

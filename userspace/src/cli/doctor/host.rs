@@ -1,7 +1,7 @@
 //! The checks of this host by itself.
 
-use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 use nix::sys::statvfs::statvfs;
@@ -14,7 +14,9 @@ use crate::cli::{describe, is_absent};
 use crate::config::{Config, DEFAULT_PATH, Scope};
 use crate::daemon::control::{self, Answer, Call};
 use crate::daemon::status::Status;
-use crate::intercept::{Hierarchy, InterceptError, check_kernel, check_privileges};
+use crate::intercept::{
+    AttachError, Hierarchy, InterceptError, check_hooks, check_kernel, check_privileges, kernel_release,
+};
 use crate::store::{has_store, unix_millis};
 use crate::tls::{CERTIFICATE, SystemRoots, Verifier};
 
@@ -29,11 +31,34 @@ pub fn machine() -> Vec<Finding> {
         checked
             .map_or_else(|error| Check(name).told(Failed, error, "run this on the host"), |found| Check(name).ok(found))
     };
+    let privileges = check_privileges();
+    let release = kernel_release();
+    let kernel = match privileges {
+        Ok(()) => judge("kernel", check_kernel().map(|()| format!("Linux {release} loads the programs"))),
+        Err(_) => Check("kernel").skipped(&format!("Linux {release} cannot be tried without the privileges")),
+    };
     vec![
-        judge("kernel", check_kernel().map(|release| format!("Linux {release}"))),
+        kernel,
         judge("cgroup2", Hierarchy::find().map(|_| "it is there, and writable".into())),
-        judge("privileges", check_privileges().map(|()| "enough to intercept".into())),
+        judge("privileges", privileges.map(|()| "enough to intercept".into())),
     ]
+}
+
+/// Looks for other programs that keep ours out of the cgroups of `intercept.scope`. The proof tries our own cgroup.
+pub fn scope(config: &Config) -> Vec<Finding> {
+    let check = Check("scope");
+    let Ok(cgroups) = Hierarchy::find() else { return Vec::new() };
+    let judge = |written: &PathBuf| {
+        let name = Hierarchy::name(written);
+        match check_hooks(&cgroups.folder(&name)) {
+            Ok(()) => check.ok(format!("the hooks of the cgroup {} can be shared", name.display())),
+            Err(AttachError::Io(error)) if error.kind() == io::ErrorKind::NotFound => {
+                check.skipped(&format!("the cgroup {} does not exist yet", name.display()))
+            }
+            Err(error) => check.told(Failed, error, "correct intercept.scope"),
+        }
+    };
+    config.intercept.scope.cgroups().iter().map(judge).collect()
 }
 
 pub fn config(file: Option<&Path>) -> (Option<Config>, Vec<Finding>) {

@@ -101,6 +101,9 @@ pub fn doctor(file: Option<&Path>, Options { json, fetch_from }: Options) -> Res
     report(found)?;
     match &config {
         Some(config) => {
+            if is_fit {
+                report(host::scope(config))?;
+            }
             let (status, found) = host::daemon(config);
             report(found)?;
             report([host::disk(config, status.as_ref())].into_iter().chain(host::https(config)).collect())?;

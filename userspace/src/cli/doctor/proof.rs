@@ -37,9 +37,11 @@ pub fn prove(is_fit: bool) -> Finding {
             Ok(()) => {
                 check.ok("a connection in a scratch namespace was taken over, and its repeat came from the store")
             }
-            Err(error) => {
-                check.told(Failed, format!("{error:#}"), "see whether SELinux, AppArmor or seccomp forbids bpf()")
-            }
+            Err(error) => check.told(
+                Failed,
+                format!("{error:#}"),
+                "see whether SELinux, AppArmor or another BPF program interferes",
+            ),
         },
     });
     proving.join().unwrap_or_else(|_| check.failed("the check itself failed", "report this"))

@@ -4,6 +4,7 @@
 #![expect(missing_docs, reason = "only this workspace uses the crate")]
 
 mod daemon;
+mod guest;
 mod host;
 mod lab;
 mod origin;
@@ -19,6 +20,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 pub use daemon::Daemon;
+pub use guest::{Guest, Kernel};
 pub use host::{Host, Process};
 pub use lab::{Lab, Shape};
 pub use origin::{Nginx, Origin, Published, noise};

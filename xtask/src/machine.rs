@@ -78,13 +78,36 @@ pub fn equip_lab(installed: &[&str], unpacked: &[&str]) -> Result<()> {
     unpack(&[&["libfaketime", "nginx"], unpacked].concat())
 }
 
+pub fn has_apt() -> bool {
+    output(Command::new("apt-get").arg("--version")).is_ok()
+}
+
+pub fn update_package_lists() -> Result<()> {
+    run(as_root("apt-get").args(["update", "-qq"]))
+}
+
 fn missing<'a>(packages: &[&'a str]) -> Vec<&'a str> {
-    if output(Command::new("apt-get").arg("--version")).is_err() {
+    if !has_apt() {
         eprintln!("No apt-get here. These must be installed already: {}", packages.join(" "));
         return Vec::new();
     }
     let status = |package: &str| output(Command::new("dpkg-query").args(["-W", "-f=${db:Status-Status}", package]));
     packages.iter().copied().filter(|package| !status(package).is_ok_and(|status| status == "installed")).collect()
+}
+
+/// What these packages depend on directly.
+pub fn dependencies(packages: &[&str]) -> Result<Vec<String>> {
+    let ask = || output(Command::new("apt-cache").args(["depends", "--important"]).args(packages).env("LC_ALL", "C"));
+    // A new machine has no lists yet.
+    let listing = ask().or_else(|_| update_package_lists().and_then(|()| ask()))?;
+    Ok(listing.lines().filter_map(|line| line.strip_prefix("  Depends: ")).map(str::to_owned).collect())
+}
+
+/// Installs the libraries that these packages need, and not the packages.
+pub fn install_libraries(packages: &[&str]) -> Result<()> {
+    let needs = dependencies(packages)?;
+    let is_library = |need: &&str| need.starts_with("lib") && !need.starts_with("libpam-") && !need.ends_with("-perl");
+    install(&needs.iter().map(String::as_str).filter(is_library).collect::<Vec<&str>>())
 }
 
 /// Unpacks Debian packages where the hosts of a lab see them, and installs only their libraries. A
@@ -96,12 +119,14 @@ fn unpack(packages: &[&str]) -> Result<()> {
     if missing.is_empty() {
         return Ok(());
     }
-    eprintln!("Unpacking {} in {}", missing.join(" "), root.display());
-    run(as_root("apt-get").args(["update", "-qq"]))?;
-    let needs = output(Command::new("apt-cache").args(["depends", "--important"]).args(&missing).env("LC_ALL", "C"))?;
-    let needs = needs.lines().filter_map(|line| line.strip_prefix("  Depends: "));
-    let is_library = |need: &&str| need.starts_with("lib") && !need.starts_with("libpam-") && !need.ends_with("-perl");
-    install(&needs.filter(is_library).collect::<Vec<&str>>())?;
+    update_package_lists()?;
+    install_libraries(&missing)?;
+    extract(&missing, &root)
+}
+
+/// Downloads Debian packages, puts their files in `root`, and leaves a file `PACKAGE.unpacked` there for each.
+pub fn extract(packages: &[&str], root: &Path) -> Result<()> {
+    eprintln!("Unpacking {} in {}", packages.join(" "), root.display());
     std::fs::create_dir_all(root.join("usr"))?;
     let script = r#"for folder in bin sbin lib; do mkdir -p usr/$folder; ln -sfT usr/$folder $folder; done
         for package; do
@@ -109,7 +134,7 @@ fn unpack(packages: &[&str]) -> Result<()> {
             dpkg-deb --fsys-tarfile "$package"_*.deb | tar -x --keep-directory-symlink
             rm "$package"_*.deb && touch "$package.unpacked"
         done"#;
-    run(Command::new("bash").args(["-euo", "pipefail", "-c", script, "unpack"]).args(missing).current_dir(root))
+    run(Command::new("bash").args(["-euo", "pipefail", "-c", script, "unpack"]).args(packages).current_dir(root))
 }
 
 /// Installs those of these Debian packages that are missing.
@@ -119,6 +144,6 @@ pub fn install(packages: &[&str]) -> Result<()> {
         return Ok(());
     }
     eprintln!("Installing {}", missing.join(" "));
-    run(as_root("apt-get").args(["update", "-qq"]))?;
+    update_package_lists()?;
     run(as_root("apt-get").args(["install", "-qqy", "--no-install-recommends"]).args(missing))
 }

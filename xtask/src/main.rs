@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod ebpf;
 mod fuzz;
+mod guest;
 mod machine;
 mod outside;
 mod package;

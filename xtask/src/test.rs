@@ -1,14 +1,13 @@
-//! Every check: format, lints, the kernel object, unit tests and scenarios.
+//! Every check: format, lints, the kernel object, unit tests, scenarios and the boots of stock kernels.
 
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use nearwire_lab::output;
 
-use crate::machine::{as_root, cargo, equip_lab, install, root_prefix, run, target_dir};
-use crate::{ebpf, outside};
+use crate::machine::{cargo, dependencies, equip_lab, has_apt, install, root_prefix, run, target_dir};
+use crate::{ebpf, guest, outside};
 
 const INSTALLED: [&str; 20] = [
     "apt-utils",
@@ -41,6 +40,7 @@ pub fn test(filters: &[String]) -> Result<()> {
     equip_lab(&INSTALLED, &UNPACKED)?;
     unpack_postgresql()?;
     unpack_conformance_suite()?;
+    guest::equip();
     if filters.is_empty() {
         lint()?;
     }
@@ -57,14 +57,11 @@ pub fn test(filters: &[String]) -> Result<()> {
 
 /// The packages that have the programs are named for the distribution's version.
 fn unpack_postgresql() -> Result<()> {
-    if !Path::new("/usr/bin/apt-cache").exists() {
+    if !has_apt() {
         return equip_lab(&[], &["postgresql"]);
     }
-    let version = || {
-        let needs = output(Command::new("apt-cache").args(["depends", "postgresql"]).env("LC_ALL", "C")).ok()?;
-        needs.lines().find_map(|line| line.strip_prefix("  Depends: postgresql-")).map(str::to_owned)
-    };
-    let version = version().or_else(|| run(as_root("apt-get").args(["update", "-qq"])).ok().and_then(|()| version()));
+    let needs = dependencies(&["postgresql"])?;
+    let version = needs.iter().find_map(|need| need.strip_prefix("postgresql-"));
     let version = version.context("apt knows no package postgresql")?;
     equip_lab(&[], &[&format!("postgresql-{version}"), &format!("postgresql-client-{version}")])
 }

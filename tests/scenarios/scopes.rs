@@ -153,6 +153,21 @@ fn a_hook_is_shared_with_a_program_that_allows_it() -> Result<()> {
 }
 
 #[test]
+fn a_hook_that_is_full_is_named() -> Result<()> {
+    const MAX_PROGRAMS: usize = 64;
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    host.sh("mkdir /sys/fs/cgroup/pods")?;
+    for _ in 0..MAX_PROGRAMS {
+        hold_hook(host, "pods", "multi")?;
+    }
+    host.configure("intercept.scope = ['/pods']")?;
+    let said = complaint(host, "nearwire daemon", 1)?;
+    assert!(said.contains("the hook cgroup_inet4_connect has as many programs as the kernel allows"), "{said}");
+    Ok(())
+}
+
+#[test]
 fn a_kernel_with_a_low_version_is_tried_and_still_attached_to_by_links() -> Result<()> {
     let lab = Lab::new(1)?;
     let host = &lab.hosts[0];

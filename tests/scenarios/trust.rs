@@ -1,5 +1,7 @@
 //! This host's certificate authority, and who is given it.
 
+mod bundles;
+
 use anyhow::Result;
 use nearwire_lab::{KIB, Lab, eventually};
 use nix::sys::signal::Signal;

@@ -42,7 +42,7 @@ pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -
             say(format_args!("the daemon in {} {why}, so the command runs without it", folder.display()))
         })
         .ok();
-    let variables = if cgroup.is_some() { roots::environment(&folder) } else { Ok(Vec::new()) };
+    let variables = cgroup.as_ref().map_or(Ok(Vec::new()), |cgroup| roots::environment(&folder, cgroup));
     let ended = variables.map(|variables| supervise(command, variables, ignores_children));
     let bytes = cgroup.and_then(|cgroup| leave(&folder, &cgroup));
     if let Some(bytes) = bytes.filter(|_| matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal()) {

@@ -44,7 +44,7 @@ use crate::tls::Tls;
 pub use coordinate::coordinate;
 use membership::Membership;
 use runs::Runs;
-pub use runs::leave_cgroup;
+pub use runs::{leave_cgroup, run_record};
 use scope::Scope;
 
 /// How often cgroups are looked at: the listed ones may appear, and those of commands empty.
@@ -149,7 +149,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let daemon = Arc::new(Daemon {
         life,
         started: Instant::now(),
-        runs: Runs::new(config.runtime_dir.join("runs"), meters.clone()),
+        runs: Runs::new(config.runtime_dir.clone(), meters.clone()),
         meters,
         prefetch: Prefetch::new(client.cache.clone(), client.agents.clone()),
         layers: Layers::new(site.store.clone()),

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use crate::intercept::{Attachment, Hierarchy, Interceptor};
 use crate::metrics::{Meters, Traffic};
 
+const RECORDS: &str = "runs";
 const PREFIX: &str = "nearwire-run-";
 /// Each run holds a descriptor for every kernel program, so other users than root get only so many.
 const MOST_FOR_A_USER: usize = 256;
@@ -54,14 +55,14 @@ struct State {
 }
 
 pub struct Runs {
-    records: PathBuf,
+    runtime_dir: PathBuf,
     meters: Meters,
     state: Mutex<State>,
 }
 
 impl Runs {
-    pub fn new(records: PathBuf, meters: Meters) -> Self {
-        Self { records, meters, state: Mutex::default() }
+    pub fn new(runtime_dir: PathBuf, meters: Meters) -> Self {
+        Self { runtime_dir, meters, state: Mutex::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -83,7 +84,7 @@ impl Runs {
         let cgroup = caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
         let folder = cgroups.folder(&cgroup);
         let enrolled = (|| {
-            fs::create_dir_all(&self.records)?;
+            fs::create_dir_all(self.runtime_dir.join(RECORDS))?;
             fs::write(self.record(&cgroup), cgroup.as_os_str().as_bytes())?;
             fs::create_dir(&folder)?;
             self.attach(&mut state, &cgroup, caller.uid, cgroups, interceptor)?;
@@ -130,7 +131,7 @@ impl Runs {
     /// Picks up the commands of an earlier daemon.
     pub fn recover(&self, cgroups: &Hierarchy, interceptor: &Interceptor) {
         let mut state = self.state.lock();
-        for record in fs::read_dir(&self.records).into_iter().flatten().flatten() {
+        for record in fs::read_dir(self.runtime_dir.join(RECORDS)).into_iter().flatten().flatten() {
             let cgroup = PathBuf::from(OsString::from_vec(fs::read(record.path()).unwrap_or_default()));
             if !record.file_name().as_bytes().starts_with(PREFIX.as_bytes()) {
                 continue;
@@ -169,7 +170,7 @@ impl Runs {
     }
 
     fn record(&self, cgroup: &Path) -> PathBuf {
-        self.records.join(cgroup.file_name().unwrap_or_default())
+        run_record(&self.runtime_dir, cgroup)
     }
 
     /// Takes no more runs.
@@ -187,6 +188,11 @@ impl Runs {
         state.closed |= state.by_cgroup.is_empty() && (state.has_had_any || is_overdue);
         state.closed
     }
+}
+
+/// The file that exists for as long as the run in `cgroup` has a process.
+pub fn run_record(runtime_dir: &Path, cgroup: &Path) -> PathBuf {
+    runtime_dir.join(RECORDS).join(cgroup.file_name().unwrap_or_default())
 }
 
 /// Moves one process, or with `None` all, from a run's cgroup to its parent, and removes it if that empties it.

@@ -1,6 +1,7 @@
 //! This host's certificate authority, and who is given it.
 
 mod bundles;
+mod constraints;
 
 use anyhow::Result;
 use nearwire_lab::{KIB, Lab, eventually};

@@ -17,6 +17,9 @@ use crate::tls::{Authority, CERTIFICATE, SystemRoots};
 /// Debian's hooks keep other lists, such as Java's. They are told of a local root that is added, and not of its removal.
 const HOOKS: &str = "/etc/ca-certificates/update.d";
 
+const JAVA: &str = "Java ignores this certificate's limit to the listed names: where its keystore has the certificate, \
+    whoever steals this host's authority/ca.key can pose as any server";
+
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Action {
     /// Add the certificate to the system's roots
@@ -39,6 +42,7 @@ pub fn trust(action: Action, file: Option<&Path>) -> Result<ExitCode> {
                     "this certificate is not among the system's roots; commands under `nearwire run` get it all the same"
                 }
             });
+            say(JAVA);
             print(&pem)?;
         }
         Action::Install => {
@@ -50,6 +54,7 @@ pub fn trust(action: Action, file: Option<&Path>) -> Result<ExitCode> {
             // Programs that have rejected it will not now. With no daemon, there is nobody to tell.
             let _ = control::call(&config.runtime_dir, &Call::ForgetRejections);
             say(format_args!("installed {}; install it again whenever https.hosts changes", path.display()));
+            say(JAVA);
         }
         Action::Remove if installed.is_none() => say("the certificate is not among the system's roots"),
         Action::Remove => remove(Path::new("/"))?,

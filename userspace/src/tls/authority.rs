@@ -1,4 +1,5 @@
-//! This host's certificate authority. Its key never leaves the host, and it is valid only for the listed names.
+//! This host's certificate authority. Its key never leaves the host, and name constraints limit it to the listed names
+//! for programs that check a root's constraints. Java does not.
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File};

@@ -1,5 +1,7 @@
 //! Users who are not root, the rules that bind them, and daemons side by side.
 
+mod fetching;
+
 use std::io::ErrorKind::ConnectionReset;
 
 use anyhow::Result;

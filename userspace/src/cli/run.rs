@@ -74,7 +74,10 @@ pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Res
     let (deadline, mut embedded) = (Instant::now() + DAEMON_WITHIN, None::<Child>);
     let why_not = loop {
         match control::call(runtime_dir, call) {
-            Ok(Answer::Enrolled { cgroup }) => return Ok(Ok(cgroup)),
+            Ok(Answer::Enrolled { cgroup, warning }) => {
+                warning.into_iter().for_each(say);
+                return Ok(Ok(cgroup));
+            }
             Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
             Ok(Answer::Stopping) if is_standing(runtime_dir) => break "is stopping".to_owned(),
             Ok(Answer::Full(why)) => break why,

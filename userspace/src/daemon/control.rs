@@ -18,13 +18,14 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::errands::{Cache, Held};
-use super::runs::Caller;
+use super::runs::{Caller, Network};
 use super::seats::{Seat, Seats};
 use super::status::Status;
 use super::top::Snapshot;
 use super::{Daemon, Life, Order};
 use crate::metrics::Traffic;
 use crate::prefetch::{Preload, Progress};
+use crate::syscall::namespace_cookie;
 
 /// The protocol's version is in the name.
 const SOCKET: &str = "control-1.sock";
@@ -67,6 +68,9 @@ pub enum Answer {
     Status(Box<Status>),
     Enrolled {
         cgroup: PathBuf,
+        /// What the command has to do without.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        warning: Option<String>,
     },
     /// With `last`, the daemon was there for this command only, and is now ending.
     Left {
@@ -151,12 +155,25 @@ pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
             continue;
         };
         while answering.try_join_next().is_some() {}
-        let caller =
-            Caller { pid: credentials.pid().unwrap_or(0) as u32, uid: credentials.uid(), gid: credentials.gid() };
+        let caller = Caller {
+            pid: credentials.pid().unwrap_or(0) as u32,
+            uid: credentials.uid(),
+            gid: credentials.gid(),
+            network: network_of(&stream, &listener),
+        };
         // A caller that is hung up on calls again, so no user can keep another waiting.
         if let Some(seat) = seats.take(caller.uid) {
             answering.spawn(answer(stream, caller, daemon.clone(), seat, long_seats.clone()));
         }
+    }
+}
+
+/// The kernel makes an accepted Unix socket in the network namespace of the socket that connected. To ask it needs
+/// no capability, and does not depend on a process id.
+fn network_of(accepted: &UnixStream, listener: &UnixListener) -> Network {
+    match (namespace_cookie(accepted), namespace_cookie(listener)) {
+        (Ok(theirs), Ok(ours)) if theirs == ours => Network::Same,
+        _ => Network::Other,
     }
 }
 
@@ -220,14 +237,20 @@ fn enrol(daemon: &Arc<Daemon>, caller: Caller, profile: Option<&str>) -> io::Res
         Err(error) if error.kind() == io::ErrorKind::QuotaExceeded => return Ok(Answer::Full(error.to_string())),
         enrolled => enrolled?,
     };
-    if let Some(profile) = profile.filter(|_| cgroup.is_some()) {
+    let Some(cgroup) = cgroup else { return Ok(Answer::Stopping) };
+    let refusal = profile.and_then(|profile| begin_profile(daemon, caller, profile).err());
+    Ok(Answer::Enrolled { cgroup, warning: refusal.map(|why| format!("the profile is not used: {why}")) })
+}
+
+fn begin_profile(daemon: &Arc<Daemon>, caller: Caller, profile: &str) -> io::Result<()> {
+    let router = daemon.router(caller)?;
+    if let Some(id) = tokio::task::block_in_place(|| daemon.runs.id_of(caller)) {
         // A user's number may differ from host to host.
-        let (id, user) =
-            tokio::task::block_in_place(|| (daemon.runs.id_of(caller), nix::unistd::User::from_uid(caller.uid.into())));
+        let user = tokio::task::block_in_place(|| nix::unistd::User::from_uid(caller.uid.into()));
         let user = user.ok().flatten().map_or_else(|| caller.uid.to_string(), |user| user.name);
-        id.into_iter().for_each(|id| daemon.prefetch.begin_workload(id, &user, profile, daemon.router(caller)));
+        daemon.prefetch.begin_workload(id, &user, profile, router);
     }
-    Ok(cgroup.map_or(Answer::Stopping, |cgroup| Answer::Enrolled { cgroup }))
+    Ok(())
 }
 
 async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {

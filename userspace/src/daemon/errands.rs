@@ -1,6 +1,7 @@
 //! The control calls that take long and answer in many lines: `preload` and `cache`.
 
 use std::io;
+use std::io::ErrorKind::{HostUnreachable, NetworkUnreachable, PermissionDenied};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,8 @@ use tokio::time::timeout;
 
 use super::Daemon;
 use super::control::{Answer, say};
-use super::runs::Caller;
+use super::runs::{Caller, Network};
+use crate::cache::Endpoint;
 use crate::fleet::Member;
 use crate::prefetch::{Preload, Router};
 use crate::swarm::catalog::{Action, Listing, Manage, Managed};
@@ -44,15 +46,35 @@ async fn urls(reader: BufReader<OwnedReadHalf>) -> io::Result<Vec<String>> {
     serde_json::from_str(&line).map_err(|_| io::Error::other("the list of URLs is too long; split it"))
 }
 
+/// The daemon's network may reach what the caller's does not.
+fn require_same_network(caller: Caller) -> io::Result<()> {
+    match caller.network {
+        Network::Same => Ok(()),
+        Network::Other => Err(io::Error::other(
+            "the daemon fetches nothing for a process in another network namespace; run this in the daemon's",
+        )),
+    }
+}
+
 impl Daemon {
     /// Gives the ways to servers that a program of the caller's has.
-    pub(super) fn router(self: &Arc<Self>, Caller { uid, gid, .. }: Caller) -> Router {
+    pub(super) fn router(self: &Arc<Self>, caller: Caller) -> io::Result<Router> {
+        require_same_network(caller)?;
+        let Caller { uid, gid, .. } = caller;
         let daemon = Arc::downgrade(self);
-        Box::new(move |endpoint| {
+        let route = move |endpoint: Endpoint| {
             let daemon = daemon.upgrade().ok_or("the daemon is stopping")?;
             let dialer = daemon.interceptor.dialer(endpoint.address, uid, gid).ok_or("the daemon is stopping")?;
-            daemon.client.route(dialer, endpoint.certified.as_deref())
-        })
+            let route = daemon.client.route(dialer.clone(), endpoint.certified.as_deref())?;
+            // What a peer has would be fetched with no dial for a rule to stop.
+            match dialer.way_out().map_err(|error| error.kind()) {
+                Err(PermissionDenied | NetworkUnreachable | HostUnreachable) => {
+                    Err("the firewall or the routes keep this user from its server")
+                }
+                _ => Ok(route),
+            }
+        };
+        Ok(Router { uid: uid.into(), gid: gid.into(), route: Box::new(route) })
     }
 
     pub(super) async fn preload(
@@ -65,14 +87,14 @@ impl Daemon {
         if options.pin.is_some() && caller.uid != 0 {
             return Err(io::Error::other("--pin needs root; use sudo"));
         }
+        let router = self.router(caller)?;
         let reporting = async move {
             while let Some(report) = reports.recv().await {
                 say(writer, &Answer::Progress(report)).await?;
             }
             io::Result::Ok(())
         };
-        let (is_done, reported) =
-            tokio::join!(self.prefetch.preload(self.router(caller), options, urls, progress), reporting);
+        let (is_done, reported) = tokio::join!(self.prefetch.preload(router, options, urls, progress), reporting);
         reported.map(|()| if is_done { Answer::Done } else { Answer::Stopping })
     }
 
@@ -90,6 +112,7 @@ impl Daemon {
         }
         let mut peers: Vec<Arc<Member>> = Vec::new();
         if site {
+            require_same_network(caller)?;
             let membership = self.membership.as_ref().ok_or_else(|| io::Error::other("--site needs fleet.key_file"))?;
             membership.fleet.discovered().await;
             peers.extend(membership.fleet.members().values().cloned());

@@ -26,6 +26,15 @@ pub struct Caller {
     pub pid: u32,
     pub uid: u32,
     pub gid: u32,
+    pub network: Network,
+}
+
+/// The network namespace that a caller is in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Network {
+    /// The daemon's own.
+    Same,
+    Other,
 }
 
 impl Caller {

@@ -1,9 +1,10 @@
 //! Connections to whichever servers a list of URLs has, on one user's behalf.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
+use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use parking_lot::Mutex;
 
 use super::origin::Origin;
@@ -13,8 +14,15 @@ use crate::cache::{Cache, Endpoint, Route};
 
 const MOST_IDLE: usize = 64;
 
+/// The user on whose behalf names are looked up and servers are dialled.
+pub struct Router {
+    pub uid: Uid,
+    pub gid: Gid,
+    pub route: FindRoute,
+}
+
 /// Gives the way that the user's own programs would have to a server, or says why those are not cached.
-pub type Router = Box<dyn Fn(Endpoint) -> Result<Route, &'static str> + Send + Sync>;
+type FindRoute = Box<dyn Fn(Endpoint) -> Result<Route, &'static str> + Send + Sync>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum NotFetched {
@@ -36,6 +44,16 @@ pub struct Pool {
     addresses: Mutex<HashMap<(String, u16), Lookup>>,
 }
 
+/// Firewall rules know the resolver's sockets by the ids that their thread had when they were made.
+fn look_up_as(uid: Uid, gid: Gid, name: &str, port: u16) -> Vec<SocketAddr> {
+    let own_gid = setfsgid(gid);
+    let own_uid = setfsuid(uid);
+    let addresses = (name, port).to_socket_addrs();
+    setfsuid(own_uid);
+    setfsgid(own_gid);
+    addresses.into_iter().flatten().collect()
+}
+
 impl Pool {
     pub fn new(cache: Arc<Cache>, router: Router) -> Self {
         Self { cache, router, idle: Mutex::default(), addresses: Mutex::default() }
@@ -45,7 +63,9 @@ impl Pool {
     pub async fn resolve(&self, name: &str, port: u16) -> Vec<SocketAddr> {
         let cell = self.addresses.lock().entry((name.into(), port)).or_default().clone();
         let look_up = || async {
-            tokio::net::lookup_host((name.trim_matches(['[', ']']), port)).await.into_iter().flatten().collect()
+            let Router { uid, gid, .. } = self.router;
+            let name = name.trim_matches(['[', ']']).to_owned();
+            tokio::task::spawn_blocking(move || look_up_as(uid, gid, &name, port)).await.unwrap_or_default()
         };
         cell.get_or_init(look_up).await.clone()
     }
@@ -56,7 +76,7 @@ impl Pool {
         let idle = self.idle.lock().extract_if(.., |(other, _)| *other == place).next();
         let mut fetcher = match idle {
             Some((_, fetcher)) => fetcher,
-            None => Fetcher::new((self.router)(order.origin.endpoint()).map_err(NotFetched::Barred)?),
+            None => Fetcher::new((self.router.route)(order.origin.endpoint()).map_err(NotFetched::Barred)?),
         };
         let taken = take(&self.cache, &mut fetcher, order).await;
         let mut idle = self.idle.lock();

@@ -1,5 +1,7 @@
 //! The store on a real disk, under a real daemon.
 
+mod index;
+
 use std::io::Read;
 use std::os::unix::fs::FileExt;
 

@@ -27,7 +27,7 @@ use crate::daemon::{self, Life};
 use crate::fleet::{FleetError, FleetKey, KeyError};
 use crate::store::StoreError;
 
-/// The daemon's exit status when another one holds its folders. Trying again may help.
+/// The daemon's exit status when another process holds its folders or its index. Trying again may help.
 const BUSY: u8 = 75;
 /// Its status, and a coordinator's, when the config or the key is wrong, so that trying again will not.
 const MISCONFIGURED: u8 = 78;
@@ -183,7 +183,7 @@ fn say(line: impl std::fmt::Display) {
 fn with_status(done: Result<ExitCode>) -> (Result<ExitCode>, u8) {
     let status = match &done {
         Err(error) if matches!(error.downcast_ref(), Some(ClaimError::Taken(_))) => BUSY,
-        Err(error) if matches!(error.downcast_ref(), Some(StoreError::InUse(_))) => BUSY,
+        Err(error) if matches!(error.downcast_ref(), Some(StoreError::InUse(_) | StoreError::Locked(_))) => BUSY,
         Err(error) if matches!(error.downcast_ref(), Some(FleetError::Key(_))) => MISCONFIGURED,
         Err(error) if error.is::<ConfigError>() || error.is::<KeyError>() => MISCONFIGURED,
         _ => 1,

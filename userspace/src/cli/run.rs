@@ -86,7 +86,11 @@ pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Res
                 break "is not running".to_owned();
             }
             Err(error) if is_absent(&error) => {
-                tend_embedded(&mut embedded, file, runtime_dir, Instant::now() > deadline)?
+                if let Embedded::Busy(why) = tend_embedded(&mut embedded, file, runtime_dir)?
+                    && Instant::now() > deadline
+                {
+                    break format!("is not ready ({why})");
+                }
             }
             Err(error) => break format!("does not answer ({})", describe(&error)),
             Ok(_) => {}
@@ -103,9 +107,15 @@ fn is_standing(runtime_dir: &Path) -> bool {
     matches!(control::call(runtime_dir, &Call::Status), Ok(Answer::Status(status)) if !status.embedded)
 }
 
+enum Embedded {
+    Starting,
+    /// It has ended, since another process has its folders or its index. With what it said.
+    Busy(String),
+}
+
 /// Starts a daemon, or looks after the one that is starting. It is a process of its own, so that
 /// commands that overlap can share it, and it ends with the last of them.
-fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir: &Path, is_late: bool) -> Result<()> {
+fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir: &Path) -> Result<Embedded> {
     let Some(child) = embedded else {
         match check_machine() {
             Err(InterceptError::NotRoot) => bail!(
@@ -123,25 +133,22 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
             daemon.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).current_dir("/"),
         );
         *embedded = Some(daemon.spawn().context("cannot start a daemon")?);
-        return Ok(());
+        return Ok(Embedded::Starting);
     };
-    match child.try_wait()? {
-        None => {}
-        // Another `run` has started one too, or the last one is still ending.
-        Some(status) if !is_late && status.code().is_some_and(|code| code == 0 || code == i32::from(BUSY)) => {
-            *embedded = None;
-            std::thread::sleep(Duration::from_millis(30));
-        }
-        Some(status) => {
-            let mut said = String::new();
-            child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut said)).transpose()?;
-            match said.trim_end().strip_prefix("nearwire: ") {
-                Some(error) => bail!("{error}"),
-                None => bail!("the daemon ended at its start ({status}) {said}"),
-            }
-        }
+    let Some(status) = child.try_wait()? else { return Ok(Embedded::Starting) };
+    let mut said = String::new();
+    child.stderr.take().map(|mut stderr| stderr.read_to_string(&mut said)).transpose()?;
+    let error = said.trim_end().strip_prefix("nearwire: ");
+    // Another daemon is starting, perhaps with a long check of its index, or the last one is still ending.
+    if status.success() || status.code() == Some(BUSY.into()) {
+        *embedded = None;
+        std::thread::sleep(Duration::from_millis(30));
+        return Ok(Embedded::Busy(error.unwrap_or("it has ended").to_owned()));
     }
-    Ok(())
+    match error {
+        Some(error) => bail!("{error}"),
+        None => bail!("the daemon ended at its start ({status}) {said}"),
+    }
 }
 
 /// Runs the command to its end, and passes on the signals that are sent to us.

@@ -66,12 +66,20 @@ impl Store {
         self.work.notify_one();
     }
 
+    /// Has the keeper open the index again after a read has failed. No write would come to wake it.
+    pub(super) fn notice_failed_read(&self) {
+        let is_noticed = || self.pending.lock().failure.is_some();
+        if let Some(cause) = self.index.failure().filter(|_| !is_noticed()) {
+            self.fail(&cause);
+        }
+    }
+
     fn keep(&self) {
         // A batch whose commit failed is tried again before any later one.
         let mut retry: Option<Batch> = None;
         loop {
             let closing = self.wait_for_work();
-            let reopened = self.mend_index(retry.is_some());
+            let reopened = self.mend_index(retry.is_some() || self.index.failure().is_some());
             let batch = retry.take().unwrap_or_else(|| {
                 let mut pending = self.pending.lock();
                 pending.batches += 1;

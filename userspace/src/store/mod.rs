@@ -61,6 +61,8 @@ pub enum StoreError {
     Newer(PathBuf, String),
     #[error("the store in {0} is in use by another daemon; stop that one, or set another state_dir")]
     InUse(PathBuf),
+    #[error("{0} is locked by another process, which `lslocks` shows; let that end, and try again")]
+    Locked(PathBuf),
     #[error("cannot use {0} for the store: {1}; mend that, or set another state_dir")]
     Folder(PathBuf, io::Error),
     #[error("there is no room in the store")]
@@ -293,6 +295,7 @@ impl Store {
         }
         let mut working = tokio::task::spawn_blocking(move || work(&store));
         if let Ok(done) = tokio::time::timeout(STUCK_AFTER, &mut working).await {
+            self.notice_failed_read();
             return done.map_err(io::Error::other)?;
         }
         if self.overdue.fetch_add(1, Ordering::Relaxed) == 0 {

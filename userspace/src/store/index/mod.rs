@@ -1,6 +1,7 @@
 //! The index in redb: its tables and records, which are format 1, and how they are read.
 
 mod edit;
+mod faults;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod notes;
@@ -9,14 +10,14 @@ mod record;
 mod standing;
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::ops::Bound;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{fs, io};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +25,7 @@ use super::object::{BodyId, CacheKey, Object};
 use super::{Result, StoreError};
 use crate::chunk::{ChunkRef, Locator};
 pub use edit::Edit;
+use faults::{is_damage, is_disk_failure, refusal};
 use record::{Record, corrupted, decode_found, page_key};
 use standing::Place;
 pub use standing::{Event, Standing};
@@ -106,26 +108,30 @@ pub struct Index {
     /// `None` between a failure and the next successful opening.
     database: RwLock<Option<Database>>,
     is_damaged: AtomicBool,
+    /// The error of the disk since which redb refuses everything.
+    failure: Mutex<Option<String>>,
     /// While this file exists, the index is checked whole however large it is.
     suspect: Arc<Path>,
 }
 
 impl Index {
-    /// Opens the index. One that is damaged is set aside, and the store starts empty.
+    /// Opens the index. One that is damaged is set aside, and the store starts empty. Any other failure leaves it as it is.
     pub fn open(folder: &Path) -> Result<(Self, Totals, BTreeMap<u32, PackRecord>)> {
         let index = Self {
             path: folder.join("index.redb"),
             database: RwLock::new(None),
             is_damaged: false.into(),
+            failure: Mutex::default(),
             suspect: folder.join("index.redb.suspect").into(),
         };
         let read = || index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone())));
         let (totals, packs) = match index.reopen().and_then(|()| read()) {
             Ok(found) => found,
-            Err(error) if is_of_the_disk(&error) && !index.is_damaged() => {
-                return Err(StoreError::Folder(folder.into(), std::io::Error::other(error.to_string())));
+            Err(_) if index.is_damaged() => index.set_aside().and_then(|()| read())?,
+            Err(error @ StoreError::Index(_)) => {
+                return Err(StoreError::Folder(folder.into(), io::Error::other(error)));
             }
-            Err(_) => index.set_aside().and_then(|()| read())?,
+            Err(error) => return Err(error),
         };
         Ok((index, totals, packs))
     }
@@ -138,7 +144,8 @@ impl Index {
             builder
                 .set_cache_size(CACHE_BYTES)
                 .set_check_integrity_on_open(self.size() < CHECKED_WHOLE || self.suspect.exists());
-            let (is_new, opened) = (self.size() == 0, builder.create(&self.path)?);
+            let is_new = self.size() == 0;
+            let opened = builder.create(&self.path).map_err(|error| refusal(&self.path, error))?;
             // A reader that found no tables would take that for damage.
             if is_new {
                 let transaction = begin_write(&opened)?;
@@ -146,6 +153,7 @@ impl Index {
                 transaction.commit()?;
             }
             *database = Some(opened);
+            *self.failure.lock() = None;
             let _ = fs::remove_file(&self.suspect);
             Ok(())
         })
@@ -154,6 +162,11 @@ impl Index {
     /// Whether anything in it has been found wrong.
     pub fn is_damaged(&self) -> bool {
         self.is_damaged.load(Relaxed)
+    }
+
+    /// Why it has to be opened again, if so.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
     }
 
     /// Puts an empty index in its place.
@@ -171,6 +184,9 @@ impl Index {
         let done = panics::caught(&self.suspect, work).unwrap_or_else(|| Err(corrupted("it cannot be read")));
         done.inspect_err(|error| {
             self.is_damaged.fetch_or(is_damage(error), Relaxed);
+            if is_disk_failure(error) {
+                self.failure.lock().get_or_insert_with(|| error.to_string());
+            }
         })
     }
 
@@ -253,20 +269,4 @@ fn begin_write(database: &Database) -> Result<redb::WriteTransaction> {
     // Makes a start after a crash as quick as any other.
     transaction.set_quick_repair(true);
     Ok(transaction)
-}
-
-fn is_of_the_disk(error: &StoreError) -> bool {
-    matches!(error, StoreError::Index(error) if matches!(**error, redb::Error::Io(_)))
-}
-
-fn is_damage(error: &StoreError) -> bool {
-    use std::io::ErrorKind::{InvalidData, UnexpectedEof};
-    let StoreError::Index(error) = error else { return false };
-    match &**error {
-        redb::Error::Io(cause) => matches!(cause.kind(), InvalidData | UnexpectedEof),
-        other => matches!(
-            other,
-            redb::Error::Corrupted(_) | redb::Error::TableTypeMismatch(_) | redb::Error::TableDoesNotExist(_)
-        ),
-    }
 }

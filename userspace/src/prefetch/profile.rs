@@ -15,6 +15,8 @@ pub const MOST_ENTRIES: usize = 10_000;
 const LIVES: u8 = 3;
 /// A parameter with a longer value may be a secret, whatever its name.
 const LONGEST_VALUE: usize = 19;
+/// Of one entry's URL and request fields together.
+const MAX_ENTRY_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Wish {
@@ -24,8 +26,12 @@ pub struct Wish {
 }
 
 impl Wish {
-    /// `None` if the URL may hold a credential that the cache does not know for one, or may do something.
+    /// `None` if the URL is huge, may hold a credential that the cache does not know for one, or may do something.
     pub fn of(Asked { origin, target, accept }: &Asked) -> Option<Self> {
+        let parts = [target, accept, &origin.host].into_iter().chain(origin.values.iter().flatten());
+        if parts.map(String::len).sum::<usize>() > MAX_ENTRY_BYTES {
+            return None;
+        }
         let may_be_secret = |pair: &str| {
             let (name, value) = pair.split_once('=').unwrap_or(("", pair));
             value.len() > LONGEST_VALUE
@@ -108,5 +114,10 @@ mod tests {
             [None, None, None, None, None]
         );
         assert_eq!(["/a?Key=b", "/a?k=0123456789abcdef0123", "/a?0123456789abcdef0123"].map(wish), [None, None, None]);
+    }
+
+    #[test]
+    fn a_huge_url_is_not_recorded() {
+        assert!(wish(&format!("/{}", "a".repeat(60_000))).is_none());
     }
 }

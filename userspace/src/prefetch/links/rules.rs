@@ -5,6 +5,8 @@ use url::{Position, Url};
 use super::{Kind, Link};
 
 const LONGEST_TARGET: usize = 2048;
+/// A longer URL is not resolved, and none is resolved against it.
+pub const MAX_URL: usize = 4096;
 /// A GET should change nothing, and with these in its path often does. Separators are left out.
 const ENDS_A_SESSION: [&str; 7] = ["logout", "logoff", "signout", "signoff", "abmelden", "deconnexion", "cerrarsesion"];
 const ACTS: [&str; 9] =
@@ -21,15 +23,20 @@ pub fn may_act(target: &str, is_page: bool) -> bool {
 
 /// The link that `written` makes, where `base` resolves it, in the document at `document`.
 pub fn allowed(document: &Url, base: &Url, written: &str, kind: Kind) -> Option<Link> {
-    let url = base.join(written).ok().filter(|_| !written.trim().is_empty())?;
+    if written.len() > MAX_URL || written.trim().is_empty() {
+        return None;
+    }
+    let url = base.join(written).ok()?;
     let target = &url[Position::BeforePath..Position::AfterQuery];
     let is_elsewhere = url.scheme() != document.scheme() || url.origin() != document.origin();
     let has_credentials = !url.username().is_empty() || url.password().is_some();
     let is_itself = target == &document[Position::BeforePath..Position::AfterQuery];
+    if is_elsewhere || has_credentials || is_itself || target.len() > LONGEST_TARGET {
+        return None;
+    }
     let may_act = kind != Kind::Layer && may_act(target, kind.is_html() || url.query().is_some())
         || kind.is_html() && url.query().is_some();
-    (!is_elsewhere && !has_credentials && !is_itself && !may_act && target.len() <= LONGEST_TARGET)
-        .then(|| Link { target: target.into(), kind })
+    (!may_act).then(|| Link { target: target.into(), kind })
 }
 
 #[cfg(test)]

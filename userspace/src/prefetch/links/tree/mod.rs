@@ -12,6 +12,11 @@ const MOST_NODES: usize = 4096;
 /// The most pages that are fetched around one root, and the most bytes, apart from layers.
 const MOST_AROUND: (usize, u64) = (32, 16 << 20);
 const MOST_STRAYS: usize = 16;
+/// The links that all documents together may have, and the bytes of their targets.
+const MAX_LINKS: usize = 32_768;
+const MAX_LINK_BYTES: usize = 2 << 20;
+/// The links that rebuilds of the queue may go through around one root. After that, the queue stays as it is.
+const MAX_WORK: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
@@ -54,6 +59,9 @@ pub struct Tree {
     queue: VecDeque<String>,
     withdrawn: Vec<String>,
     spent: u64,
+    /// The depth that the queue was built for, unless links have changed since.
+    settled: Option<usize>,
+    work: usize,
 }
 
 impl Tree {
@@ -62,7 +70,18 @@ impl Tree {
     pub fn visit(&mut self, target: &str, kind: Option<Kind>, is_read: bool) {
         let is_new = !self.nodes.contains_key(target);
         let Some(kind) = kind.or_else(|| Some(self.nodes.get(target)?.kind)) else { return };
+        // A registry has no pages, so there each image counts as a root.
+        if matches!(kind, Kind::Page | Kind::Manifest) {
+            self.work = 0;
+        }
+        // Only a rebuild drops a node.
+        if is_new && self.work >= MAX_WORK {
+            return;
+        }
         let node = self.nodes.entry(target.into()).or_insert_with(|| Node::new(kind));
+        if is_new || node.kind == Kind::Page || !node.links.is_empty() {
+            self.settled = None;
+        }
         if is_read {
             (node.state, node.links) = (State::Done, Vec::new());
             self.withdrawn.extend(std::mem::take(&mut node.is_promised).then(|| target.into()));
@@ -76,7 +95,23 @@ impl Tree {
     }
 
     pub fn add_links(&mut self, document: &str, links: Vec<Link>) {
-        self.nodes.get_mut(document).into_iter().for_each(|node| node.links.extend_from_slice(&links));
+        if self.work >= MAX_WORK {
+            return;
+        }
+        let room = MAX_LINKS.saturating_sub(self.links().count());
+        let mut bytes: usize = self.links().map(|link| link.target.len()).sum();
+        let fitting = links.into_iter().take(room).take_while(|link| {
+            bytes += link.target.len();
+            bytes <= MAX_LINK_BYTES
+        });
+        if let Some(node) = self.nodes.get_mut(document) {
+            node.links.extend(fitting);
+            self.settled = None;
+        }
+    }
+
+    fn links(&self) -> impl Iterator<Item = &Link> {
+        self.nodes.values().flat_map(|node| &node.links)
     }
 
     /// Notes that a program waits for `target`, which then goes before all else.
@@ -104,6 +139,7 @@ impl Tree {
         };
         let was_wanted = std::mem::replace(state, State::Queued) == State::Fetching { is_wanted: true };
         links.clear();
+        self.settled = None;
         let wanted = self.queue.iter().take_while(|target| self.is_wanted(target)).count();
         self.queue.insert(wanted, link.target.clone());
         if was_wanted {
@@ -113,8 +149,13 @@ impl Tree {
 
     /// Fits the queue to the tree, and drops what is more than `depth` hops from the root.
     pub fn settle(&mut self, depth: usize) -> News {
-        let mut near = self.reach(depth);
         let mut news = News { promised: Vec::new(), withdrawn: std::mem::take(&mut self.withdrawn) };
+        if self.settled == Some(depth) || self.work >= MAX_WORK {
+            return news;
+        }
+        self.settled = Some(depth);
+        self.work += self.links().count();
+        let mut near = self.reach(depth);
         let gone = self.nodes.extract_if(|target, _| !near.contains_key(target));
         news.withdrawn.extend(gone.filter(|(_, node)| node.is_promised).map(|(target, _)| target));
         near.retain(|target, _| self.nodes[target].state != State::Done);
@@ -211,6 +252,7 @@ impl Tree {
 
     /// Empties the queue, and returns what that withdraws. The next change of the tree fills it again.
     pub fn give_up(&mut self) -> Vec<String> {
+        self.settled = None;
         let mut is_withdrawn = |target: &String| {
             self.nodes.get_mut(target).is_some_and(|node| {
                 !matches!(node.state, State::Fetching { .. }) && std::mem::take(&mut node.is_promised)

@@ -142,3 +142,48 @@ fn what_is_put_back_keeps_its_promise_and_goes_first_only_if_a_program_has_asked
     assert_eq!(tree.settle(0), News::default());
     assert_eq!(fetch(&mut tree, &[], 0, 99), "a.png c.png");
 }
+
+#[test]
+fn style_sheets_that_all_have_many_links_fill_the_tree_only_so_far() {
+    let names = |prefix: &str, count: usize| (0..count).map(|n| format!("{prefix}{n}.css ")).collect::<String>();
+    for prefix in ["a".to_owned(), "a".repeat(2000)] {
+        let sheet = names(&prefix, 400);
+        let mut tree = rooted(&names("", 100));
+        tree.settle(1);
+        for link in links(&names("", 100)) {
+            tree.add_links(&link.target, links(&sheet));
+        }
+        let held: Vec<&Link> = tree.nodes.values().flat_map(|node| &node.links).collect();
+        assert!(held.len() < 35_000, "{} links", held.len());
+        assert!(held.iter().map(|link| link.target.len()).sum::<usize>() < 4 << 20);
+    }
+}
+
+#[test]
+fn the_queue_is_rebuilt_only_so_often_around_one_root_and_again_for_the_next() {
+    let sheets: String = (0..2000).map(|number| format!("{number}.css ")).collect();
+    let mut tree = rooted(&sheets);
+    tree.settle(1);
+    let rebuilds = (0..1000).filter(|number| {
+        tree.add_links(&format!("{number}.css"), links(&format!("{number}.png")));
+        !tree.settle(1).promised.is_empty()
+    });
+    let rebuilds = rebuilds.count();
+    assert!((50..600).contains(&rebuilds), "{rebuilds} rebuilds");
+    tree.visit("next", Some(Kind::Page), true);
+    tree.add_links("next", links("a.png"));
+    assert_eq!(tree.settle(1).promised, ["a.png"]);
+}
+
+#[test]
+fn visits_to_what_has_no_links_leave_the_allowance_for_those_that_have() {
+    let images: String = (0..2000).map(|number| format!("{number}.png ")).collect();
+    let mut tree = rooted(&format!("a.css {images}"));
+    tree.settle(1);
+    for link in &links(&images)[..500] {
+        tree.visit(&link.target, None, true);
+        assert_eq!(tree.settle(1).withdrawn, [&*link.target]);
+    }
+    tree.add_links("a.css", links("late.png"));
+    assert_eq!(tree.settle(1).promised, ["late.png"]);
+}

@@ -1,4 +1,6 @@
 //! Finds the links of HTML, CSS and OCI manifests as their bytes pass, compressed or not.
+//!
+//! A server chooses the document, so each kind of work on it has a limit. What lies beyond a limit passes unread.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -10,15 +12,24 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use url::Url;
 
-use super::rules::allowed;
+use super::rules::{MAX_URL, allowed};
 use super::{Kind, Link};
 use crate::cache::Tap;
 use crate::message::Response;
 
-/// No more of a document is read, after decompression.
-const LONGEST: usize = 2 << 20;
-const MOST_LINKS: usize = 2048;
-const DEEPEST_CSS: usize = 16;
+/// It holds both before and after decompression.
+const MAX_BYTES: usize = 2 << 20;
+/// The pieces in which a body arrives. The parser moves an unfinished tag in memory for each.
+const MAX_WRITES: usize = 8192;
+/// What the parser holds of an unfinished tag and of open elements.
+const MAX_PARSER_MEMORY: usize = 512 << 10;
+const MAX_ELEMENTS: usize = 65_536;
+/// The URLs that are resolved, and those among them that may be fetched.
+const MAX_URLS: usize = 8192;
+const MAX_LINKS: usize = 2048;
+const MAX_CSS_DEPTH: usize = 16;
+/// Each report has the queue rebuilt. After this many, links wait until they are a quarter more.
+const PROMPT_REPORTS: usize = 16;
 
 /// Is given links in the order of the document, a few at a time.
 pub type Found = Box<dyn FnMut(Vec<Link>) + Send>;
@@ -34,11 +45,19 @@ struct Links {
     text: Vec<u8>,
     new: Vec<Link>,
     count: usize,
+    urls: usize,
+    elements: usize,
 }
 
 impl Links {
+    fn is_at_limit(&self) -> bool {
+        let has_huge_base = self.base.as_ref().is_some_and(|base| base.as_str().len() > MAX_URL);
+        has_huge_base || self.count >= MAX_LINKS || self.urls >= MAX_URLS || self.elements > MAX_ELEMENTS
+    }
+
     fn add(&mut self, written: &str, kind: Kind) {
-        if self.count < MOST_LINKS && (self.follows_pages || kind != Kind::Page) {
+        if !self.is_at_limit() && (self.follows_pages || kind != Kind::Page) {
+            self.urls += 1;
             let link = allowed(&self.document, self.base.as_ref().unwrap_or(&self.document), written, kind);
             self.count += usize::from(link.is_some());
             self.new.extend(link);
@@ -46,6 +65,7 @@ impl Links {
     }
 
     fn element(&mut self, element: &Element<'_, '_>) {
+        self.elements += 1;
         let value =
             |name: &str| element.get_attribute(name).map(|raw| html_escape::decode_html_entities(&raw).into_owned());
         let relations = value("rel").unwrap_or_default().to_ascii_lowercase();
@@ -54,6 +74,7 @@ impl Links {
         let link = match &*element.tag_name() {
             _ if is(&["nofollow"]) => None,
             "base" => {
+                self.urls += 1;
                 self.base = self.base.take().or_else(|| self.document.join(&value("href")?).ok());
                 None
             }
@@ -90,13 +111,15 @@ impl Links {
     /// `strings` is what a bare string is a link to, if it is one.
     fn tokens(&mut self, parser: &mut Parser<'_, '_>, strings: Option<Kind>, depth: usize) {
         let mut is_import = false;
-        while let Ok(token) = parser.next().cloned() {
+        while !self.is_at_limit()
+            && let Ok(token) = parser.next().cloned()
+        {
             let kind = if std::mem::take(&mut is_import) { Some(Kind::Code) } else { None };
             match token {
                 Token::AtKeyword(name) => is_import = name.eq_ignore_ascii_case("import"),
                 Token::UnquotedUrl(written) => self.add(&written, kind.unwrap_or(Kind::Image)),
                 Token::QuotedString(written) => kind.or(strings).into_iter().for_each(|kind| self.add(&written, kind)),
-                Token::Function(_) | Token::CurlyBracketBlock | Token::ParenthesisBlock if depth < DEEPEST_CSS => {
+                Token::Function(_) | Token::CurlyBracketBlock | Token::ParenthesisBlock if depth < MAX_CSS_DEPTH => {
                     let is_url = matches!(&token, Token::Function(name) if name.eq_ignore_ascii_case("url"));
                     let _ = parser.parse_nested_block(|inner| {
                         self.tokens(inner, is_url.then_some(kind.unwrap_or(Kind::Image)), depth + 1);
@@ -147,12 +170,19 @@ struct Document {
     html: Option<Html>,
     left: usize,
     found: Found,
+    reports: usize,
 }
 
 impl Document {
+    fn is_report_due(&self) -> bool {
+        let links = self.links.lock();
+        self.reports < PROMPT_REPORTS || 5 * links.new.len() >= links.count
+    }
+
     fn report(&mut self) {
         let new = std::mem::take(&mut self.links.lock().new);
         if !new.is_empty() {
+            self.reports += 1;
             (self.found)(new);
         }
     }
@@ -171,7 +201,9 @@ impl Write for Document {
             Some(html) => self.left *= usize::from(html.write(bytes).is_ok()),
             None => self.links.lock().text.extend_from_slice(bytes),
         }
-        self.report();
+        if self.is_report_due() {
+            self.report();
+        }
         Ok(bytes.len())
     }
 
@@ -195,10 +227,11 @@ fn html_parser(links: &Arc<Mutex<Links>>) -> Html {
     let (for_elements, for_styles) = (links.clone(), links.clone());
     let settings = Settings::new_send()
         .with_strict(false)
-        .with_memory_settings(MemorySettings::new().with_max_allowed_memory_usage(LONGEST))
+        .with_memory_settings(MemorySettings::new().with_max_allowed_memory_usage(MAX_PARSER_MEMORY))
         .append_element_content_handler(element!("*", move |element: &mut Element<'_, '_>| {
-            for_elements.lock().element(element);
-            Ok(())
+            let mut links = for_elements.lock();
+            links.element(element);
+            if links.is_at_limit() { Err("the page is at a limit".into()) } else { Ok(()) }
         }))
         .append_element_content_handler(text!("style", move |text| {
             let mut links = for_styles.lock();
@@ -224,10 +257,33 @@ impl<W: Write> Write for Prompt<W> {
     }
 }
 
+/// Limits the body as it arrives, since any amount of compressed input may yield nothing.
+struct Limited {
+    decoder: Tap,
+    bytes_left: usize,
+    writes_left: usize,
+}
+
+impl Write for Limited {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.bytes_left == 0 || self.writes_left == 0 {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
+        let bytes = &bytes[..bytes.len().min(self.bytes_left)];
+        self.bytes_left -= bytes.len();
+        self.writes_left -= 1;
+        self.decoder.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.decoder.flush()
+    }
+}
+
 /// Reads the body of `response`, which came from `url`, if that is a document.
 pub fn scan(response: &Response, url: Url, follows_pages: bool, found: Found) -> Option<Tap> {
-    let (kind, follows_pages) =
-        (Kind::of(response)?, follows_pages && !response.fields.all("x-robots-tag").any(forbids_following));
+    let kind = Kind::of(response).filter(|_| url.as_str().len() <= MAX_URL)?;
+    let follows_pages = follows_pages && !response.fields.all("x-robots-tag").any(forbids_following);
     let links = Arc::new(Mutex::new(Links {
         document: url,
         base: None,
@@ -235,9 +291,15 @@ pub fn scan(response: &Response, url: Url, follows_pages: bool, found: Found) ->
         text: Vec::new(),
         new: Vec::new(),
         count: 0,
+        urls: 0,
+        elements: 0,
     }));
-    let document =
-        Document { kind, html: (kind == Kind::Page).then(|| html_parser(&links)), links, left: LONGEST, found };
+    let html = (kind == Kind::Page).then(|| html_parser(&links));
+    let decoder = decoder(response, Document { kind, html, links, left: MAX_BYTES, found, reports: 0 })?;
+    Some(Box::new(Limited { decoder, bytes_left: MAX_BYTES, writes_left: MAX_WRITES }))
+}
+
+fn decoder(response: &Response, document: Document) -> Option<Tap> {
     let codings: Vec<u8> = response.fields.list("content-encoding").flatten().map(u8::to_ascii_lowercase).collect();
     Some(match &codings[..] {
         b"" | b"identity" => Box::new(document),
@@ -258,92 +320,4 @@ pub fn scan(response: &Response, url: Url, follows_pages: bool, found: Found) ->
 }
 
 #[cfg(test)]
-mod tests {
-    use super::Kind::*;
-    use super::*;
-    use crate::message::tests::response;
-
-    fn links(fields: &str, body: &[u8], step: usize) -> Vec<(String, Kind)> {
-        let all = Arc::new(Mutex::new(Vec::new()));
-        let (found, url) = (all.clone(), Url::parse("http://a.test/v2/app/manifests/latest").unwrap());
-        let mut tap = scan(&response(200, fields), url, true, Box::new(move |new| found.lock().extend(new))).unwrap();
-        let _ = body.chunks(step).try_for_each(|part| tap.write_all(part));
-        drop(tap);
-        all.lock().iter().map(|link| (link.target.clone(), link.kind)).collect()
-    }
-
-    fn expected(links: &[(&str, Kind)]) -> Vec<(String, Kind)> {
-        links.iter().map(|(target, kind)| (target.to_string(), *kind)).collect()
-    }
-
-    #[test]
-    fn html_gives_the_same_links_however_it_is_split_or_compressed() {
-        let page = br#"<!doctype html><BASE href="/d/"><link rel="StyleSheet" href=a.css><style>p { background: url( 'b.png' ) }</style>
-            <!-- <img src=no.png> --><script src="c.js?a=1&amp;b=2">"<img src=no.png>"</script><p style="x: url(d.png)">
-            <a href=e>e</a><a rel="external nofollow" href=no>.</a><a download href=no>.</a><a href="//b.test/">.</a><iframe src=f></iframe>"#;
-        let all = [
-            ("/d/a.css", Code),
-            ("/d/b.png", Image),
-            ("/d/c.js?a=1&b=2", Code),
-            ("/d/d.png", Image),
-            ("/d/e", Page),
-            ("/d/f", Frame),
-        ];
-        let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-        gzip.write_all(page).unwrap();
-        // Brotli's own form of bytes that are not compressed: one such block, and an empty last one.
-        let brotli = [&((page.len() as u32 - 1) << 4 | 1 << 20).to_le_bytes()[..3], page, &[3]].concat();
-        let codings = [
-            ("identity", page.to_vec()),
-            ("GZIP", gzip.finish().unwrap()),
-            ("zstd", zstd::encode_all(&page[..], 3).unwrap()),
-            ("br", brotli),
-        ];
-        for ((coding, body), step) in codings.iter().flat_map(|coding| [(coding, 1), (coding, 1000)]) {
-            assert_eq!(
-                links(&format!("Content-Type: text/html; charset=utf-8|Content-Encoding: {coding}"), body, step),
-                expected(&all),
-                "{coding}"
-            );
-        }
-    }
-
-    #[test]
-    fn a_page_can_forbid_following_and_still_has_its_images() {
-        for (field, meta) in [("X-Robots-Tag: noindex, nofollow", ""), ("A: b", "<meta name=ROBOTS content=none>")] {
-            let page = format!("{meta}<a href=/a></a><img src=/b>");
-            assert_eq!(
-                links(&format!("Content-Type: text/html|{field}"), page.as_bytes(), 9),
-                expected(&[("/b", Image)])
-            );
-        }
-    }
-
-    #[test]
-    fn css_and_manifests_have_links_too() {
-        let sheet = br#"@import "/a"; @IMPORT url("/b"); /* url(/no) */ @media (a) { p { content: "/no"; src: url(/c) format("no") } }"#;
-        assert_eq!(links("Content-Type: text/css", sheet, 7), expected(&[("/a", Code), ("/b", Code), ("/c", Image)]));
-        let manifest =
-            br#"{"config": {"digest": "sha256:aa"}, "layers": [{"digest": "sha256:bb"}, {"digest": "a:../../b"}]}"#;
-        assert_eq!(
-            links("Content-Type: application/vnd.oci.image.manifest.v1+json", manifest, 7),
-            expected(&[("/v2/app/blobs/sha256:aa", Layer), ("/v2/app/blobs/sha256:bb", Layer)])
-        );
-    }
-
-    #[test]
-    fn a_document_that_is_endless_or_nested_without_end_is_given_up() {
-        let bomb = zstd::encode_all(&[&vec![b' '; 2 * LONGEST][..], b"<img src=/a>"].concat()[..], 3).unwrap();
-        assert_eq!(links("Content-Type: text/html|Content-Encoding: zstd", &bomb, 50), []);
-        // Blocks of 64 KiB that are not compressed. The first also gives the window, in one bit.
-        let block = |shift: u32, text: &str| {
-            [&(0x1_ffff_u32 << shift).to_le_bytes()[..3], text.as_bytes(), &[b' '; 65_524]].concat()
-        };
-        let brotli =
-            [block(4, "<img src=/a>"), block(3, "<p>1234</p> ").repeat(LONGEST >> 15), block(3, "<img src=/b>")]
-                .concat();
-        assert_eq!(links("Content-Type: text/html|Content-Encoding: br", &brotli, 50_000), expected(&[("/a", Image)]));
-        assert_eq!(links("Content-Type: text/css", &[b'('; 200_000], 50_000), []);
-        assert_eq!(links("Content-Type: text/html", "<div>".repeat(LONGEST / 4).as_bytes(), 50_000), []);
-    }
-}
+mod tests;

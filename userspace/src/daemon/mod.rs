@@ -1,5 +1,6 @@
 //! The daemon: wires the parts together, follows signals, and stops without breaking a flow.
 
+mod confinement;
 pub mod control;
 mod coordinate;
 pub mod errands;
@@ -145,7 +146,8 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         let _ = timeout(AGENTS_WITHIN, fleet.tried_all()).await;
     }
 
-    config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    config.warnings().into_iter().chain(confinement::warnings(&config)).for_each(|warning| tracing::warn!("{warning}"));
+    interceptor.warning().into_iter().for_each(|warning| tracing::warn!("{warning}"));
     let daemon = Arc::new(Daemon {
         life,
         started: Instant::now(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Daemon, Life, Membership};
+use super::{Daemon, Life, Membership, confinement};
 use crate::config::Served;
 use crate::fleet::coordination::Release;
 use crate::fleet::{self, Enrolled, Measures, Ranked};
@@ -148,6 +148,8 @@ impl Daemon {
         let [links, profiles, preload] = self.prefetch.uses();
         let mut warnings = config.warnings();
         warnings.extend(membership.iter().flat_map(|membership| membership.fleet.warnings()));
+        warnings.extend(confinement::warnings(&config));
+        warnings.extend(self.layers.warning().filter(|_| config.prefetch.layers));
         warnings.extend(self.scope.lock().warnings());
         warnings.extend(self.dashboard.warning().into_iter().chain(self.activity.warning()));
         warnings.extend(self.reload_warning.lock().clone());

@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -21,11 +21,12 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::store::{CacheKey, Store};
 use crate::syscall;
-use pages::{Layer, fit_layer, is_memory_short};
+use pages::{Layer, Look, is_fit, is_memory_short};
 use usage::{Usage, size};
 
 /// What a container has read by then is learned, in case it outlives the daemon.
 const STARTED_AFTER: Duration = Duration::from_secs(60);
+const WARNING_LASTS: Duration = Duration::from_secs(3600);
 const LOOK_AT_MEMORY_EVERY: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -42,10 +43,17 @@ pub struct LayerUse {
 pub struct Layers {
     store: Arc<Store>,
     totals: Mutex<LayerUse>,
+    warning: Mutex<Option<Warning>>,
     /// The most that is read for one layer.
     budget: Mutex<u64>,
     /// One thread may preload and one look or release, so that a start never waits for an end.
     threads: [Semaphore; 2],
+}
+
+/// What last went wrong.
+struct Warning {
+    text: String,
+    since: Instant,
 }
 
 /// The time from a layer's first mount until it has none.
@@ -55,6 +63,13 @@ struct Tenure {
     /// Dropped when the next begins, which has a use for its pages.
     superseded: DropGuard,
     task: JoinHandle<()>,
+}
+
+/// The layers of each overlay, by its id.
+type Overlays = HashMap<Vec<u8>, Vec<PathBuf>>;
+
+fn read_mountinfo() -> Vec<u8> {
+    fs::read("/proc/self/mountinfo").unwrap_or_default()
 }
 
 /// Names a layer. Another folder of the same path is another layer.
@@ -71,6 +86,7 @@ impl Layers {
         Arc::new(Self {
             store,
             totals: Mutex::default(),
+            warning: Mutex::default(),
             budget: 0.into(),
             threads: [(); 2].map(|()| Semaphore::new(1)),
         })
@@ -84,34 +100,64 @@ impl Layers {
         *self.totals.lock()
     }
 
+    pub fn warning(&self) -> Option<String> {
+        let warning = self.warning.lock();
+        warning.as_ref().filter(|warning| warning.since.elapsed() < WARNING_LASTS).map(|warning| warning.text.clone())
+    }
+
+    fn warn(&self, problem: std::fmt::Arguments<'_>) {
+        let text = format!("prefetch.layers {problem}; `systemctl cat nearwire` shows what the service may not do");
+        if self.warning().as_ref() != Some(&text) {
+            tracing::warn!("{text}");
+            *self.warning.lock() = Some(Warning { text, since: Instant::now() });
+        }
+    }
+
+    /// The layers to tend of each overlay that is mounted. `known` has those of the last call.
+    fn find(&self, mut known: Overlays, earlier: &HashSet<Vec<u8>>) -> Overlays {
+        let mountinfo = read_mountinfo();
+        let mut found = Overlays::new();
+        for (id, overlay) in mounts::overlays(&mountinfo) {
+            let layers = known.remove(&id).unwrap_or_else(|| {
+                let layers = overlay.layers(|path| fs::canonicalize(path).ok());
+                // An overlay from before our start may be our own root, and one that has gone may have taken its layers.
+                if let Some(Err(missing)) = layers.iter().find(|layer| layer.is_err())
+                    && !earlier.contains(&id)
+                    && mounts::overlays(&read_mountinfo()).contains_key(&id)
+                {
+                    self.warn(format_args!("cannot find the layer {}", missing.to_string_lossy().escape_debug()));
+                }
+                layers.into_iter().flatten().filter(|layer| is_fit(layer, &mountinfo)).collect()
+            });
+            found.insert(id, layers);
+        }
+        found
+    }
+
     /// Follows the mounts of our namespace for as long as the result is polled. Those that are there now only keep
     /// their layers from being released.
     pub fn watch(self: Arc<Self>) -> io::Result<impl Future<Output = ()>> {
         let changes = syscall::watch_priority(File::open("/proc/self/mountinfo")?)?;
-        let read = || mounts::overlays(&fs::read("/proc/self/mountinfo").unwrap_or_default());
-        let mut earlier = read();
-        let (mut overlays, mut tenures) = (HashMap::<Vec<u8>, Vec<PathBuf>>::new(), HashMap::<PathBuf, Tenure>::new());
+        let mut earlier: HashSet<Vec<u8>> = mounts::overlays(&read_mountinfo()).into_keys().collect();
+        let mut overlays = Overlays::new();
+        let mut tenures = HashMap::<PathBuf, Tenure>::new();
         Ok(async move {
             let stopped = CancellationToken::new();
             let _stop = stopped.clone().drop_guard();
             loop {
-                let mut known = std::mem::take(&mut overlays);
-                let looking = tokio::task::spawn_blocking(move || {
-                    let layers = |(id, overlay): (Vec<u8>, mounts::Overlay)| {
-                        (id.clone(), known.remove(&id).unwrap_or_else(|| overlay.layers(fit_layer)))
-                    };
-                    read().into_iter().map(layers).collect()
-                });
+                let known = std::mem::take(&mut overlays);
+                let layers = self.clone();
+                let before_start = earlier.clone();
+                let looking = tokio::task::spawn_blocking(move || layers.find(known, &before_start));
                 overlays = looking.await.unwrap_or_default();
                 // A container that is started again may get the same id.
-                earlier.retain(|id, _| overlays.contains_key(id));
+                earlier.retain(|id| overlays.contains_key(id));
                 let in_use: HashSet<&PathBuf> = overlays.values().flatten().collect();
                 tenures.retain(|layer, tenure| {
                     tenure.mounted.take_if(|_| !in_use.contains(layer));
                     tenure.mounted.is_some() || !tenure.task.is_finished()
                 });
-                for layer in overlays.iter().filter(|(id, _)| !earlier.contains_key(*id)).flat_map(|(_, layers)| layers)
-                {
+                for layer in overlays.iter().filter(|(id, _)| !earlier.contains(*id)).flat_map(|(_, layers)| layers) {
                     if tenures.get(layer).is_none_or(|tenure| tenure.mounted.is_none()) {
                         let tenure = self.begin(layer.clone(), tenures.remove(layer), &stopped);
                         tenures.insert(layer.clone(), tenure);
@@ -165,7 +211,11 @@ impl Layers {
         let mut is_last = tokio::time::timeout(STARTED_AFTER, unmounted.cancelled()).await.is_ok();
         loop {
             let (files, next) = (layer.clone(), superseded.clone());
-            let (resident, total) = self.idly(1, move || files.resident(|| !next.is_cancelled())).await??;
+            let Look { resident, total, failure } = self.idly(1, move || files.look(|| !next.is_cancelled())).await??;
+            if let Some(error) = failure {
+                let path = layer.0.to_string_lossy();
+                self.warn(format_args!("cannot look into the layer {}: {error}", path.escape_debug()));
+            }
             let (learned, [checked, used]) = usage.after(preloaded, resident.clone(), total);
             let _ = self.store.off_thread(move |store| store.put_note(key, &learned.write())).await;
             if is_last {

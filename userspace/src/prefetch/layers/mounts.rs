@@ -14,11 +14,12 @@ pub struct Overlay {
 
 impl Overlay {
     /// Container engines shorten a long list by making it relative to a folder above the mount or its upper layer.
-    pub fn layers(&self, find: impl Fn(&Path) -> Option<PathBuf>) -> Vec<PathBuf> {
+    /// One that is not found is given as it was written.
+    pub fn layers(&self, find: impl Fn(&Path) -> Option<PathBuf>) -> Vec<Result<PathBuf, PathBuf>> {
         let place = |lower: &PathBuf| {
             self.near.iter().flat_map(|near| near.ancestors()).find_map(|base| find(&base.join(lower)))
         };
-        self.lower.iter().filter_map(place).collect()
+        self.lower.iter().map(|lower| place(lower).ok_or_else(|| lower.clone())).collect()
     }
 }
 
@@ -75,9 +76,29 @@ pub fn overlays(mountinfo: &[u8]) -> HashMap<Vec<u8>, Overlay> {
     mountinfo.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
+/// Whether the filesystem that has `file` is read-only itself. The service sees writable ones through read-only mounts.
+pub fn is_read_only(mountinfo: &[u8], file: &Path) -> bool {
+    let parse = |line: &[u8]| {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let point = path(unescaped(fields.get(4)?));
+        let is_read_only = fields.last()?.split(|byte| *byte == b',').next()? == b"ro";
+        file.starts_with(&point).then(|| (point.components().count(), is_read_only))
+    };
+    let deepest = mountinfo.split(|byte| *byte == b'\n').filter_map(parse).max_by_key(|(depth, _)| *depth);
+    deepest.is_some_and(|(_, is_read_only)| is_read_only)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_read_only_mount_does_not_make_its_filesystem_read_only() {
+        let mountinfo = b"3 2 7:0 / /home/image ro - squashfs /dev/loop0 ro,errors=continue\n\
+            2 1 8:1 /home /home ro - ext4 /dev/sda1 rw\n";
+        assert!(!is_read_only(mountinfo, Path::new("/home/layer")));
+        assert!(is_read_only(mountinfo, Path::new("/home/image/layer")));
+    }
 
     #[test]
     fn layers_are_found_however_the_engine_wrote_them() {
@@ -86,7 +107,9 @@ mod tests {
                 "1 2 0:3 / /proc rw - proc proc rw\n7 1 0:9 / /var/d/id/merged rw shared:1 - overlay none rw,{options}\n"
             );
             let found = overlays(mountinfo.as_bytes()).into_values().next().unwrap();
-            found.layers(|path| (path.starts_with("/var/d/l") || path.starts_with("/a")).then(|| path.into()))
+            let layers =
+                found.layers(|path| (path.starts_with("/var/d/l") || path.starts_with("/a")).then(|| path.into()));
+            layers.into_iter().flatten().collect::<Vec<PathBuf>>()
         };
         let paths = |paths: &[&str]| paths.iter().map(PathBuf::from).collect::<Vec<PathBuf>>();
         assert_eq!(

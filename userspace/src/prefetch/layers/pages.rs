@@ -4,14 +4,16 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
-use nix::fcntl::{OFlag, OpenHow, PosixFadviseAdvice, ResolveFlag, openat2, posix_fadvise};
-use nix::sys::statvfs::{FsFlags, statvfs};
+use nix::fcntl::{AtFlags, OFlag, PosixFadviseAdvice, openat, posix_fadvise};
+use nix::sys::stat::{Mode, fstatat};
 
+use super::mounts::is_read_only;
 use super::usage::Resident;
 use crate::syscall::resident_pages;
 
@@ -23,66 +25,102 @@ const ADVISED_AT_ONCE: u64 = 128 * 1024;
 /// The share of time that tasks wait for memory, and of memory that is available, at which it is under pressure.
 const PRESSURE: (f64, f64) = (0.01, 0.1);
 
-/// The true path of a layer, unless it is one to leave alone. A folder of the system itself has other
-/// readers. One on a filesystem of its own loses its pages with that, whose unmount we would hold up.
-pub fn fit_layer(path: &Path) -> Option<PathBuf> {
-    let path = fs::canonicalize(path).ok().filter(|path| path.components().count() > 2)?;
-    let is_own_filesystem = fs::metadata(&path).ok()?.dev() != fs::metadata(path.parent()?).ok()?.dev();
-    (!is_own_filesystem && !statvfs(&path).ok()?.flags().contains(FsFlags::ST_RDONLY)).then_some(path)
+/// Whether the layer at this true path is one to tend. A folder of the system itself has other readers. One on a
+/// filesystem of its own, or on a read-only image, loses its pages with that, whose unmount we would hold up.
+pub fn is_fit(path: &Path, mountinfo: &[u8]) -> bool {
+    let device = |path: &Path| fs::metadata(path).map(|found| found.dev()).ok();
+    path.components().count() > 2 && device(path) == path.parent().and_then(device) && !is_read_only(mountinfo, path)
+}
+
+/// What a look at a layer has found.
+#[derive(Default)]
+pub struct Look {
+    pub resident: Resident,
+    /// The size of all files.
+    pub total: u64,
+    /// The first, if any file could not be looked at.
+    pub failure: Option<io::Error>,
+}
+
+impl Look {
+    fn note(&mut self, error: io::Error) {
+        // An image may be removed as soon as its container has ended.
+        if error.kind() != io::ErrorKind::NotFound {
+            self.failure.get_or_insert(error);
+        }
+    }
 }
 
 pub struct Layer(pub PathBuf);
 
 impl Layer {
-    /// An image chooses the names in its layers, so none is followed out of one.
-    fn open(&self, within: &[u8]) -> Option<File> {
-        let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK | OFlag::O_NOCTTY;
-        let how = OpenHow::new()
-            .flags(flags)
-            .resolve(ResolveFlag::RESOLVE_BENEATH | ResolveFlag::RESOLVE_NO_SYMLINKS | ResolveFlag::RESOLVE_NO_XDEV);
-        let is_file = fs::symlink_metadata(self.0.join(OsStr::from_bytes(within))).ok()?.is_file();
-        is_file.then(|| openat2(File::open(&self.0).ok()?, within, how).ok().map(File::from))?
+    /// `None` for what is no regular file on the layer's own filesystem. An image chooses the names in its layers, so
+    /// no link is followed. `openat2` would see to that in one call, but systemd's `RestrictSUIDSGID=` forbids it.
+    fn open(&self, within: &[u8]) -> io::Result<Option<File>> {
+        let flags = OFlag::O_RDONLY | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW;
+        let within = Path::new(OsStr::from_bytes(within));
+        let is_below = within.components().all(|part| matches!(part, Component::Normal(_)));
+        let Some(name) = within.file_name().filter(|_| is_below) else { return Ok(None) };
+        let mut folder = File::open(&self.0)?;
+        let device = folder.metadata()?.dev();
+        for part in within.parent().into_iter().flatten() {
+            folder = openat(&folder, part, flags | OFlag::O_PATH, Mode::empty())?.into();
+            let found = folder.metadata()?;
+            if !found.is_dir() || found.dev() != device {
+                return Ok(None);
+            }
+        }
+        if fstatat(&folder, name, AtFlags::AT_SYMLINK_NOFOLLOW)?.st_mode & libc::S_IFMT != libc::S_IFREG {
+            return Ok(None);
+        }
+        Ok(Some(openat(&folder, name, flags | OFlag::O_NONBLOCK | OFlag::O_NOCTTY, Mode::empty())?.into()))
     }
 
-    /// Shows each regular file to `seeing`, until that returns false. Returns whether it came to the end.
-    fn walk(&self, mut seeing: impl FnMut(&[u8], &File, u64) -> bool) -> bool {
-        let (mut folders, mut left, device) =
-            (vec![PathBuf::new()], MOST_FILES, fs::metadata(&self.0).map(|top| top.dev()).ok());
+    /// The parts of a file of `len` bytes that are in memory.
+    fn resident_parts(&self, path: &[u8], len: u64) -> io::Result<Vec<Range<u64>>> {
+        let mut parts: Vec<Range<u64>> = Vec::new();
+        if let Some(file) = self.open(path)? {
+            resident_pages(file, len, |page| match parts.last_mut() {
+                Some(last) if page.start <= last.end + GAP => last.end = page.end,
+                _ => parts.push(page),
+            })?;
+        }
+        Ok(parts)
+    }
+
+    /// Looks at each regular file. `None` if `goes_on` has ended that early.
+    pub fn look(&self, goes_on: impl Fn() -> bool) -> Option<Look> {
+        let mut look = Look::default();
+        let mut folders = vec![PathBuf::new()];
+        let mut left = MOST_FILES;
+        let device = fs::metadata(&self.0).map(|top| top.dev()).ok();
         while let Some(folder) = folders.pop() {
-            for entry in fs::read_dir(self.0.join(&folder)).into_iter().flatten().flatten().take(left) {
-                let (path, Ok(found)) = (folder.join(entry.file_name()), entry.metadata()) else { continue };
+            let entries = fs::read_dir(self.0.join(&folder)).map_err(|error| look.note(error));
+            for entry in entries.into_iter().flatten().flatten().take(left) {
+                let Ok(found) = entry.metadata() else { continue };
+                let path = folder.join(entry.file_name());
                 left -= 1;
                 if found.is_dir() && Some(found.dev()) == device {
                     folders.push(path);
-                } else if let Some(file) = (found.len() > 0).then(|| self.open(path.as_os_str().as_bytes())).flatten()
-                    && !seeing(path.as_os_str().as_bytes(), &file, found.len())
-                {
-                    return false;
+                } else if found.is_file() && found.len() > 0 {
+                    let path = path.into_os_string().into_vec();
+                    look.total += found.len();
+                    match self.resident_parts(&path, found.len()) {
+                        Ok(parts) => look.resident.extend((!parts.is_empty()).then_some((path, parts))),
+                        Err(error) => look.note(error),
+                    }
+                }
+                if !goes_on() {
+                    return None;
                 }
             }
         }
-        true
-    }
-
-    /// What is in memory, and the size of all files.
-    pub fn resident(&self, goes_on: impl Fn() -> bool) -> Option<(Resident, u64)> {
-        let (mut resident, mut total) = (Resident::new(), 0);
-        let is_whole = self.walk(|path, file, len| {
-            let mut parts: Vec<Range<u64>> = Vec::new();
-            let _ = resident_pages(file, len, |page| match parts.last_mut() {
-                Some(last) if page.start <= last.end + GAP => last.end = page.end,
-                _ => parts.push(page),
-            });
-            resident.extend((!parts.is_empty()).then(|| (path.to_vec(), parts)));
-            total += len;
-            goes_on()
-        });
-        is_whole.then_some((resident, total))
+        Some(look)
     }
 
     /// Starts to read parts of a file. Returns whether `may_read` has allowed every piece.
     pub fn preload(&self, path: &[u8], parts: &[Range<u64>], mut may_read: impl FnMut(u64) -> bool) -> bool {
-        let Some(file) = self.open(path) else { return true };
+        let Ok(Some(file)) = self.open(path) else { return true };
         let pieces = parts.iter().flat_map(|part| {
             part.clone().step_by(ADVISED_AT_ONCE as usize).map(|at| (at, ADVISED_AT_ONCE.min(part.end - at)))
         });
@@ -94,7 +132,7 @@ impl Layer {
 
     /// Drops a file's pages, but for those that a process has mapped.
     pub fn release(&self, path: &[u8]) {
-        if let Some(file) = self.open(path) {
+        if let Ok(Some(file)) = self.open(path) {
             // A page that has not been written yet would stay.
             let _ = crate::syscall::write_back(&file);
             let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
@@ -138,11 +176,13 @@ mod tests {
         fs::create_dir(&layer.0).unwrap();
         [folder.path(), &layer.0].iter().for_each(|folder| fs::write(folder.join("file"), "a").unwrap());
         std::os::unix::fs::symlink(folder.path(), layer.0.join("link")).unwrap();
-        assert_eq!(
-            [&b"file"[..], b"../file", b"link/file"].map(|path| layer.open(path).is_some()),
-            [true, false, false]
-        );
-        assert!(layer.resident(|| true).unwrap().0.keys().eq([b"file"]));
-        assert_eq!((fit_layer(Path::new("/usr")), fit_layer(Path::new("/"))), (None, None));
+        std::os::unix::fs::symlink("../file", layer.0.join("alias")).unwrap();
+        assert!(layer.open(b"file").unwrap().is_some());
+        for path in ["../file", "link/file", "alias", folder.path().join("file").to_str().unwrap()] {
+            assert!(layer.open(path.as_bytes()).unwrap().is_none(), "{path}");
+        }
+        assert!(layer.look(|| true).unwrap().resident.keys().eq([b"file"]));
+        assert!(!is_fit(Path::new("/usr"), b""));
+        assert!(!is_fit(Path::new("/"), b""));
     }
 }

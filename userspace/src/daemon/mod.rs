@@ -39,7 +39,7 @@ use crate::metrics::{History, Meters, Metrics};
 use crate::prefetch::Prefetch;
 use crate::prefetch::layers::Layers;
 use crate::relay::Pipes;
-use crate::store::Store;
+use crate::store::{Keeper, Store};
 use crate::swarm::Site;
 use crate::tls::Tls;
 pub use coordinate::coordinate;
@@ -124,7 +124,11 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let cgroups = Hierarchy::find()?;
     let claim = control::Claim::take(&config.runtime_dir)?;
     let joining = Fleet::open(&config)?;
-    let (store, keeper) = Store::open(&config.state_dir.join("store"), config.store.max_size.0)?;
+    let (store, keeper) = tokio::select! {
+        opened = open_store(&config, life) => opened?,
+        // A check of the index that is cut short leaves it as it was.
+        () = stop() => return Ok(()),
+    };
     let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
     let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
     let (pipes, meters) = (Arc::new(Pipes::new()), Meters::new(site.metrics.traffic.clone()));
@@ -220,6 +224,14 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     });
     drop((control, claim));
     Ok(())
+}
+
+/// This can take minutes, when a large index has to be checked whole.
+async fn open_store(config: &Config, life: Life) -> Result<(Arc<Store>, Keeper)> {
+    let folder = config.state_dir.join("store");
+    let max_size = config.store.max_size.0;
+    let _extending = (life == Life::Standing).then(|| service::extend_start("opening and checking the store's index"));
+    Ok(tokio::task::spawn_blocking(move || Store::open(&folder, max_size)).await??)
 }
 
 fn release_memory() {

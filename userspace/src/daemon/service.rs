@@ -7,11 +7,25 @@ use tokio_util::task::AbortOnDropHandle;
 
 /// Beyond the wait for connections, for the store to be written.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
+/// Each extension of the start gives this much more time, and the next comes long before that is over.
+const START_EXTENSION: Duration = Duration::from_secs(90);
+const EXTEND_EVERY: Duration = Duration::from_secs(5);
 
 fn tell(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::debug!("cannot notify systemd: {error}");
     }
+}
+
+/// Holds off the start timeout for as long as the result lives.
+pub fn extend_start(status: &'static str) -> AbortOnDropHandle<()> {
+    let longer = format!("EXTEND_TIMEOUT_USEC={}", START_EXTENSION.as_micros());
+    AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            tell(&[NotifyState::Status(status), NotifyState::Custom(&longer)]);
+            tokio::time::sleep(EXTEND_EVERY).await;
+        }
+    }))
 }
 
 pub fn ready(status: &str) {

@@ -2,6 +2,8 @@
 //!
 //! It runs as a user manager for root, which leaves the machine's settings alone, and knows only our units.
 
+mod features;
+
 use anyhow::Result;
 use nearwire_lab::{Daemon, Host, Lab, MIB, Process, Transfer, eventually};
 
@@ -20,7 +22,7 @@ pub fn boot(host: &Host, units: &str) -> Result<Process> {
     let manager = format!(
         "echo $$ >/sys/fs/cgroup/manager/cgroup.procs; {own_tmp}; {alone} exec /lib/systemd/systemd --user --unit=basic.target --log-target=null"
     );
-    let systemd = host.spawn(&format!("unshare --mount sh -ec '{manager}'"))?;
+    let systemd = host.spawn(&format!("unshare --mount --propagation slave sh -ec '{manager}'"))?;
     eventually("systemd is up", || Ok(host.sh("systemctl is-active basic.target")? == "active")).map(|()| systemd)
 }
 

@@ -9,13 +9,14 @@ use anyhow::{Context, Result};
 use crate::machine::{cargo, dependencies, equip_lab, has_apt, install, root_prefix, run, target_dir};
 use crate::{ebpf, guest, outside};
 
-const INSTALLED: [&str; 20] = [
+const INSTALLED: [&str; 22] = [
     "apt-utils",
     "aria2",
     "ca-certificates",
     "bsdutils",
     "chromium",
     "crun",
+    "default-jdk-headless",
     "dpkg-dev",
     "git",
     "man-db",
@@ -26,6 +27,7 @@ const INSTALLED: [&str; 20] = [
     "python3-aiosmtpd",
     "python3-pip",
     "shellcheck",
+    "strace",
     "systemd",
     "tmux",
     "util-linux-extra",

@@ -95,7 +95,12 @@ impl Runs {
         let enrolled = (|| {
             fs::create_dir_all(self.runtime_dir.join(RECORDS))?;
             fs::write(self.record(&cgroup), cgroup.as_os_str().as_bytes())?;
-            fs::create_dir(&folder)?;
+            fs::create_dir(&folder).map_err(|error| match error.kind() {
+                io::ErrorKind::WouldBlock => io::Error::other(
+                    "the cgroup allows no more below it; raise its cgroup.max.depth or cgroup.max.descendants",
+                ),
+                _ => error,
+            })?;
             self.attach(&mut state, &cgroup, caller.uid, cgroups, interceptor)?;
             fs::write(folder.join("cgroup.procs"), caller.pid.to_string())
         })();

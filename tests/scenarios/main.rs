@@ -26,6 +26,7 @@ mod http;
 mod http2;
 mod https;
 mod installing;
+mod kept;
 mod layers;
 mod limits;
 mod links;

@@ -226,8 +226,8 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             }
             Ok((rules::kept(&Arc::new(description)), start..length.map_or(u64::MAX, |length| start + length)))
         });
-        // A server's error, or its answer to one program's condition or credentials, says nothing about the next answer.
-        if !matches!(response.status, 304 | 401 | 403 | 416 | 500..) {
+        // A server's error, or its answer to one program's condition, credentials or pace, says nothing about the next.
+        if rules::is_about_the_resource(response.status) {
             site.set_shareable(key, described.is_ok());
         }
         let mut content =

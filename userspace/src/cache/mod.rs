@@ -103,6 +103,10 @@ impl Cache {
         let _ = self.idle_limit.set(idle);
     }
 
+    fn is_winding_down(&self) -> bool {
+        self.idle_limit.initialized()
+    }
+
     async fn idle_too_long(&self) {
         tokio::time::sleep(*self.idle_limit.wait().await).await;
     }

@@ -130,7 +130,7 @@ impl Fetcher {
         if let Some(link) = self.0.berth.0.lock().as_mut() {
             link.stream.source().into_iter().for_each(|source| route.trust(link.seen, source));
             // A request of ours may be sent again if the server has closed meanwhile.
-            link.step = super::link::Step::Behind;
+            link.step = super::link::Step::StandIn;
         }
         let fetched = match (outcome, sink.refusal) {
             (_, Some(refusal)) => Err(refusal),

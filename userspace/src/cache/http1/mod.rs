@@ -31,7 +31,7 @@ pub use fetcher::{Fetcher, Head, Intake, NotKept};
 use link::{HEAD_ROOM, Link, Step};
 use pairing::Pairing;
 use upstream::Upstream;
-use writer::Writer;
+use writer::{Persistence, Writer};
 
 /// What looks like the start of a head and then stands still may be another protocol, which waits for an answer.
 const HEAD_WITHIN: Duration = Duration::from_millis(100);
@@ -55,23 +55,45 @@ struct Connection<'a, D> {
     has_answered: bool,
     trusted: Option<Instant>,
     moment: Option<Pin<Box<Sleep>>>,
+    /// For the request that is being answered.
+    persistence: Persistence,
+    /// When a request last had us look for the server's close.
+    watched: Instant,
 }
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let (endpoint, upstream) = (dial.endpoint(), Upstream::new(dial, server));
     let (buffer, scheme) = (BytesMut::new(), endpoint.scheme());
-    let mut connection =
-        Connection { cache, program, buffer, upstream, flow, scheme, has_answered: false, trusted: None, moment: None };
+    let mut connection = Connection {
+        cache,
+        program,
+        buffer,
+        upstream,
+        flow,
+        scheme,
+        has_answered: false,
+        trusted: None,
+        moment: None,
+        persistence: Persistence::AsAsked,
+        watched: Instant::now(),
+    };
     loop {
         let next = match connection.request().await {
-            Continue(request) => match cache.repeat(&request, &endpoint).filter(|_| is_plain(&request)) {
-                Some(repeat) => connection.repeat(&request, &repeat).await,
-                // The box keeps an idle connection small.
-                None => Box::pin(connection.answer(request)).await,
-            },
+            Continue(request) => {
+                connection.persistence = connection.persistence_after(&request);
+                let may_repeat = is_plain(&request) && connection.persistence == Persistence::AsAsked;
+                match cache.repeat(&request, &endpoint).filter(|_| may_repeat) {
+                    Some(repeat) => connection.repeat(&request, &repeat).await,
+                    // The box keeps an idle connection small.
+                    None => Box::pin(connection.answer(request)).await,
+                }
+            }
             Break(ending) => Break(ending),
         };
+        if next.is_continue() && connection.persistence == Persistence::Close {
+            return Ending::Close;
+        }
         if let Break(ending) = next {
             if matches!(ending, Ending::Reset) {
                 drop(connection.upstream.berth.take());
@@ -90,6 +112,7 @@ impl<D: Dial> Connection<'_, D> {
     /// Waits for a whole head, which it leaves in the buffer, and minds the server meanwhile.
     async fn request(&mut self) -> Next<Request> {
         let mut may_dial = true;
+        let answered = Instant::now();
         loop {
             match Request::parse(&self.buffer) {
                 Parsed::Complete(_) if self.upstream.has_stray_bytes() => return Break(self.relay().await),
@@ -106,6 +129,7 @@ impl<D: Dial> Connection<'_, D> {
                 read = self.program.read(&mut self.buffer, HEAD_ROOM) => Idle::Read(read.ok()),
                 event = mind_server(&self.upstream, &mut link, may_dial.then_some(dial_after)) => event,
                 () = sleep(HEAD_WITHIN), if has_begun => Idle::Stalled,
+                () = sleep(DIAL_IDLE_AFTER), if self.upstream.has_closed.load(Relaxed) => Idle::Stalled,
                 () = self.cache.idle_too_long(), if self.has_answered && !has_begun => Idle::Stalled,
             };
             let link = match (event, link) {
@@ -117,7 +141,9 @@ impl<D: Dial> Connection<'_, D> {
                 (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link)) if link.step == Step::In => {
                     return Break(self.hand_over(link).await);
                 }
-                (Idle::ServerStirred, Some(link)) if link.step == Step::Behind || has_begun => {
+                // A program that is busy is told with its next response. One that is idle sees the close now.
+                (Idle::ServerStirred, Some(link)) if has_begun || answered.elapsed() < MOMENT => {
+                    self.upstream.has_closed.store(true, Relaxed);
                     link.stream.close();
                     None
                 }
@@ -137,13 +163,26 @@ impl<D: Dial> Connection<'_, D> {
         }
     }
 
+    /// A program is moved off when the daemon is stopping, or the server has closed while hits kept the program
+    /// busy. It then looks the name up again, as it would have direct. Pipelined requests are answered first.
+    fn persistence_after(&mut self, request: &Request) -> Persistence {
+        if self.has_answered && self.watched.elapsed() > DIAL_IDLE_AFTER {
+            self.upstream.watch_for_close();
+            self.watched = Instant::now();
+        }
+        let is_leaving = self.upstream.has_closed.load(Relaxed) || self.cache.is_winding_down();
+        let is_pipelined = is_plain(request) && self.buffer.len() > request.fields.raw().len();
+        if is_leaving && !is_pipelined { Persistence::Close } else { Persistence::AsAsked }
+    }
+
     async fn repeat(&mut self, request: &Request, repeat: &Repeat) -> Next {
         let trace = self.flow.trace(self.scheme, Some(request));
         self.buffer.advance(request.fields.raw().len());
         self.has_answered = true;
         self.upstream.berth.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
-        let head =
-            repeat.head.get_or_init(|| Writer::new(self.program, request).head(&repeat.opening(), &repeat.status));
+        let head = repeat.head.get_or_init(|| {
+            Writer::new(self.program, request, self.persistence).head(&repeat.opening(), &repeat.status)
+        });
         let sent = self.program.write_all(&mut [IoSlice::new(head), IoSlice::new(&repeat.body)]).await;
         repeat.record(&trace, sent.is_ok());
         self.renew_trust();
@@ -194,7 +233,7 @@ impl<D: Dial> Connection<'_, D> {
         self.buffer.advance(request.fields.raw().len());
         let (cache, upstream, began) = (self.cache, &self.upstream, Instant::now());
         upstream.has_asked.store(false, Relaxed);
-        let mut writer = Writer::new(self.program, request);
+        let mut writer = Writer::new(self.program, request, self.persistence);
         let exchanging = cache.answer(&upstream.dial, request, upstream, &mut writer, trace);
         let (outcome, tap) = tokio::select! {
             biased;
@@ -203,15 +242,18 @@ impl<D: Dial> Connection<'_, D> {
                 (Outcome::Failed(Failure::ProgramGone), None)
             }
         };
-        // When a server closes or sends more after confirming our copy, that is not for the program to see.
-        let is_behind = |link: &&mut Link| {
-            let is_unsound = link.is_spent || link.pairing != Pairing::Sure || !link.buffer.is_empty();
-            link.seen < began || is_unsound && matches!(outcome, Outcome::Served) && !writer.is_relayed
-        };
-        if let Some(link) = upstream.berth.0.lock().as_mut().filter(is_behind) {
+        if matches!(outcome, Outcome::Served) && !writer.is_relayed {
+            // When a server closes or sends more after an answer to us alone, that is not for the program to see.
+            let is_unsound = |link: &mut Link| {
+                link.seen >= began && (link.is_spent || link.pairing != Pairing::Sure || !link.buffer.is_empty())
+            };
+            upstream.berth.0.lock().take_if(is_unsound).into_iter().for_each(|link| link.stream.close());
+        }
+        if let Some(link) = upstream.berth.0.lock().as_mut().filter(|link| link.seen < began) {
             link.step = Step::Behind;
         }
         match outcome {
+            Outcome::Served if self.persistence == Persistence::Close => Break(Ending::Close),
             Outcome::Served if writer.closes && writer.is_relayed => Break(self.await_close().await),
             Outcome::Served if writer.closes => Break(Ending::Close),
             Outcome::Served => Continue(()),

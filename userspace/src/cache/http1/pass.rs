@@ -8,7 +8,7 @@ use bytes::{Buf, BytesMut};
 
 use super::link::{BODY_ROOM, Link};
 use super::pairing::Pairing;
-use super::writer::relayed_head;
+use super::writer::{Persistence, relayed_head};
 use super::{Connection, Next, read_ahead};
 use crate::activity::Trace;
 use crate::cache::sides::{CacheStatus, Dial};
@@ -38,6 +38,7 @@ impl<D: Dial> Connection<'_, D> {
             link.pairing = Pairing::Unsure;
         }
         let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
+        let persistence = self.persistence;
         let (mut sent, meter) = (Passed::Partly, &trace.meter);
         let sending = async {
             sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, (&server, meter)).await;
@@ -57,7 +58,15 @@ impl<D: Dial> Connection<'_, D> {
                     link.pairing.accept(request, &response);
                     self.cache.observe(request, &response, &upstream.dial.endpoint()).await;
                     let status = self.cache.status().bypassed(why);
-                    return send_response(program, Some(&mut link), request, &response, &status, (trace, None)).await;
+                    return send_response(
+                        program,
+                        Some(&mut link),
+                        (request, persistence),
+                        &response,
+                        &status,
+                        (trace, None),
+                    )
+                    .await;
                 }
                 if program.send(response.fields.raw()).await.is_err() {
                     return Passed::ProgramGone;
@@ -86,7 +95,7 @@ impl<D: Dial> Connection<'_, D> {
         let watching = read_ahead(self.program, &mut self.buffer, &self.upstream.program_done);
         let passed = tokio::select! {
             biased;
-            passed = send_response(self.program, link.as_mut(), request, response, status, observers) => passed,
+            passed = send_response(self.program, link.as_mut(), (request, self.persistence), response, status, observers) => passed,
             () = watching => Passed::ProgramGone,
         };
         match link {
@@ -160,14 +169,14 @@ async fn send_rest(program: &Stream, buffer: &mut BytesMut, (server, meter): (&S
 async fn send_response(
     program: &Stream,
     link: Option<&mut Link>,
-    request: &Request,
+    (request, persistence): (&Request, Persistence),
     response: &Response,
     status: &CacheStatus,
     (trace, mut tap): (&Trace, Option<Tap>),
 ) -> Passed {
     trace.answered(response.status, status);
     let whole = if request.persists() && response.persists() { Passed::Whole } else { Passed::Partly };
-    let mut head = relayed_head(response, status);
+    let mut head = relayed_head(response, status, persistence);
     let (link, mut framing) = match (link, Framing::of_response(response, request.method() == b"HEAD")) {
         (Some(link), Some(framing)) => (link, framing),
         (link, _) => {

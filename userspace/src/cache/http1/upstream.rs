@@ -14,7 +14,8 @@ use crate::cache::sides::{Dial, Failure, Server};
 use crate::message::Request;
 use crate::stream::{Pending, Stream};
 
-/// A link that is behind, and has been idle for longer, may be closed under a request that cannot be repeated.
+/// A link that is behind is not used after it has idled for longer. The program has not idled that long, so it does
+/// not expect the server to close under its request, or a firewall to have forgotten the connection.
 const SAFELY_IDLE: Duration = Duration::from_secs(1);
 
 pub struct Upstream<D> {
@@ -24,6 +25,8 @@ pub struct Upstream<D> {
     pub program_done: CancellationToken,
     /// Whether the server has been sent the present request, in some form.
     pub has_asked: AtomicBool,
+    /// The server has closed a link that was behind. Direct, the program might have had to connect again.
+    pub has_closed: AtomicBool,
     /// A dial that no request waits for yet. It leaves its link in the berth.
     early_dial: Mutex<Option<AbortOnDropHandle<bool>>>,
 }
@@ -32,7 +35,7 @@ impl<D: Dial> Upstream<D> {
     pub fn new(dial: D, server: Option<Stream>) -> Self {
         let program_done = CancellationToken::new();
         let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
-        Self { dial, berth, program_done, has_asked: false.into(), early_dial: None.into() }
+        Self { dial, berth, program_done, has_asked: false.into(), has_closed: false.into(), early_dial: None.into() }
     }
 
     /// Puts a new link in the berth after `pause`, and says whether that worked. Once begun, the dial
@@ -42,15 +45,35 @@ impl<D: Dial> Upstream<D> {
         if early.is_none() {
             tokio::time::sleep(pause).await;
         }
-        let dialling = early.get_or_insert_with(|| {
-            let (dial, berth, done) = (self.dial.clone(), self.berth.clone(), self.program_done.clone());
-            let dialling =
-                async move { dial.dial().await.map(|server| berth.put(Link::new(server, step, &done))).is_ok() };
-            AbortOnDropHandle::new(tokio::spawn(dialling))
-        });
+        let dialling = early.get_or_insert_with(|| self.spawn_dial(step));
         let worked = dialling.await.unwrap_or(false);
         *early = None;
         worked
+    }
+
+    fn spawn_dial(&self, step: Step) -> AbortOnDropHandle<bool> {
+        let dial = self.dial.clone();
+        let berth = self.berth.clone();
+        let done = self.program_done.clone();
+        let dialling = async move { dial.dial().await.map(|server| berth.put(Link::new(server, step, &done))).is_ok() };
+        AbortOnDropHandle::new(tokio::spawn(dialling))
+    }
+
+    /// For a program that hits keep busy: notes whether the server has closed, or dials a link that will show that.
+    pub fn watch_for_close(&self) {
+        match &*self.berth.0.lock() {
+            Some(link) if link.step != Step::In && link.stream.pending() != Pending::Nothing => {
+                self.has_closed.store(true, Relaxed);
+            }
+            Some(_) => {}
+            None => {
+                if let Ok(mut early) = self.early_dial.try_lock()
+                    && early.as_ref().is_none_or(AbortOnDropHandle::is_finished)
+                {
+                    *early = Some(self.spawn_dial(Step::StandIn));
+                }
+            }
+        }
     }
 
     async fn redial(&self) -> Result<Link, Failure> {
@@ -68,9 +91,11 @@ impl<D: Dial> Upstream<D> {
                 link.pairing = Pairing::Unsure;
             }
             let is_open = pending == Pending::Nothing || pending == Pending::Bytes && link.step == Step::In;
-            if is_open && !link.is_spent && fit(&link) {
+            let is_recent = link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE;
+            if is_open && is_recent && !link.is_spent && fit(&link) {
                 return Ok(link);
             }
+            self.has_closed.fetch_or(!is_open && link.step != Step::In, Relaxed);
             link.stream.close();
         }
         self.redial().await
@@ -83,7 +108,7 @@ impl<D: Dial> Upstream<D> {
 
     /// A link for what is sent only once.
     pub async fn sure_link(&self) -> Result<Link, Failure> {
-        let mut link = self.link(|link| link.step != Step::Behind || link.seen.elapsed() < SAFELY_IDLE).await?;
+        let mut link = self.link(|_| true).await?;
         link.step = Step::In;
         Ok(link)
     }
@@ -107,6 +132,7 @@ impl<D: Dial> Server for Upstream<D> {
                 return Err(failure);
             }
             // The server closed what it took for an idle connection.
+            self.has_closed.store(true, Relaxed);
             link = self.redial().await?;
         }
         link.step = Step::In;

@@ -7,13 +7,23 @@ use bytes::Bytes;
 use crate::cache::rules::fields_for;
 use crate::cache::sides::{CacheStatus, Opening, Reply};
 use crate::message::framing::Framing;
-use crate::message::{Request, Response, status_line, write_fields};
+use crate::message::{Request, Response, is, status_line, write_fields};
 use crate::store::Span;
 use crate::stream::Stream;
+
+/// What becomes of the program's connection after a response.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Persistence {
+    /// As the program and the server have it.
+    AsAsked,
+    /// We close it, and say so in the head.
+    Close,
+}
 
 pub struct Writer<'a> {
     program: &'a Stream,
     request: &'a Request,
+    persistence: Persistence,
     /// Goes out with the next write.
     waiting: Vec<u8>,
     chunked: bool,
@@ -27,11 +37,12 @@ pub struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(program: &'a Stream, request: &'a Request) -> Self {
-        let closes = !request.persists();
+    pub fn new(program: &'a Stream, request: &'a Request, persistence: Persistence) -> Self {
+        let closes = !request.persists() || persistence == Persistence::Close;
         Self {
             program,
             request,
+            persistence,
             waiting: Vec::new(),
             chunked: false,
             has_begun: false,
@@ -62,9 +73,16 @@ impl<'a> Writer<'a> {
 }
 
 /// A server's head with our `Cache-Status` as its last field.
-pub fn relayed_head(response: &Response, status: &CacheStatus) -> Vec<u8> {
+pub fn relayed_head(response: &Response, status: &CacheStatus, persistence: Persistence) -> Vec<u8> {
     let raw = response.fields.raw();
-    [&raw[..raw.len() - "\r\n".len()], format!("Cache-Status: {status}\r\n\r\n").as_bytes()].concat()
+    let mut head = raw[..raw.len() - "\r\n".len()].to_vec();
+    if persistence == Persistence::Close && response.persists() && response.status != 101 {
+        let is_kept = |line: &&[u8]| !line.get(.."connection:".len()).is_some_and(|start| is(start, "connection:"));
+        head = head.split_inclusive(|byte| *byte == b'\n').filter(is_kept).flatten().copied().collect();
+        head.extend_from_slice(b"Connection: close\r\n");
+    }
+    head.extend_from_slice(format!("Cache-Status: {status}\r\n\r\n").as_bytes());
+    head
 }
 
 impl Reply for Writer<'_> {
@@ -79,7 +97,7 @@ impl Reply for Writer<'_> {
             Opening::Relayed(response) => {
                 self.chunked = matches!(Framing::of_response(response, false), Some(Framing::Chunked(_)));
                 (self.closes, self.is_relayed) = (self.closes || !response.persists(), true);
-                self.waiting = relayed_head(response, cache_status);
+                self.waiting = relayed_head(response, cache_status, self.persistence);
                 return;
             }
         };

@@ -2,6 +2,7 @@
 
 mod convert;
 mod upstream;
+mod watched;
 mod writer;
 
 use std::future::poll_fn;
@@ -25,6 +26,7 @@ use crate::relay::Ending;
 use crate::store::Span;
 use crate::stream::Stream;
 use upstream::{Arriving, Asking, Upstream, reason, receive};
+use watched::Watched;
 use writer::{Writer, finish, poll_send};
 
 /// Larger than servers take, so that theirs is the limit that a program meets.
@@ -33,6 +35,8 @@ const LINGER: Duration = Duration::from_secs(1);
 /// Streams take turns with frames of up to this size. A tunnel loses the chunks at each turn, so it pays to have few.
 const TURN: usize = 1 << 20;
 const MOST_STREAMS: u32 = 128;
+/// How many cancelled streams are remembered. h2 ends a connection that has more than this waiting to be accepted.
+const MAX_RESET_STREAMS: usize = 4096;
 const STREAM_WINDOW: u32 = 1 << 20;
 
 /// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
@@ -45,11 +49,14 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
         .max_header_list_size(LONGEST_HEAD)
-        .handshake::<_, Bytes>(program.clone());
+        .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
+        .max_concurrent_reset_streams(MAX_RESET_STREAMS)
+        .max_local_error_reset_streams(None)
+        .handshake::<_, Bytes>(Watched { stream: program.clone(), heard: upstream.program_heard.clone() });
     let Ok(mut connection) = handshake.await else { return Ending::Close };
     let (mut streams, mut is_closing) = (FuturesUnordered::new(), false);
     let closing = async {
-        tokio::select! { () = upstream.ended.cancelled() => {}, () = cache.idle_too_long() => {} }
+        tokio::select! { () = upstream.closed() => {}, () = cache.idle_too_long() => {} }
     };
     let mut closing = std::pin::pin!(closing);
     loop {

@@ -3,17 +3,19 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::client::{ResponseFuture, SendRequest};
-use h2::{Reason, RecvStream, SendStream};
+use h2::{Ping, PingPong, Reason, RecvStream, SendStream};
 use http::response::Parts;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::{LONGEST_HEAD, TURN, convert};
+use super::watched::Watched;
+use super::{LONGEST_HEAD, MAX_RESET_STREAMS, TURN, convert};
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
@@ -21,17 +23,28 @@ use crate::stream::Stream;
 /// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.
 const STREAM_WINDOW: u32 = 8 << 20;
 const CONNECTION_WINDOW: u32 = 32 * STREAM_WINDOW;
+/// A connection to the server that has been silent for this long is pinged, if the program's has not been.
+const PING_AFTER: Duration = Duration::from_secs(1);
+/// A program that only hits have answered for this long gets a connection to the server all the same.
+const DIAL_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Upstream<D> {
     pub dial: D,
     sender: Mutex<Option<SendRequest<Bytes>>>,
     /// Cancelled when a connection to the server has ended.
-    pub ended: CancellationToken,
+    ended: CancellationToken,
+    /// When the program last sent anything.
+    pub program_heard: watch::Sender<Instant>,
 }
 
 impl<D: Dial> Upstream<D> {
     pub async fn new(dial: D, server: Option<Stream>) -> Self {
-        let upstream = Self { dial, sender: None.into(), ended: CancellationToken::new() };
+        let upstream = Self {
+            dial,
+            sender: None.into(),
+            ended: CancellationToken::new(),
+            program_heard: watch::Sender::new(Instant::now()),
+        };
         if let Some(server) = server {
             *upstream.sender.lock().await = upstream.begin(server).await.ok();
         }
@@ -40,25 +53,49 @@ impl<D: Dial> Upstream<D> {
 
     async fn begin(&self, server: Stream) -> Result<SendRequest<Bytes>, h2::Error> {
         server.source().into_iter().for_each(|source| self.dial.trust(Instant::now(), source));
-        let (sender, connection) = h2::client::Builder::new()
+        let server_heard = watch::Sender::new(Instant::now());
+        let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(if matches!(server, Stream::Memory(_)) { TURN as u32 } else { 1 << 18 })
             .max_header_list_size(LONGEST_HEAD)
-            // Until the server has given its limit, which is seldom lower.
-            .initial_max_send_streams(100)
-            .handshake(server.clone())
+            .max_concurrent_reset_streams(MAX_RESET_STREAMS)
+            .max_local_error_reset_streams(None)
+            // Until the server has given its limit. The program has been told ours, and may not retry a refused stream.
+            .initial_max_send_streams(1)
+            .handshake(Watched { stream: server.clone(), heard: server_heard.clone() })
             .await?;
         // It ends with its last stream and sender, so a download can outlive the program that began it.
         let ended = self.ended.clone().drop_guard();
+        let pinging = keep_alive(connection.ping_pong(), self.program_heard.subscribe(), server_heard.subscribe());
         tokio::spawn(async move {
             let _ended = ended;
-            if connection.await.is_ok() {
+            let closed = tokio::select! {
+                biased;
+                closed = &mut connection => closed,
+                () = pinging => connection.await,
+            };
+            if closed.is_ok() {
                 server.close();
             }
         });
         Ok(sender)
+    }
+
+    /// Returns when the server has ended a connection. One is dialled if none has been needed, to learn of that.
+    pub async fn closed(&self) {
+        let dialling = async {
+            sleep(DIAL_AFTER).await;
+            let mut slot = self.sender.lock().await;
+            if slot.is_none()
+                && let Ok(server) = self.dial.dial().await
+            {
+                *slot = self.begin(server).await.ok();
+            }
+        };
+        self.ended.run_until_cancelled(dialling).await;
+        self.ended.cancelled().await;
     }
 
     /// Opens a stream. It also says whether that is on a connection which the server may have given up meanwhile.
@@ -81,6 +118,23 @@ impl<D: Dial> Upstream<D> {
         };
         let (response, body) = sender.send_request(request, is_all).map_err(|error| reason(&error))?;
         Ok((response, body, is_reused))
+    }
+}
+
+/// Keeps the server's connection from idling while the program's does not, so that no firewall forgets it sooner.
+async fn keep_alive(
+    pings: Option<PingPong>,
+    mut program_heard: watch::Receiver<Instant>,
+    server_heard: watch::Receiver<Instant>,
+) {
+    let Some(mut pings) = pings else { return };
+    while program_heard.changed().await.is_ok() {
+        // What the program sent may be a request, whose answer does as well.
+        sleep(PING_AFTER / 4).await;
+        let is_silent = server_heard.borrow().elapsed() >= PING_AFTER;
+        if is_silent && pings.ping(Ping::opaque()).await.is_err() {
+            return;
+        }
     }
 }
 

@@ -12,7 +12,7 @@ mod validation;
 pub use credentials::{has_credentials, unsigned};
 pub use freshness::{Freshness, Timing, age, expired, initial_age, may_share_confirmation};
 pub use selection::{Plan, fields_for, plan, suits};
-pub use storing::{bypass, describe, is_prefetch, is_storable, kept};
+pub use storing::{bypass, describe, is_about_the_resource, is_prefetch, is_storable, kept};
 pub use summary::Summary;
 pub use validation::{
     CONDITIONS, confirmed, continues, head_request, is_just_written, is_portable, is_vague, probe, range_request,

@@ -56,6 +56,10 @@ pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Op
     }
 }
 
+pub fn is_about_the_resource(status: u16) -> bool {
+    (200..500).contains(&status) && !ABOUT_THE_REQUEST.contains(&status)
+}
+
 /// Whether nobody has asked for it yet.
 pub fn is_prefetch(request: &Request) -> bool {
     request.fields.all("sec-purpose").any(|purpose| purpose.starts_with(b"prefetch"))
@@ -80,7 +84,7 @@ pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'stati
         (directives.has("private"), "private"),
         (COOKIES.iter().any(|name| fields.has(name)) && !is_file, "set-cookie"),
         (request.fields.has("cookie") && !is_reusable && !directives.has("public"), "cookie"),
-        (!(200..500).contains(&response.status) || ABOUT_THE_REQUEST.contains(&response.status), "status"),
+        (!is_about_the_resource(response.status), "status"),
         (is_unknown && directives.has("must-understand"), "status"),
         (fields.lists("vary", "*"), "vary"),
         (is_stream || fields.has("trailer"), "stream"),

@@ -30,7 +30,8 @@ fn apt_get(scheme: &str) -> Result<()> {
             dpkg-deb -Zgzip --build ~/p$n .
         done
         apt-ftparchive packages . >Packages && gzip --keep Packages
-        apt-ftparchive release . >~/Release && mv ~/Release ."#)?;
+        apt-ftparchive release . >~/Release && mv ~/Release .
+        touch -d '1 hour ago' *"#)?;
     second_host_pays_little(&lab, "cd www/plain/debian && sha256sum *.deb", |host| {
         host.sh(&r#"rm -rf /etc/apt/{apt.conf.d,sources.list.d}/* /var/lib/apt/lists/*
             echo 'deb [trusted=yes] http://origin.test/plain/debian ./' >/etc/apt/sources.list
@@ -59,7 +60,8 @@ fn pip(index: &str) -> Result<()> {
             ((n == 3)) || echo "Requires-Dist: w$((n + 1))" >>w$n-1.dist-info/METADATA
             printf '%s\n' 'Wheel-Version: 1.0' 'Root-Is-Purelib: true' 'Tag: py3-none-any' >w$n-1.dist-info/WHEEL
             python3 -m zipfile -c ~/www/plain/simple/w$n/w$n-1-py3-none-any.whl * && cd
-        done"#)?;
+        done
+        touch -d '1 hour ago' www/plain/simple/*/*"#)?;
     // pip takes an index page only if it is HTML, which nginx's listing is.
     second_host_pays_little(&lab, "cat www/plain/simple/*/*.whl | sha256sum", |host| {
         host.sh(&format!(

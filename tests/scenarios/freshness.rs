@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use nearwire_lab::{Daemon, Lab, Lender, MIB, Published, noise};
+use nearwire_lab::{Daemon, Lab, Lender};
 use parking_lot::Mutex;
 
 use crate::mock::{Message, Mock, receive, send};
@@ -42,6 +42,19 @@ impl Site {
 
     fn get(&self, host: usize, target: &str) -> Result<String> {
         Ok(self.server.ask(&self.programs[host], &format!("GET {target}"), "")?.text())
+    }
+
+    /// Sends 16 requests at once, and returns how many reach the server. On a busy machine, some may
+    /// arrive too late for the first that does, and then share the next.
+    fn ask_together(&self, expected: &str) -> Result<usize> {
+        let before = self.server.answers().len();
+        let connect = |n: usize| self.programs[n % 2].connect(self.server.address());
+        let connections: Vec<TcpStream> = (0..16).map(connect).collect::<Result<_>>()?;
+        connections.iter().try_for_each(|connection| send(connection, "GET /a", ""))?;
+        for connection in &connections {
+            assert!(receive(connection, "GET /a")?.text() == expected);
+        }
+        Ok(self.server.answers().len() - before)
     }
 }
 
@@ -94,15 +107,7 @@ fn requests_that_arrive_together_share_a_confirmation() -> Result<()> {
     })?;
     site.publish(200, "ETag: \"1\"", "same");
     (0..2).try_for_each(|host| site.get(host, "/a").map(drop))?;
-    let connect = |n: usize| site.programs[n % 2].connect(site.server.address());
-    let connections: Vec<TcpStream> = (0..16).map(connect).collect::<Result<_>>()?;
-    connections.iter().try_for_each(|connection| send(connection, "GET /a", ""))?;
-    for connection in &connections {
-        assert_eq!(receive(connection, "GET /a")?.text(), "same");
-    }
-    // On a busy machine, some may arrive too late for the first confirmation. They share the next.
-    let confirmations = site.server.answers().len() - 2;
-    assert!((1..=2).contains(&confirmations), "{:?}", site.server.answers());
+    assert!((1..=2).contains(&site.ask_together("same")?), "{:?}", site.server.answers());
     Ok(())
 }
 
@@ -174,18 +179,19 @@ fn an_older_file_that_is_put_back_on_a_server_that_goes_by_dates_is_seen() -> Re
     lab.dc.wait_for_port(80)?;
     for (days_ago, text) in [(1, "second"), (2, "first!")] {
         lab.dc.sh(&format!("printf {text} >www/file; touch -d '{days_ago} days ago' www/file"))?;
-        for _ in 0..2 {
+        for _ in 0..3 {
             assert_eq!(daemon.host.sh("nearwire run -- curl -sSf http://origin.test/file")?, text);
         }
     }
-    assert_eq!(daemon.count("/bytes/local")?, 12, "an unchanged file was fetched again");
+    assert_eq!(daemon.count("/bytes/local")?, 24, "an unchanged file was fetched again");
+    assert_eq!(lab.dc.sh("grep -c ' 304 ' python.log")?, "3", "a 304 that says too little was asked for again");
     Ok(())
 }
 
 #[test]
 fn a_tag_that_is_made_of_a_date_confirms_nothing_while_that_date_may_stay_the_same() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let (_origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
     lab.dc.sh("mkdir -p www/plain")?;
     // Reproducible builds give every file the same early date. Otherwise, the file is written within one second.
     for date in ["@1", "$(date -d '+10 minutes' +@%s)"] {
@@ -195,10 +201,17 @@ fn a_tag_that_is_made_of_a_date_confirms_nothing_while_that_date_may_stay_the_sa
             assert_eq!(daemon.host.sh("nearwire run -- curl -sSf http://origin.test/plain/file")?, text);
         }
     }
+    Ok(())
+}
 
-    let large: Published = origin.publish_from("plain/large", noise("large", MIB))?;
-    lab.dc.sh("touch www/plain/large")?;
-    (0..2).try_for_each(|_| daemon.host.fetch(&large))?;
-    assert_eq!(origin.answers(&large)?.last(), Some(&304), "a large file that was just written was fetched twice");
+#[test]
+fn a_large_file_that_cannot_be_confirmed_is_asked_for_once_by_requests_that_arrive_together() -> Result<()> {
+    let site = Site::new("", |_, file| {
+        std::thread::sleep(Duration::from_millis(700));
+        file.clone()
+    })?;
+    let body = "x".repeat(300_000);
+    site.publish(200, "ETag: \"1-493e0\"|Last-Modified: Thu, 01 Jan 1970 00:00:01 GMT", &body);
+    assert!((1..=2).contains(&site.ask_together(&body)?), "{:?}", site.server.answers());
     Ok(())
 }

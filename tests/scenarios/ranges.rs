@@ -1,13 +1,13 @@
 //! Parts of objects: resumed, parallel, sought and aborted downloads.
 
-use std::io::Read;
+use std::io::{Read, Write};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Result;
 use nearwire_lab::{Lab, MIB, Published, Shape, eventually, noise};
 
-use crate::mock::Mock;
-use crate::script::SERVER4;
+use crate::mock::{Message, Mock};
+use crate::script::{End, SERVER4, Server};
 use crate::site::assert_copies;
 
 #[test]
@@ -168,4 +168,26 @@ fn a_download_whose_peer_dies_goes_on_from_a_backend_with_another_tag() -> Resul
     download.read(MIB)?;
     daemons[0].kill()?;
     download.finish()
+}
+
+#[test]
+fn a_file_with_several_gaps_comes_from_a_server_that_answers_one_connection_at_a_time() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let daemon = lab.hosts[0].daemon("")?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let mut content = Vec::new();
+    noise("file", 24 * MIB).read_to_end(&mut content)?;
+    let file = Published { url: format!("http://{SERVER4}/file"), size: 24 * MIB, hash: blake3::hash(&content) };
+    std::thread::spawn(move || {
+        while let Ok(mut connection) = server.accept() {
+            let Ok(head) = connection.head() else { continue };
+            let fields = "Cache-Control: max-age=600|Connection: close|Content-Type: a/b|ETag: \"1\"";
+            let answer = Message { head, body: Vec::new() }.answer_with(fields, &content);
+            let _ = connection.say(&answer.head).and_then(|()| connection.write_all(&answer.body));
+        }
+    });
+    for range in ["0-999999", "20000000-20999999"] {
+        daemon.host.sh(&format!("nearwire run -- curl -sSf -o /dev/null --range {range} {}", file.url))?;
+    }
+    daemon.host.fetch_with("--max-time 45", &file)
 }

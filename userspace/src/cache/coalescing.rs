@@ -23,7 +23,7 @@ impl Coalescing {
         description.validated > self.arrived
     }
 
-    /// Whether the server's latest word on `description` is as good as an answer to this request.
+    /// Whether the server's latest word on `description` is recent enough for this request.
     pub fn shares(&mut self, description: &Description, now: i64) -> bool {
         if !self.is_answered_since(description) {
             return false;
@@ -33,8 +33,7 @@ impl Coalescing {
         let is_together = self.arrived.saturating_sub(asked) <= TOGETHER.as_millis() as i64;
         // Requests take turns, so the one after an answer that we waited for left after we had arrived.
         let is_next_turn = description.validated > *self.saw_answer.get_or_insert(now);
-        // A first answer may be made anew for each request. A second of the same version shows that it is not.
-        description.was_confirmed() && (is_together || is_next_turn)
+        is_together || is_next_turn
     }
 }
 
@@ -42,20 +41,19 @@ impl Coalescing {
 mod tests {
     use super::*;
 
-    fn answer(asked: i64, received: i64, first_fetched: i64) -> Description {
+    fn answer(asked: i64, received: i64) -> Description {
         let initial_age = (received - asked) as u64;
         let any = crate::store::tests::description(0);
-        Description { validated: received, initial_age, changed: first_fetched, ..Description::clone(&any) }
+        Description { validated: received, initial_age, ..Description::clone(&any) }
     }
 
     #[test]
     fn a_request_shares_only_a_confirmation_that_was_young_and_unanswered_when_it_arrived() {
         for (description, shares) in [
-            (answer(990, 1600, 0), true),
-            (answer(1100, 1600, 0), true),
-            (answer(990, 999, 0), false),
-            (answer(700, 1600, 0), false),
-            (answer(990, 1600, 1600), false),
+            (answer(990, 1600), true),
+            (answer(1100, 1600), true),
+            (answer(990, 999), false),
+            (answer(700, 1600), false),
         ] {
             assert_eq!(Coalescing::new(1000).shares(&description, 1601), shares, "{description:?}");
         }
@@ -64,8 +62,8 @@ mod tests {
     #[test]
     fn a_late_request_shares_the_next_confirmation_however_old_another_cache_says_that_it_is() {
         let mut late = Coalescing::new(1000);
-        assert!(!late.shares(&answer(700, 1600, 0), 1601));
-        assert!(!late.shares(&answer(700, 1600, 0), 1700));
-        assert!(late.shares(&answer(-50_000, 2500, 0), 2501));
+        assert!(!late.shares(&answer(700, 1600), 1601));
+        assert!(!late.shares(&answer(700, 1600), 1700));
+        assert!(late.shares(&answer(-50_000, 2500), 2501));
     }
 }

@@ -3,9 +3,9 @@
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
 
-use super::exchange::{Exchange, Step};
+use super::exchange::{Answer, Exchange, Step};
 use super::known::Known;
-use super::rules::{self, Plan, Summary};
+use super::rules::{self, Plan, Summary, Timing};
 use super::sides::{CacheStatus, Incoming, Reply, Server};
 use crate::message::Response;
 use crate::store::Description;
@@ -16,13 +16,19 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         let Some(conditional) = rules::revalidation(self.request, &known.response) else {
             return Continue(());
         };
+        if conditional.fields.has("if-modified-since") && self.cache.observations.is_vague(&self.resource) {
+            return self.confirm_by_head(known).await;
+        }
         let answer = self.ask(&conditional, true).await?;
         // What we cannot read may be about our condition, which the program did not set.
         let Some(response) = &answer.response else { return Continue(()) };
         if response.status != 304 {
             let is_other = response.fields.one("etag") != known.response.fields.one("etag");
             // The program may have the new version already, and we did not send its conditions.
-            let program_has_it = rules::plan(self.request, response, None) == Some(Plan::NotModified);
+            let program_has_it = match rules::plan(self.request, response, None) {
+                Some(plan) => plan == Plan::NotModified,
+                None => self.request.fields.has("if-modified-since"),
+            };
             if program_has_it || is_other && matches!(response.status, 200..300 | 404 | 410) {
                 self.discard(&known).await;
             }
@@ -33,26 +39,32 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             return Continue(());
         }
         drop(answer.incoming);
-        let mut confirmed = rules::confirmed(&known.description, &known.response, response, answer.timing);
-        if confirmed.is_some() && rules::is_vague(&conditional, response) && !self.has_same_date(&known).await? {
-            confirmed = None;
+        if rules::is_vague(&conditional, response) {
+            self.cache.observations.count_vague(&self.resource);
+            return self.confirm_by_head(known).await;
         }
-        let Some((renewed, response)) = confirmed else {
-            self.discard(&known).await;
-            return Continue(());
-        };
-        self.serve_confirmed(known, renewed, response).await
+        self.cache.observations.clear_vague(&self.resource);
+        self.serve_confirmed(known, response, answer.timing).await
     }
 
     /// Asks with a HEAD whether the server's file has the very date and length of ours.
-    async fn has_same_date(&mut self, known: &Known) -> Step<S, bool> {
-        let Some(request) = rules::head_request(self.request) else { return Continue(false) };
-        let answer = self.ask(&request, true).await?;
+    async fn confirm_by_head(&mut self, known: Known) -> Step<S> {
+        let Some(request) = rules::head_request(self.request) else { return Continue(()) };
+        let Answer { incoming, response, timing } = self.ask(&request, true).await?;
         let ours = Summary::with_length(&known.response, known.description.length);
-        Continue(answer.incoming.is_clean() && answer.response.is_some_and(|head| Summary::of(&head).matches(&ours)))
+        let head = response.filter(|head| incoming.is_clean() && Summary::of(head).matches(&ours));
+        drop(incoming);
+        match head {
+            Some(head) => self.serve_confirmed(known, &head, timing).await,
+            None => Continue(()),
+        }
     }
 
-    async fn serve_confirmed(&mut self, known: Known, renewed: Description, response: Response) -> Step<S> {
+    async fn serve_confirmed(&mut self, known: Known, answer: &Response, timing: Timing) -> Step<S> {
+        let Some((renewed, response)) = rules::confirmed(&known.description, &known.response, answer, timing) else {
+            self.discard(&known).await;
+            return Continue(());
+        };
         // A 304 that could not be stored is for this program alone.
         let is_shared = rules::is_storable(self.request, &response).is_ok()
             && rules::suits(self.request, &response, renewed.variant);

@@ -8,10 +8,10 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::authorized::learn_right;
-use super::coalescing::Coalescing;
 use super::delivery::{Content, Delivered, Delivery};
 use super::feed::{feed, push};
 use super::known::{Known, is_covered};
+use super::lookup::{Found, look_up};
 use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server, age_field};
@@ -21,10 +21,7 @@ use crate::store::{Description, unix_millis};
 use crate::swarm::Survey;
 
 /// A body of this size is worth hanging up on when it turns out that the site has it already.
-const WORTH_JOINING: u64 = 256 * 1024;
-
-/// After this long, a file's date is of a second that is over.
-const SETTLES_WITHIN: Duration = Duration::from_secs(1);
+pub const WORTH_JOINING: u64 = 256 * 1024;
 
 /// A program that tries again after a timeout must not be put back on the download that timed out.
 pub const NOT_JOINED_AFTER: Duration = Duration::from_secs(1);
@@ -34,15 +31,6 @@ pub enum Outcome<I> {
     /// The caller is to pass on the server's response. Its head is given if it has been read.
     Pass(I, Option<Response>, CacheStatus),
     Failed(Failure),
-}
-
-/// What the site has for a request.
-enum Found {
-    Nothing,
-    Fresh(Known),
-    /// The server has confirmed it for another request that arrived with this one.
-    Confirmed(Known),
-    Stale(Known),
 }
 
 /// A step ends the exchange, or goes on with nothing sent to the program yet.
@@ -60,8 +48,6 @@ pub struct Exchange<'a, S, R> {
     pub status: CacheStatus,
     /// Set once we have hung up on the server for the site's copy. If that fails, we do not again.
     has_joined: bool,
-    /// Set once we have hung up on a file that had only just been written.
-    has_waited: bool,
 }
 
 /// What the server sent, after any interim responses.
@@ -82,20 +68,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     ) -> Outcome<S::Incoming> {
         let resource = cache.resource(request, endpoint).await;
         let status = CacheStatus { sharing: Some(cache.sharing(&resource)), ..cache.status() };
-        Self {
-            cache,
-            resource,
-            request,
-            server,
-            reply,
-            meter,
-            survey: None,
-            status,
-            has_joined: false,
-            has_waited: false,
-        }
-        .run(endpoint)
-        .await
+        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }
+            .run(endpoint)
+            .await
     }
 
     async fn run(mut self, endpoint: &Endpoint) -> Outcome<S::Incoming> {
@@ -115,7 +90,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     async fn answer_from_site(&mut self, endpoint: &Endpoint) -> Step<S> {
         let cache = self.cache;
         let stamp = cache.site.store.stamp(self.resource.key);
-        let (survey, found) = self.look_up().await;
+        let (survey, found) = look_up(cache, self.request, &self.resource).await;
         let survey = self.survey.insert(survey);
         let (known, status) = match found {
             Found::Nothing => {
@@ -127,7 +102,8 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
                 return self.revalidate(known).await;
             }
             Found::Confirmed(known) => {
-                (known, CacheStatus { forwarded: Some("stale"), confirmed: true, collapsed: true, ..self.status })
+                let confirmed = known.description.was_confirmed();
+                (known, CacheStatus { forwarded: Some("stale"), confirmed, collapsed: true, ..self.status })
             }
             Found::Fresh(known) => {
                 let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
@@ -146,42 +122,6 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         self.serve(&known, known.description.clone(), status).await?;
         self.status.forwarded = Some("miss");
         Continue(())
-    }
-
-    /// Looks at the site, and waits for another request's answer for as long as that may spare us our own.
-    async fn look_up(&mut self) -> (Survey, Found) {
-        let Self { cache, request, ref resource, .. } = *self;
-        let mut coalescing = Coalescing::new(unix_millis());
-        let mut found = Found::Nothing;
-        let survey = cache.site.survey(resource.key, |survey| {
-            let observed = cache.observations.get(&resource.key);
-            survey.ignore_stalled(NOT_JOINED_AFTER);
-            survey.offers.retain(|_| !observed.has_bad_copy);
-            let is_answered = survey.descriptions().any(|description| coalescing.is_answered_since(description));
-            let Some(known) = Known::choose(cache, request, resource, survey) else {
-                found = Found::Nothing;
-                // When the server has answered since we began and that does not suit us, its next answer will not either.
-                return is_answered;
-            };
-            let may_share = !known.fresh && rules::may_share_confirmation(request, &known.response);
-            let is_confirmed = may_share && known.is_current && coalescing.shares(&known.description, unix_millis());
-            let may_wait =
-                may_share && !observed.is_volatile && rules::revalidation(request, &known.response).is_some();
-            survey.waits = may_wait || cache.freshness().is_fresh(request, &known.response, 0);
-            let is_file = known.response.fields.has("last-modified") || known.description.was_confirmed();
-            let is_enough = match known.fresh || is_confirmed {
-                true => known.is_covered || is_answered,
-                // After a first answer, only a file is likely to be confirmed by the next.
-                false => is_answered && !(may_wait && is_file && known.is_current),
-            };
-            found = match (known.fresh, is_confirmed) {
-                (true, _) => Found::Fresh(known),
-                (false, true) => Found::Confirmed(known),
-                (false, false) => Found::Stale(known),
-            };
-            is_enough
-        });
-        (survey.await, found)
     }
 
     async fn forward(&mut self) -> Step<S> {
@@ -238,12 +178,6 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
                     return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
                 }
             };
-        if self.is_worth_asking_again(&content) {
-            drop(incoming);
-            self.has_waited = true;
-            tokio::time::sleep(SETTLES_WITHIN).await;
-            return Continue(());
-        }
         let opening = match self.resource.is_restricted {
             true => learn_right(Arc::make_mut(&mut content.description), &mut incoming).await,
             false => Bytes::new(),
@@ -266,16 +200,6 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         push(&incoming, &feeder, opening);
         feed(incoming, feeder, 0).await;
         ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)
-    }
-
-    /// A large file that was written in this very second could never be confirmed, and would cross the WAN twice.
-    fn is_worth_asking_again(&self, Content { description, response, .. }: &Content<'_>) -> bool {
-        !self.has_waited
-            && !description.version.is_named()
-            && description.length.is_some_and(|length| length >= WORTH_JOINING)
-            && rules::is_just_written(response)
-            && rules::may_share_confirmation(self.request, response)
-            && !self.cache.freshness().is_fresh(self.request, response, 0)
     }
 
     /// Whether the site has, or is fetching, the content that the server has begun to send us.

@@ -13,6 +13,7 @@ pub mod fuzz;
 pub mod http1;
 pub mod http2;
 mod known;
+mod lookup;
 mod names;
 mod observations;
 mod repeats;

@@ -14,6 +14,9 @@ use crate::message::{Request, Response};
 use crate::store::{CacheKey, Description, Store, StoreError, unix_millis};
 
 const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(16_384).expect("not zero");
+const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
+/// After so many 304s that needed a HEAD as well, an origin is asked with a HEAD alone.
+const MAX_VAGUE_ANSWERS: u8 = 3;
 
 /// Times are Unix milliseconds.
 #[derive(Clone, Copy, Default)]
@@ -47,21 +50,39 @@ impl Observed {
     }
 }
 
-pub struct Observations(Mutex<LruCache<CacheKey, Observed>>);
+pub struct Observations {
+    resources: Mutex<LruCache<CacheKey, Observed>>,
+    /// For each origin, how many 304s in a row have named no date.
+    vague: Mutex<LruCache<String, u8>>,
+}
 
 impl Default for Observations {
     fn default() -> Self {
-        Self(LruCache::new(MAX_KEYS).into())
+        Self { resources: LruCache::new(MAX_KEYS).into(), vague: LruCache::new(MAX_ORIGINS).into() }
     }
 }
 
 impl Observations {
     pub fn get(&self, key: &CacheKey) -> Observed {
-        self.0.lock().peek(key).copied().unwrap_or_default()
+        self.resources.lock().peek(key).copied().unwrap_or_default()
     }
 
     pub fn update(&self, key: CacheKey, change: impl FnOnce(&mut Observed)) {
-        change(self.0.lock().get_or_insert_mut(key, Observed::default));
+        change(self.resources.lock().get_or_insert_mut(key, Observed::default));
+    }
+
+    pub fn is_vague(&self, resource: &Resource) -> bool {
+        self.vague.lock().get(resource.origin()).is_some_and(|count| *count >= MAX_VAGUE_ANSWERS)
+    }
+
+    pub fn count_vague(&self, resource: &Resource) {
+        let mut vague = self.vague.lock();
+        let count = vague.get_or_insert_mut_ref(resource.origin(), || 0);
+        *count = count.saturating_add(1);
+    }
+
+    pub fn clear_vague(&self, resource: &Resource) {
+        self.vague.lock().pop(resource.origin());
     }
 }
 

@@ -76,6 +76,11 @@ impl Resource {
         Self { key, url, meaning, is_restricted, digest: named_digest(&path), is_by_address, is_certified_and_resolved }
     }
 
+    /// The scheme and host of its URL.
+    pub fn origin(&self) -> &str {
+        &self.url[..self.url.match_indices('/').nth(2).map_or(self.url.len(), |(at, _)| at)]
+    }
+
     /// Whether a stored response came from this server. One with no recorded meaning counts as from the name's own.
     pub fn is_server_of(&self, description: &Description) -> bool {
         description.meaning == self.meaning || self.is_certified_and_resolved && description.meaning == 0

@@ -10,7 +10,7 @@ mod sources;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -112,14 +112,18 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 }
                 break None;
             }
+            let began = Instant::now();
             let found = match next.take() {
                 Some(tap) => Ok(Some(tap)),
                 None => self.find().await,
             };
             self.exchange.survey = None;
-            if matches!(found, Ok(Some(_))) && !self.gaps.is_empty() {
+            if let Ok(Some(tap)) = &found
+                && !self.gaps.is_empty()
+            {
+                let answered_in = (tap.origin == Origin::Server).then(|| began.elapsed());
                 let gaps = std::mem::take(&mut self.gaps);
-                if let Err(error) = self.reserve(gaps).await {
+                if let Err(error) = self.reserve(gaps, answered_in).await {
                     self.give_up_part(&error).await;
                     return Delivered::NothingSent;
                 }

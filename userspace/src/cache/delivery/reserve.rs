@@ -4,17 +4,22 @@
 //! that the site lacks. Those responses are left unread until the delivery gets to them.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
+use tokio::time::timeout;
 
 use super::Delivery;
 use super::sources::{RangeError, ask_for_range};
 use crate::cache::exchange::Exchange;
-use crate::cache::sides::{Reply, Server};
+use crate::cache::sides::{Failure, Reply, Server};
 use crate::swarm::{Extent, first_gap, gap_end};
 
 /// Each takes a connection. With more gaps, the nearest are fetched as one.
 const MAX_RESERVED: usize = 4;
+/// A request beside the first may take this many times as long, since it needs a connection of its own.
+const ROUND_TRIPS: u32 = 4;
+const MIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A range that the server has begun to send.
 pub struct Reserved<I> {
@@ -43,13 +48,27 @@ pub fn later_gaps(extents: &[Extent], wanted: &Range<u64>) -> Vec<Range<u64>> {
 }
 
 impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
-    /// Has the server begin to send each of `gaps`, unless it has already.
-    pub(super) async fn reserve(&mut self, mut gaps: Vec<Range<u64>>) -> Result<(), RangeError> {
+    /// Has the server begin to send each of `gaps`, unless it has already. `answered_in` is how long the server
+    /// took over a request that is still open.
+    pub(super) async fn reserve(
+        &mut self,
+        mut gaps: Vec<Range<u64>>,
+        answered_in: Option<Duration>,
+    ) -> Result<(), RangeError> {
         gaps.retain(|gap| !self.reserved.iter().any(|held| held.range.start <= gap.start && gap.end <= held.range.end));
         let Exchange { server, request, .. } = *self.exchange;
-        let asking = gaps.into_iter().map(|gap| ask_for_range(server, request, &self.content, gap));
-        let reserved = try_join_all(asking).await?;
-        self.reserved.extend(reserved);
+        let mut asking = gaps.into_iter().map(|gap| ask_for_range(server, request, &self.content, gap));
+        let began = Instant::now();
+        if answered_in.is_none()
+            && self.reserved.is_empty()
+            && let Some(first) = asking.next()
+        {
+            self.reserved.push(first.await?);
+        }
+        // A server with one worker answers no second request while the first is unread.
+        let limit = MIN_TIMEOUT.max(ROUND_TRIPS * answered_in.unwrap_or(began.elapsed()));
+        let others = timeout(limit, try_join_all(asking)).await.map_err(|_| RangeError::Failed(Failure::Broken))?;
+        self.reserved.extend(others?);
         Ok(())
     }
 }

@@ -15,6 +15,6 @@ pub use selection::{Plan, fields_for, plan, suits};
 pub use storing::{bypass, describe, is_about_the_resource, is_prefetch, is_storable, kept};
 pub use summary::Summary;
 pub use validation::{
-    CONDITIONS, confirmed, continues, head_request, is_just_written, is_portable, is_vague, probe, range_request,
+    CONDITIONS, confirmed, continues, has_unreliable_tag, head_request, is_portable, is_vague, probe, range_request,
     revalidation,
 };

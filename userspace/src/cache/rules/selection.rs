@@ -1,5 +1,6 @@
 //! Which stored response suits a request, and which part of it is the answer.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::directives::{Directives, date};
@@ -54,6 +55,10 @@ fn unlisted(request: &Request, response: &Response) -> Vec<String> {
         // A client's own version, and what a browser says of itself, choose nothing.
         let chooses = |name: &&[u8]| has_word(name, &NEGOTIATING_WORDS) && !has_word(name, &["client", "sec"]);
         names.extend(asked.filter(chooses).map(lower));
+    }
+    let is_xml = [&b"application/xml"[..], b"text/xml"].iter().any(|xml| kind.starts_with(xml));
+    if is_xml && request.fields.all("accept").any(|accepted| accepted != b"*/*") {
+        names.push("accept".into());
     }
     // Only a request from another origin is told whether it may read the answer.
     let origin = request.fields.one("origin").map(|origin| origin.rsplit(|byte| *byte == b'/').next());
@@ -117,10 +122,13 @@ pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Opti
         {
             return Some(Plan::NotModified);
         }
-    } else if asked.has("if-modified-since")
-        && date(asked, "if-modified-since")? >= date(told, "last-modified").or_else(|| date(told, "date"))?
-    {
-        return Some(Plan::NotModified);
+    } else if asked.has("if-modified-since") {
+        match date(asked, "if-modified-since")?.cmp(&date(told, "last-modified")?) {
+            Ordering::Equal => return Some(Plan::NotModified),
+            Ordering::Less => {}
+            // Some servers say "not modified" to a later date, and others send the older file that was put back.
+            Ordering::Greater => return None,
+        }
     }
     if !asked.has("range") || response.status != 200 {
         return Some(Plan::Whole);
@@ -191,6 +199,7 @@ mod tests {
             ("Vary: accept-encoding", "Accept-Encoding: identity", "", false),
             ("Content-Encoding: gzip", "Accept-Encoding: gzip", "", false),
             ("Content-Encoding: gzip", "", "Accept-Encoding: identity", false),
+            ("Content-Type: application/xml", "", "Accept: application/json", false),
             ("Content-Language: de", "Accept-Language: de", "Accept-Language: fr", false),
             ("Content-Type: application/json", "", "X-Api-Version: 2", false),
             ("Content-Type: application/json", "", "X-Client-Version: 2", true),
@@ -215,7 +224,7 @@ mod tests {
             ("If-None-Match: \"b\"|If-Modified-Since: Thu, 01 Jan 2026 00:00:00 GMT", Some(Plan::Whole)),
             ("If-Modified-Since: Thursday, 01-Jan-26 00:00:00 GMT", Some(Plan::NotModified)),
             ("If-Modified-Since: Wed, 31 Dec 2025 00:00:00 GMT", Some(Plan::Whole)),
-            ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", Some(Plan::NotModified)),
+            ("If-Modified-Since: Fri, 02 Jan 2026 00:00:00 GMT", None),
             ("Range: bytes=10-19", Some(Plan::Part(10..20))),
             ("Range: bytes=90-|If-Range: \"a\"", Some(Plan::Part(90..100))),
             ("Range: bytes=-500", Some(Plan::Part(0..100))),

@@ -21,20 +21,20 @@ const EARLIEST_DATE: i64 = 662_688_000_000;
 /// The digits of SHA-1 in base64. Tags that are made of a file's date and size have no run this long.
 const MIN_HASH_DIGITS: usize = 27;
 
-/// The tag, unless it is made of a date that may stay the same when the content changes.
 fn reliable_tag(response: &Response) -> Option<&[u8]> {
-    let tag = response.fields.one("etag")?;
-    (!is_made_of_date(response) || unchanged_for(response).is_some_and(|time| time >= 1000)).then_some(tag)
+    response.fields.one("etag").filter(|_| !has_unreliable_tag(response))
 }
 
-/// Whether the tag holds the second of `Last-Modified`, as nginx's do.
-fn is_made_of_date(response: &Response) -> bool {
+/// Whether the tag is made of a date that may stay the same when the content changes.
+pub fn has_unreliable_tag(response: &Response) -> bool {
     let Some((tag, modified)) = response.fields.one("etag").zip(date(&response.fields, "last-modified")) else {
         return false;
     };
+    // A tag that holds the date's second, as nginx's does, stays the same within that second.
     let second = modified / 1000;
     let holds = |digits: &String| tag.windows(digits.len()).any(|part| part == digits.as_bytes());
-    !has_hash_tag(response) && [format!("{second:x}"), second.to_string()].iter().any(holds)
+    let is_open = |time: i64| time < 1000 && [format!("{second:x}"), second.to_string()].iter().any(holds);
+    !has_hash_tag(response) && (modified < EARLIEST_DATE || unchanged_for(response).is_some_and(is_open))
 }
 
 /// Whether the tag looks like a hash, so that no other content on any server has it.
@@ -53,11 +53,6 @@ fn unchanged_for(response: &Response) -> Option<i64> {
 /// A file can change again within the second that its date names.
 fn is_settled(response: &Response) -> bool {
     unchanged_for(response).is_some_and(|time| time >= 2000)
-}
-
-/// Whether the same request, a second later, would get a tag that can be relied on, where this one's cannot.
-pub fn is_just_written(response: &Response) -> bool {
-    is_made_of_date(response) && unchanged_for(response) == Some(0)
 }
 
 /// Whether a server other than the one that sent `response` can confirm it.
@@ -110,8 +105,8 @@ pub fn confirmed(
     answer: &Response,
     timing: Timing,
 ) -> Option<(Description, Response)> {
-    // These describe the stored bytes, which a 304 does not change.
-    const FIXED: [&str; 2] = ["content-encoding", "etag"];
+    // These describe the stored bytes, which a 304 does not change. Some servers put their default type on it.
+    const FIXED: [&str; 3] = ["content-encoding", "content-type", "etag"];
     let mut news = stored_fields(&answer.fields, timing.received);
     news.retain(|(name, _)| !is_any(name, &FIXED) && !is_any(name, &OF_ONE_BODY));
     let kept = stored.fields.iter().filter(|(name, _)| !news.iter().any(|(new, _)| new.eq_ignore_ascii_case(name)));
@@ -197,6 +192,7 @@ mod tests {
             ("1767225600.0-3", "Thu, 01 Jan 2026 00:00:00", 0, false),
             ("6955b900-3", "Thu, 01 Jan 2026 00:00:00", 1, true),
             ("version-2", "Thu, 01 Jan 2026 00:00:00", 0, true),
+            ("3-7438674ba0", "Sat, 26 Oct 1985 08:15:00", 1, false),
             ("1-3", "Thu, 01 Jan 1970 00:00:01", 1, false),
             ("9e107d9d372bb6826bd81d3542a419d6", "Thu, 01 Jan 1970 00:00:01", 1, true),
         ] {
@@ -215,7 +211,7 @@ mod tests {
             describe(&request(""), &stored, Some(1), &resource("/", false), Timing { sent: 0, received: 0 }).unwrap();
         let after =
             |fields| confirmed(&description, &stored, &response(304, fields), Timing { sent: 4900, received: 5000 });
-        let (renewed, _) = after("x: new|Content-Length: 0|Content-Encoding: br").unwrap();
+        let (renewed, _) = after("x: new|Content-Type: text/html|Content-Length: 0|Content-Encoding: br").unwrap();
         assert_eq!(
             renewed.head,
             "HTTP/1.1 200 Reason\r\nETag: \"a\"\r\nY: old\r\nx: new\r\nDate: Thu, 01 Jan 1970 00:00:05 GMT\r\n\r\n"

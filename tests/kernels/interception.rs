@@ -17,7 +17,7 @@ const CONFIG: &str = "
     intercept.trust_recent = '1h'
     store.max_size = '64 MiB'";
 /// The store is on a disk of its own, since the initramfs reports no free space.
-const DISK: &str = "mkdir -p /etc/nearwire /var/lib/nearwire; mount -t tmpfs -o size=64g none /var/lib/nearwire";
+pub const DISK: &str = "mkdir -p /etc/nearwire /var/lib/nearwire; mount -t tmpfs -o size=64g none /var/lib/nearwire";
 
 pub fn the_main_job_is_done() -> Result<()> {
     let server = Server::start()?;
@@ -33,7 +33,7 @@ pub fn the_main_job_is_done() -> Result<()> {
     run_intercepts_under_lockdown(&server)
 }
 
-fn start_daemon() -> Result<Process> {
+pub fn start_daemon() -> Result<Process> {
     let mut daemon = Process::start(Command::new("nearwire").arg("daemon"))?;
     eventually("the daemon answers", || Ok(daemon.try_wait()?.is_some() || connections("open").is_ok()))?;
     ensure!(daemon.try_wait()?.is_none(), "the daemon did not start");
@@ -41,7 +41,7 @@ fn start_daemon() -> Result<Process> {
 }
 
 /// One of the daemon's counts of connections.
-fn connections(count: &str) -> Result<u64> {
+pub fn connections(count: &str) -> Result<u64> {
     let status: Value = serde_json::from_str(&sh("nearwire status --json")?)?;
     status["connections"][count].as_u64().with_context(|| format!("the status has no count `{count}`"))
 }

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod interception;
+mod limits;
 mod network;
 mod verifier;
 
@@ -10,7 +11,7 @@ mod kernels {
     use anyhow::Result;
     use nearwire_lab::{Guest, Kernel};
 
-    use crate::{interception, verifier};
+    use crate::{interception, limits, verifier};
 
     /// One boot serves all the checks, since it takes longer than they do.
     fn boot_and_check(kernel: Kernel) -> Result<()> {
@@ -29,6 +30,11 @@ mod kernels {
     #[test]
     fn the_main_job_is_done_on_debian_s_6_12() -> Result<()> {
         boot_and_check(Kernel::DEBIAN_6_12)
+    }
+
+    #[test]
+    fn a_command_under_run_reads_the_limits_of_its_job() -> Result<()> {
+        Guest::test(|| Guest::new(Kernel::DEBIAN_6_1)?.module("veth"), limits::a_job_keeps_its_limits)
     }
 
     #[test]

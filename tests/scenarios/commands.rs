@@ -1,5 +1,7 @@
 //! The command line, as people and scripts use it.
 
+mod signals;
+
 use std::os::unix::process::ExitStatusExt;
 
 use anyhow::Result;

@@ -130,6 +130,9 @@ enum Command {
     /// Write the commands' man pages
     #[command(hide = true)]
     Manual { folder: PathBuf },
+    /// Tell `run` which signals its process group has been sent
+    #[command(hide = true)]
+    Witness,
 }
 
 #[derive(Args)]
@@ -160,6 +163,7 @@ pub fn main() -> ExitCode {
         Command::Retire { config, options } => (retire::retire(config.path.as_deref(), options), 1),
         Command::Completions { shell } => (print(&manual::completions(shell)), 1),
         Command::Manual { folder } => (manual::write_pages(&folder), 1),
+        Command::Witness => (run::witness::answer_queries(), 1),
         Command::Status { config, json } => (status(config.path.as_deref(), json), 1),
         Command::Trust { action, config } => (trust::trust(action, config.path.as_deref()), 1),
         Command::Presets => {

@@ -131,6 +131,12 @@ impl Client {
                 let https = Https { tls, cache: &self.cache, way: &way, flow: &flow, server, is_under_run };
                 Box::pin(https.serve(program)).await
             }
+            (server, None) if !way.dialer.is_chosen() => {
+                let server = if let Some(server) = server { Ok(server) } else { Box::pin(way.dial()).await };
+                let Ok(server) = server else { return };
+                flow.relay_because("unchosen", None);
+                (program, Ending::relay(server))
+            }
             (Some(server), None) if !way.is_http => {
                 flow.relay_because("port", None);
                 (program, Ending::relay(server))

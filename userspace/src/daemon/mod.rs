@@ -155,7 +155,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let daemon = Arc::new(Daemon {
         life,
         started: Instant::now(),
-        runs: Runs::new(config.runtime_dir.clone(), meters.clone()),
+        runs: Runs::new(config.runtime_dir.clone(), meters.clone(), interceptor.trees().clone()),
         meters,
         prefetch: Prefetch::new(client.cache.clone(), client.agents.clone()),
         layers: Layers::new(site.store.clone()),
@@ -217,7 +217,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     }
     drop(attendance);
     let _ = timeout(FINISH_STORING_WITHIN, daemon.site.finish_storing()).await;
-    daemon.runs.sweep(&daemon.cgroups);
+    daemon.runs.sweep(&daemon.cgroups, &daemon.interceptor);
     tokio::task::block_in_place(|| {
         daemon.activity.log_to(None);
         drop(keeper);
@@ -255,7 +255,7 @@ impl Daemon {
             membership.pusher.sweep();
             membership.measure_load(self.interceptor.fullness());
         }
-        self.runs.sweep(&self.cgroups);
+        self.runs.sweep(&self.cgroups, &self.interceptor);
         // A failure is among the warnings.
         let _ = self.follow_scope();
         self.follow_dashboard();

@@ -15,6 +15,7 @@ impl Scope {
     /// A cgroup that does not exist is waited for. Any other failure is returned, the first time.
     pub fn follow(&mut self, wanted: &[PathBuf], cgroups: &Hierarchy, interceptor: &Interceptor) -> io::Result<()> {
         let wanted: Vec<PathBuf> = wanted.iter().map(|written| Hierarchy::name(written)).collect();
+        interceptor.trees().set_scope(wanted.iter().map(|name| cgroups.folder(name)).collect());
         let mut result = Ok(());
         for name in &wanted {
             let folder = cgroups.folder(name);

@@ -62,6 +62,13 @@ pub enum AttachError {
 /// The programs' links to one cgroup.
 pub struct Attachment(Vec<OwnedFd>);
 
+impl Attachment {
+    /// Lets new connections go direct. Those that are redirected keep the hooks that they need.
+    pub fn stop_redirecting(&mut self) {
+        self.0.truncate(HOOKS.iter().take_while(|hook| !hook.program.starts_with("connect")).count());
+    }
+}
+
 impl Drop for Attachment {
     fn drop(&mut self) {
         while self.0.pop().is_some() {}

@@ -11,6 +11,7 @@ use tokio::net::TcpSocket;
 use super::keepalive::Listed;
 use super::kernel::{from_kernel, to_kernel};
 use super::namespace::Namespace;
+use super::trees::Owner;
 use super::{Interceptor, Shared, containers};
 use crate::ebpf::{Destination, Event};
 use crate::stream::{self, Mirror, Stream};
@@ -22,8 +23,9 @@ pub struct Dialer {
     destination: Destination,
 
     process: u32,
-    /// The id of the program's cgroup.
+    /// The id of the program's cgroup, or of its command if that shares a cgroup.
     pub cgroup: u64,
+    owner: Owner,
     pub(super) local_port: u16,
     class: u8,
     mirror: Arc<Mirror>,
@@ -45,6 +47,7 @@ impl Interceptor {
             destination,
             process: 0,
             cgroup: 0,
+            owner: Owner::Cgroup,
             local_port: 0,
             class: 0,
             mirror,
@@ -61,13 +64,15 @@ impl Dialer {
             destination.owner = destination.uid;
         }
         let (local_port, listed) = (event.local_port as u16, shared.mirrors.open(event.socket));
+        let owner = shared.trees.owner(event);
         Self {
             shared: Arc::downgrade(shared),
             namespace,
             destination,
 
             process: event.process,
-            cgroup: event.cgroup,
+            cgroup: if let Owner::Run(id) = owner { id } else { event.cgroup },
+            owner,
             local_port,
             class,
             mirror: listed.mirror.clone(),
@@ -95,8 +100,9 @@ impl Dialer {
     }
 
     /// False for the first connection from a container, when it turns out to be one to leave alone.
+    /// False too for a process that only shares its cgroup with a command under `run`.
     pub fn is_chosen(&self) -> bool {
-        self.namespace.chooses(self.address().ip())
+        self.owner != Owner::Other && self.namespace.chooses(self.address().ip())
     }
 
     /// The type of service that the program set.

@@ -22,6 +22,7 @@ mod netlink;
 mod packet;
 mod routes;
 mod slots;
+mod trees;
 
 use std::collections::HashMap;
 use std::io;
@@ -53,6 +54,7 @@ pub use machine::{check_kernel, check_machine, check_privileges, kernel_release}
 use namespace::{Namespace, Served};
 pub use netlink::enter_scratch_network;
 use slots::{Slot, Slots};
+pub use trees::{Process, RUN_PREFIX, Trees};
 
 /// An event with its header in the ring.
 const EVENT_BYTES: usize = size_of::<Event>() + 8;
@@ -134,6 +136,7 @@ struct Shared {
     /// Whether there is room for another container.
     takes_containers: AtomicBool,
     mirrors: Arc<Mirrors>,
+    trees: Arc<Trees>,
     intercepted: Counter,
     /// When the task that answers held SYNs last showed that it is running.
     beaten: Mutex<Instant>,
@@ -161,6 +164,7 @@ impl Interceptor {
             ring_until: 0.into(),
             takes_containers: true.into(),
             mirrors: Arc::default(),
+            trees: Arc::default(),
             intercepted: Counter::default(),
             beaten: Instant::now().into(),
             stopped: false.into(),
@@ -201,6 +205,10 @@ impl Interceptor {
             AttachError::Io(error) => error,
             refused => io::Error::other(refused),
         })
+    }
+
+    pub fn trees(&self) -> &Arc<Trees> {
+        &self.shared.trees
     }
 
     /// Lets new connections go direct, and returns when the open ones have ended.

@@ -1,5 +1,8 @@
 //! `nearwire run`: starts a command under interception, and stands in for it until it ends.
 
+mod supervise;
+pub mod witness;
+
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read};
 use std::os::unix::process::ExitStatusExt;
@@ -8,10 +11,10 @@ use std::process::{Child, Command, ExitCode, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use nix::sys::prctl::set_child_subreaper;
 use nix::sys::resource::{Resource, setrlimit};
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::{Pid, geteuid, getpid, getsid};
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::geteuid;
 
 use super::{BUSY, daemon_folder, describe, is_absent, report, roots, say};
 use crate::daemon::control::{self, Answer, Call};
@@ -19,18 +22,8 @@ use crate::daemon::leave_cgroup;
 use crate::intercept::{Hierarchy, InterceptError, check_machine};
 use crate::metrics::Traffic;
 use crate::syscall;
+use supervise::supervise;
 
-const PASSED_ON: [Signal; 9] = [
-    Signal::SIGHUP,
-    Signal::SIGINT,
-    Signal::SIGQUIT,
-    Signal::SIGTERM,
-    Signal::SIGUSR1,
-    Signal::SIGUSR2,
-    Signal::SIGALRM,
-    Signal::SIGCONT,
-    Signal::SIGWINCH,
-];
 /// How long a daemon that is starting or ending is waited for.
 const DAEMON_WITHIN: Duration = Duration::from_secs(10);
 
@@ -43,7 +36,12 @@ pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -
         })
         .ok();
     let variables = cgroup.as_ref().map_or(Ok(Vec::new()), |cgroup| roots::environment(&folder, cgroup));
-    let ended = variables.map(|variables| supervise(command, variables, ignores_children));
+    // Without a cgroup of its own, the command is known as our descendants, and its orphans must stay among those.
+    if cgroup.as_ref().is_some_and(|cgroup| Hierarchy::cgroup_of(std::process::id()).is_ok_and(|own| own != *cgroup)) {
+        let _ = set_child_subreaper(true);
+    }
+    let ended = variables
+        .map(|variables| supervise(Command::new(&command[0]).args(&command[1..]).envs(variables), ignores_children));
     let bytes = cgroup.and_then(|cgroup| leave(&folder, &cgroup));
     if let Some(bytes) = bytes.filter(|_| matches!(ended, Ok(Ok(_))) && io::stderr().is_terminal()) {
         say(report::saved(&bytes));
@@ -148,29 +146,6 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
     match error {
         Some(error) => bail!("{error}"),
         None => bail!("the daemon ended at its start ({status}) {said}"),
-    }
-}
-
-/// Runs the command to its end, and passes on the signals that are sent to us.
-fn supervise(command: &[OsString], variables: Vec<(&str, OsString)>, ignores_children: bool) -> io::Result<ExitStatus> {
-    let watched: SigSet = PASSED_ON.into_iter().chain([Signal::SIGCHLD]).collect();
-    let mask = watched.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-    let signals = SignalFd::with_flags(&watched, SfdFlags::SFD_CLOEXEC)?;
-    let mut starting = Command::new(&command[0]);
-    syscall::bind_child(starting.args(&command[1..]).envs(variables), mask, ignores_children);
-    let mut child = starting.spawn()?;
-    loop {
-        if let Some(status) = child.try_wait()? {
-            return Ok(status);
-        }
-        let Some(sent) = signals.read_signal()? else { continue };
-        let signal = Signal::try_from(sent.ssi_signo as i32)?;
-        // A terminal signals the whole foreground group, and only its hang-up goes to one process.
-        let reached_both =
-            sent.ssi_code == libc::SI_KERNEL && !(signal == Signal::SIGHUP && getsid(None) == Ok(getpid()));
-        if signal != Signal::SIGCHLD && !reached_both {
-            let _ = kill(Pid::from_raw(child.id() as i32), signal);
-        }
     }
 }
 

@@ -1,22 +1,27 @@
 //! The commands under `nearwire run`. Each has a cgroup of its own below the one that it came from,
-//! so the limits on that one still hold.
+//! unless that would hide a limit from it. It then stays where it is, and is known by its process tree.
 //!
-//! A file in the runtime folder names each cgroup, so that the next daemon picks the command up.
+//! Either kind has the name of a cgroup. A file in the runtime folder has that name, so that the next daemon picks
+//! the command up.
+
+mod limits;
+mod shared;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
 use parking_lot::Mutex;
 
-use crate::intercept::{Attachment, Hierarchy, Interceptor};
+use crate::intercept::{Attachment, Hierarchy, Interceptor, Process, RUN_PREFIX, Trees};
 use crate::metrics::{Meters, Traffic};
+use shared::SharedCgroups;
 
 const RECORDS: &str = "runs";
-const PREFIX: &str = "nearwire-run-";
 /// Each run holds a descriptor for every kernel program, so other users than root get only so many.
 const MOST_FOR_A_USER: usize = 256;
 
@@ -53,32 +58,58 @@ impl Caller {
 struct Run {
     id: u64,
     uid: u32,
-    _attachment: Attachment,
+    place: Place,
+}
+
+enum Place {
+    OwnCgroup {
+        _attachment: Attachment,
+    },
+    /// In the cgroup with this id, where `caller` started the command.
+    SharedCgroup {
+        cgroup: u64,
+        caller: Process,
+    },
 }
 
 #[derive(Default)]
 struct State {
     by_cgroup: HashMap<PathBuf, Run>,
+    shared: SharedCgroups,
     has_had_any: bool,
     closed: bool,
+}
+
+impl State {
+    /// The caller's run, with its name.
+    fn run_of(&self, caller: Caller) -> io::Result<(&PathBuf, &Run)> {
+        let cgroup = caller.cgroup()?;
+        let process = Process::of(caller.pid);
+        let is_its_own = |run: &Run| matches!(run.place, Place::SharedCgroup { caller, .. } if Some(caller) == process);
+        let found = self.by_cgroup.iter().find(|(_, run)| is_its_own(run));
+        found
+            .or_else(|| self.by_cgroup.get_key_value(&cgroup))
+            .ok_or_else(|| io::Error::other("the process is not under `run`"))
+    }
 }
 
 pub struct Runs {
     runtime_dir: PathBuf,
     meters: Meters,
+    trees: Arc<Trees>,
     state: Mutex<State>,
 }
 
 impl Runs {
-    pub fn new(runtime_dir: PathBuf, meters: Meters) -> Self {
-        Self { runtime_dir, meters, state: Mutex::default() }
+    pub fn new(runtime_dir: PathBuf, meters: Meters, trees: Arc<Trees>) -> Self {
+        Self { runtime_dir, meters, trees, state: Mutex::default() }
     }
 
     pub fn len(&self) -> usize {
         self.state.lock().by_cgroup.len()
     }
 
-    /// Moves the caller into a new cgroup that is intercepted. `None` when no more runs are taken.
+    /// Has the caller intercepted, and returns the name of its run. `None` when no more runs are taken.
     pub fn enrol(&self, caller: Caller, cgroups: &Hierarchy, interceptor: &Interceptor) -> io::Result<Option<PathBuf>> {
         let mut state = self.state.lock();
         if state.closed {
@@ -90,11 +121,21 @@ impl Runs {
                 format!("has {MOST_FOR_A_USER} commands of this user, or what they left behind"),
             ));
         }
-        let cgroup = caller.cgroup()?.join(format!("{PREFIX}{}-{:08x}", caller.pid, fastrand::u32(..)));
+        let parent = caller.cgroup()?;
+        let stays = limits::has_limit(&cgroups.folder(&parent), &cgroups.folder(Path::new("/")));
+        let staying = Process::of(caller.pid).filter(|_| stays);
+        let tag = staying.map_or_else(|| fastrand::u32(..).into(), |process| process.started);
+        let cgroup = parent.join(format!("{RUN_PREFIX}{}-{tag:08x}", caller.pid));
+        if state.by_cgroup.contains_key(&cgroup) {
+            return Ok(Some(cgroup));
+        }
         let folder = cgroups.folder(&cgroup);
         let enrolled = (|| {
             fs::create_dir_all(self.runtime_dir.join(RECORDS))?;
             fs::write(self.record(&cgroup), cgroup.as_os_str().as_bytes())?;
+            if let Some(process) = staying {
+                return self.share(&mut state, &cgroup, caller.uid, process, cgroups, interceptor);
+            }
             fs::create_dir(&folder).map_err(|error| match error.kind() {
                 io::ErrorKind::WouldBlock => io::Error::other(
                     "the cgroup allows no more below it; raise its cgroup.max.depth or cgroup.max.descendants",
@@ -120,24 +161,55 @@ impl Runs {
         interceptor: &Interceptor,
     ) -> io::Result<()> {
         let folder = cgroups.folder(cgroup);
-        let run = Run { id: folder.metadata()?.ino(), uid, _attachment: interceptor.attach(&folder)? };
-        self.meters.parts.write().insert(run.id, self.meters.whole.part().into());
-        state.by_cgroup.insert(cgroup.to_owned(), run);
+        let place = Place::OwnCgroup { _attachment: interceptor.attach(&folder)? };
+        self.add(state, cgroup, Run { id: folder.metadata()?.ino(), uid, place });
         Ok(())
     }
 
-    /// The id of the caller's cgroup, if that is a run's.
+    fn share(
+        &self,
+        state: &mut State,
+        name: &Path,
+        uid: u32,
+        caller: Process,
+        cgroups: &Hierarchy,
+        interceptor: &Interceptor,
+    ) -> io::Result<()> {
+        // No cgroup has an id this high.
+        let id = fastrand::u64(1 << 63..);
+        let folder = parent_folder(name, cgroups);
+        // This comes first, so that no other process there is ever taken for one in the scope.
+        self.trees.set(id, folder.clone(), vec![caller]);
+        let cgroup = state.shared.join(&folder, interceptor).inspect_err(|_| self.trees.remove(id))?;
+        self.add(state, name, Run { id, uid, place: Place::SharedCgroup { cgroup, caller } });
+        Ok(())
+    }
+
+    fn add(&self, state: &mut State, name: &Path, run: Run) {
+        self.meters.parts.write().insert(run.id, self.meters.whole.part().into());
+        state.by_cgroup.insert(name.to_owned(), run);
+    }
+
+    /// The id of the caller's run.
     pub fn id_of(&self, caller: Caller) -> Option<u64> {
-        self.state.lock().by_cgroup.get(&caller.cgroup().ok()?).map(|run| run.id)
+        self.state.lock().run_of(caller).ok().map(|(_, run)| run.id)
     }
 
     /// Moves the caller back, and says what its command received. Processes that the command left
     /// behind stay intercepted, unless they are moved back `with_the_rest`.
     pub fn leave(&self, caller: Caller, with_the_rest: bool, cgroups: &Hierarchy) -> io::Result<Traffic> {
-        let (cgroup, mut state) = (caller.cgroup()?, self.state.lock());
-        let run = state.by_cgroup.get(&cgroup).ok_or_else(|| io::Error::other("the process is not under `run`"))?;
+        let mut state = self.state.lock();
+        let (cgroup, run) = state.run_of(caller)?;
+        let cgroup = cgroup.clone();
         let traffic = self.meters.of_run(run.id).unwrap_or_default().read();
-        leave_cgroup(&cgroups.folder(&cgroup), (!with_the_rest).then_some(caller.pid))?;
+        match run.place {
+            Place::OwnCgroup { .. } => leave_cgroup(&cgroups.folder(&cgroup), (!with_the_rest).then_some(caller.pid))?,
+            Place::SharedCgroup { caller, .. } => {
+                let folder = parent_folder(&cgroup, cgroups);
+                let left_behind = if with_the_rest { Vec::new() } else { caller.children(&folder) };
+                self.trees.set(run.id, folder, left_behind);
+            }
+        }
         self.remove_if_empty(&mut state, &cgroup, cgroups);
         Ok(traffic)
     }
@@ -147,38 +219,49 @@ impl Runs {
         let mut state = self.state.lock();
         for record in fs::read_dir(self.runtime_dir.join(RECORDS)).into_iter().flatten().flatten() {
             let cgroup = PathBuf::from(OsString::from_vec(fs::read(record.path()).unwrap_or_default()));
-            if !record.file_name().as_bytes().starts_with(PREFIX.as_bytes()) {
+            if !record.file_name().as_bytes().starts_with(RUN_PREFIX.as_bytes()) {
                 continue;
             }
             if self.record(&cgroup) != record.path() {
                 let _ = fs::remove_file(record.path());
-            } else if !self.remove_if_empty(&mut state, &cgroup, cgroups)
-                && let Err(error) = self.attach(&mut state, &cgroup, 0, cgroups, interceptor)
-            {
+                continue;
+            }
+            let recovered = match caller_in(&cgroup).filter(|caller| caller.is_alive()) {
+                Some(caller) => self.share(&mut state, &cgroup, 0, caller, cgroups, interceptor),
+                None if self.remove_if_empty(&mut state, &cgroup, cgroups) => continue,
+                None => self.attach(&mut state, &cgroup, 0, cgroups, interceptor),
+            };
+            if let Err(error) = recovered {
                 tracing::warn!("cannot pick up the command in {}: {error}", cgroup.display());
             }
         }
     }
 
     /// Removes the runs whose last process has ended.
-    pub fn sweep(&self, cgroups: &Hierarchy) {
+    pub fn sweep(&self, cgroups: &Hierarchy, interceptor: &Interceptor) {
         // The lock is held for as long as the kernel takes to move a process. The next sweep will do.
         let Some(mut state) = self.state.try_lock() else { return };
         for cgroup in state.by_cgroup.keys().cloned().collect::<Vec<PathBuf>>() {
             self.remove_if_empty(&mut state, &cgroup, cgroups);
         }
+        state.shared.sweep(interceptor.open_flows());
     }
 
     fn remove_if_empty(&self, state: &mut State, cgroup: &Path, cgroups: &Hierarchy) -> bool {
         let folder = cgroups.folder(cgroup);
         let is_populated =
             fs::read_to_string(folder.join("cgroup.events")).is_ok_and(|events| events.contains("populated 1"));
-        if is_populated || remove_tree(&folder).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
+        let has_processes = is_populated || state.by_cgroup.get(cgroup).is_some_and(|run| self.trees.is_alive(run.id));
+        if has_processes || remove_tree(&folder).is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
             return false;
         }
         let _ = fs::remove_file(self.record(cgroup));
         if let Some(run) = state.by_cgroup.remove(cgroup) {
             self.meters.parts.write().remove(&run.id);
+            if let Place::SharedCgroup { cgroup, .. } = run.place {
+                state.shared.leave(cgroup);
+                self.trees.remove(run.id);
+            }
         }
         true
     }
@@ -202,6 +285,16 @@ impl Runs {
         state.closed |= state.by_cgroup.is_empty() && (state.has_had_any || is_overdue);
         state.closed
     }
+}
+
+fn parent_folder(name: &Path, cgroups: &Hierarchy) -> PathBuf {
+    cgroups.folder(name.parent().unwrap_or(name))
+}
+
+/// The process that the name of a run in a shared cgroup stands for. Another run's name stands for no live one.
+fn caller_in(name: &Path) -> Option<Process> {
+    let (pid, started) = name.file_name()?.to_str()?.strip_prefix(RUN_PREFIX)?.split_once('-')?;
+    Some(Process { pid: pid.parse().ok()?, started: u64::from_str_radix(started, 16).ok()? })
 }
 
 /// The file that exists for as long as the run in `cgroup` has a process.

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use nearwire_lab::{Daemon, Host, Lab, MIB, Origin, Transfer, eventually};
 
+use crate::handover::{LARGE, begin_and_pause};
 use crate::service::boot;
 
 pub const INSTALL: &str = "xtask install --bin /run/bin";
@@ -130,8 +131,10 @@ fn the_package_installs_does_the_main_job_upgrades_and_purges() -> Result<()> {
     use_fully(host, &origin, "systemctl --root=/ enable nearwire; systemctl start nearwire")?;
     let pid = || host.sh("systemctl show --value -p MainPID nearwire");
     let before = pid()?;
+    let download = begin_and_pause(host, &origin.publish("large", LARGE)?)?;
     assert!(!host.sh(&format!("dpkg -i {second}"))?.contains("intercepts nothing yet"));
     assert!(pid()? != before && fetch_kept(host)?.contains("hit"));
+    download.finish()?;
 
     host.sh("dpkg -r nearwire")?;
     assert_eq!((fetch_kept(host)?, host.sh("ls /var/lib/nearwire")?), (String::new(), "store".into()));

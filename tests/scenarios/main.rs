@@ -21,6 +21,7 @@ mod fleet;
 mod formats;
 mod framing;
 mod freshness;
+mod handover;
 mod histories;
 mod http;
 mod http2;

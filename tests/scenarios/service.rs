@@ -8,6 +8,7 @@ use anyhow::Result;
 use nearwire_lab::{Daemon, Host, Lab, MIB, Process, Transfer, eventually};
 
 use crate::commands::AS_NOBODY;
+use crate::handover::{LARGE, begin_and_pause};
 use crate::installing::{INSTALL, prepare};
 
 /// Starts systemd, so that `systemctl` works. `units` is the folder in which ours are, or will be.
@@ -120,6 +121,33 @@ fn the_watchdog_leaves_a_sound_process_alone_and_replaces_a_frozen_one() -> Resu
     eventually("both are new", || Ok(pids()?.split(' ').all(|pid| pid != "0" && !before.contains(pid))))?;
     eventually("the daemon answers", || host.sh("nearwire status").map(|_| true))?;
     host.sh("grep 'reloaded the config' /run/nearwire-coordinator.log").map(drop)
+}
+
+#[test]
+fn an_upgrade_hands_over_within_the_unit_and_systemd_supervises_the_new_daemon() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    let _manager = installed(host)?;
+    host.configure("intercept.scope = 'host'\nintercept.drain = '0s'")?;
+    host.sh("systemctl start nearwire")?;
+    let main_pid = || property(host, "nearwire", "MainPID");
+    let old = main_pid()?;
+    let download = begin_and_pause(host, &origin.publish("large", LARGE)?)?;
+
+    host.sh(INSTALL)?;
+    let new = main_pid()?;
+    assert_ne!(new, old);
+    let manager = host.sh("cat /sys/fs/cgroup/manager/init.scope/cgroup.procs")?;
+    assert_eq!(host.sh(&format!("cut -d' ' -f4 /proc/{new}/stat"))?, manager);
+    download.finish()?;
+    eventually("the old daemon has ended", || Ok(host.sh(&format!("kill -0 {old}")).is_err()))?;
+    let last_ping = || property(host, "nearwire", "WatchdogTimestampMonotonic");
+    let before = last_ping()?;
+    eventually("the new daemon feeds the watchdog", || Ok(last_ping()? != before))?;
+    assert_eq!(main_pid()?, new);
+    assert_eq!(property(host, "nearwire", "SubState")?, "running");
+    Ok(())
 }
 
 #[test]

@@ -215,6 +215,16 @@ pub fn detach_child(command: &mut Command) {
     unsafe { command.pre_exec(prepare) };
 }
 
+/// Makes `command` start as an orphan. The child that `spawn` returns ends at once.
+pub fn orphan_child(command: &mut Command) {
+    let prepare = || {
+        // SAFETY: the process has one thread here. The parent ends without running any code of ours.
+        unsafe { if Errno::result(libc::fork())? == 0 { Ok(()) } else { libc::_exit(0) } }
+    };
+    // SAFETY: between fork and exec, `prepare` makes two system calls and allocates nothing.
+    unsafe { command.pre_exec(prepare) };
+}
+
 /// Ends this process by `signal`, whatever it was set to do. Returns only if that signal ends no process.
 pub fn die_of(signal: c_int) {
     // SAFETY: the default action is no handler, so no code of ours runs in one.

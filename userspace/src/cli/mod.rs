@@ -23,7 +23,7 @@ use clap::{Args, Parser};
 
 use crate::config::{Config, ConfigError, PRESETS};
 use crate::daemon::control::{self, Answer, Call, ClaimError};
-use crate::daemon::{self, Life};
+use crate::daemon::{self, Life, Replace};
 use crate::fleet::{FleetError, FleetKey, KeyError};
 use crate::store::StoreError;
 
@@ -56,6 +56,9 @@ enum Command {
         /// End with the last command under `run`
         #[arg(long, hide = true)]
         embedded: bool,
+        /// Take over from a daemon that is running, which then finishes its open connections and ends
+        #[arg(long, conflicts_with = "embedded")]
+        replace: bool,
     },
     /// Run a coordinator in the foreground: it introduces members, and names the agents for a server
     Coordinator {
@@ -84,6 +87,11 @@ enum Command {
     },
     /// Have the daemon read its config again, and fail if that is wrong
     Reload {
+        #[command(flatten)]
+        config: ConfigFile,
+    },
+    /// Have the daemon start a new one from the installed binary, and hand over without breaking a connection
+    Restart {
         #[command(flatten)]
         config: ConfigFile,
     },
@@ -152,14 +160,18 @@ pub fn main() -> ExitCode {
         Command::Run { config, profile, command } => (run::run(config.path.as_deref(), profile, &command), NOT_STARTED),
         Command::Preload { config, options } => (preload::preload(config.path.as_deref(), options), 1),
         Command::Cache { config, options } => (cache::cache(config.path.as_deref(), options), 1),
-        Command::Daemon { config, embedded } => {
-            let done = daemon(config.path.as_deref(), if embedded { Life::Embedded } else { Life::Standing });
-            with_status(done)
+        Command::Daemon { config, embedded: true, .. } => {
+            with_status(daemon(config.path.as_deref(), Life::Embedded, Replace::Nothing))
+        }
+        Command::Daemon { config, replace, .. } => {
+            let replace = if replace { Replace::Any } else { Replace::Stopping };
+            with_status(daemon(config.path.as_deref(), Life::Standing, replace))
         }
         Command::Coordinator { config } => with_status(coordinator(config.path.as_deref())),
         Command::Top { config } => (top::top(config.path.as_deref()), 1),
         Command::Doctor { config, options } => (doctor::doctor(config.path.as_deref(), options), 1),
         Command::Reload { config } => (reload(config.path.as_deref()), 1),
+        Command::Restart { config } => (restart(config.path.as_deref()), 1),
         Command::Retire { config, options } => (retire::retire(config.path.as_deref(), options), 1),
         Command::Completions { shell } => (print(&manual::completions(shell)), 1),
         Command::Manual { folder } => (manual::write_pages(&folder), 1),
@@ -195,11 +207,11 @@ fn with_status(done: Result<ExitCode>) -> (Result<ExitCode>, u8) {
     (done, status)
 }
 
-fn daemon(file: Option<&Path>, life: Life) -> Result<ExitCode> {
+fn daemon(file: Option<&Path>, life: Life, replace: Replace) -> Result<ExitCode> {
     if life == Life::Standing {
         log::start()?;
     }
-    daemon::run(file, life).map(|()| ExitCode::SUCCESS)
+    daemon::run(file, life, replace).map(|()| ExitCode::SUCCESS)
 }
 
 fn coordinator(file: Option<&Path>) -> Result<ExitCode> {
@@ -240,6 +252,16 @@ fn reload(file: Option<&Path>) -> Result<ExitCode> {
         _ => bail!("the daemon in {} is stopping", folder.display()),
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn restart(file: Option<&Path>) -> Result<ExitCode> {
+    let folder = Config::load(file)?.runtime_dir;
+    let mut answers = control::converse(&folder, &Call::Restart, &[]).map_err(|error| unanswered(&folder, &error))?;
+    match answers.next() {
+        Some(Ok(Answer::Done)) => Ok(ExitCode::SUCCESS),
+        Some(Ok(Answer::Failed(why))) => bail!("{why}"),
+        _ => bail!("the daemon in {} is stopping or already restarting; see `nearwire status`", folder.display()),
+    }
 }
 
 fn unanswered(folder: &Path, error: &io::Error) -> anyhow::Error {

@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::errands::{Cache, Held};
+use super::handover::Successor;
 use super::runs::{Caller, Network};
 use super::seats::{Seat, Seats};
 use super::status::Status;
@@ -55,6 +56,10 @@ pub enum Call {
     /// Both for root only.
     Reload,
     Stop,
+    /// For root only: has the daemon start a new one, and is answered when that has taken over.
+    Restart,
+    /// For root only: the caller is a new daemon. It is answered when the folder, the store and the ports are free.
+    HandOver,
     /// It is followed by an empty list, and answered once a second.
     Top,
     /// Each of these two is followed by a line with its URLs, and answered in many lines.
@@ -101,7 +106,8 @@ pub enum ClaimError {
 pub struct Claim {
     path: PathBuf,
     folder: File,
-    _lock: File,
+    /// `None` once another daemon is to have it.
+    lock: Option<File>,
 }
 
 impl Claim {
@@ -117,15 +123,23 @@ impl Claim {
             TryLockError::WouldBlock => ClaimError::Taken(path.into()),
             TryLockError::Error(cause) => unusable(cause),
         })?;
-        Ok(Self { path: path.into(), folder: File::open(path).map_err(unusable)?, _lock: lock })
+        Ok(Self { path: path.into(), folder: File::open(path).map_err(unusable)?, lock: Some(lock) })
+    }
+
+    /// Leaves the socket in place, so that callers wait for the next daemon.
+    pub fn release(mut self) {
+        self.lock = None;
     }
 
     pub fn listen(&self) -> Result<UnixListener, ClaimError> {
         let socket = socket_in(&self.folder);
-        let _ = fs::remove_file(&socket);
-        let listener = UnixListener::bind(&socket);
-        let opened = listener
-            .and_then(|listener| fs::set_permissions(&socket, Permissions::from_mode(0o666)).map(|()| listener));
+        // It replaces an old daemon's socket in one step, so that no caller finds none.
+        let staged = socket.with_extension("new");
+        let _ = fs::remove_file(&staged);
+        let opened = UnixListener::bind(&staged).and_then(|listener| {
+            fs::set_permissions(&staged, Permissions::from_mode(0o666))?;
+            fs::rename(&staged, &socket).map(|()| listener)
+        });
         opened.map_err(|cause| ClaimError::Unusable(self.path.clone(), cause))
     }
 }
@@ -136,7 +150,9 @@ pub fn has_had_daemon(runtime_dir: &Path) -> bool {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let _ = fs::remove_file(socket_in(&self.folder));
+        if self.lock.is_some() {
+            let _ = fs::remove_file(socket_in(&self.folder));
+        }
     }
 }
 
@@ -148,8 +164,8 @@ fn socket_in(folder: &File) -> PathBuf {
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
     let (mut answering, seats, long_seats) =
         (JoinSet::new(), Seats::new(MOST_CALLS), Arc::new(Seats::new(MOST_LONG_CALLS)));
-    loop {
-        let accepted = listener.accept().await.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
+    while let Some(accepted) = daemon.handing_over.run_until_cancelled(listener.accept()).await {
+        let accepted = accepted.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
         let Ok((credentials, stream)) = accepted else {
             sleep(Duration::from_millis(50)).await;
             continue;
@@ -166,6 +182,8 @@ pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
             answering.spawn(answer(stream, caller, daemon.clone(), seat, long_seats.clone()));
         }
     }
+    // New callers wait in the listener's queue for as long as the handover takes.
+    std::future::pending().await
 }
 
 /// The kernel makes an accepted Unix socket in the network namespace of the socket that connected. To ask it needs
@@ -204,8 +222,16 @@ async fn answer(
         Ok(Call::Preload(options)) => daemon.preload(caller, options, (reader, &mut writer)).await,
         Ok(Call::Cache(call)) => daemon.cache(caller, call, (reader, &mut writer)).await,
         Ok(Call::Top) => daemon.top(caller, &mut writer).await,
-        Ok(Call::ForgetRejections | Call::Reload | Call::Stop) if caller.uid != 0 => {
+        Ok(Call::ForgetRejections | Call::Reload | Call::Stop | Call::Restart | Call::HandOver) if caller.uid != 0 => {
             Err(io::Error::other("this needs root; use sudo"))
+        }
+        Ok(Call::Restart) if daemon.life == Life::Embedded => {
+            Err(io::Error::other("`run` started this daemon, and it ends with the last command"))
+        }
+        Ok(Call::Restart) if daemon.runs.is_closed() => Ok(Answer::Stopping),
+        Ok(Call::Restart) => return pass_on(&daemon, Order::Restart(writer)).await,
+        Ok(Call::HandOver) => {
+            return pass_on(&daemon, Order::HandOver(Successor { pid: caller.pid, reader, writer })).await;
         }
         Ok(Call::Reload) => Ok(reload(&daemon).await),
         Ok(Call::Stop) => Ok(daemon.orders.send(Order::Stop).await.map_or(Answer::Stopping, |()| Answer::Done)),
@@ -224,6 +250,11 @@ async fn answer(
         std::future::pending::<()>().await;
     }
     written?
+}
+
+/// Has the daemon's loop answer. If that has ended, the caller is hung up on.
+async fn pass_on(daemon: &Daemon, order: Order) -> io::Result<()> {
+    daemon.orders.send(order).await.map_err(|_| BrokenPipe.into())
 }
 
 async fn reload(daemon: &Daemon) -> Answer {

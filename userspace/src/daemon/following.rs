@@ -16,7 +16,7 @@ impl Daemon {
     /// A daemon that `run` starts would only take the port from one that is to stay.
     pub(super) fn follow_dashboard(self: &Arc<Self>) {
         let settings = self.config.lock().dashboard.clone();
-        let listen = settings.listen.filter(|_| self.life == Life::Standing);
+        let listen = settings.listen.filter(|_| self.life == Life::Standing && !self.handing_over.is_cancelled());
         self.dashboard.follow(listen, &settings.hosts, Arc::downgrade(self) as Weak<Self>);
     }
 

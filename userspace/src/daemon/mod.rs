@@ -5,6 +5,7 @@ pub mod control;
 mod coordinate;
 pub mod errands;
 mod following;
+mod handover;
 mod measures;
 mod membership;
 mod overview;
@@ -13,19 +14,22 @@ mod scope;
 mod seats;
 mod service;
 pub mod status;
+mod takeover;
 pub mod top;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use futures_util::future::OptionFuture;
+use anyhow::{Result, ensure};
+use futures_util::future::{OptionFuture, join};
 use nix::sys::stat::{Mode, umask};
 use parking_lot::Mutex;
+use tokio::net::unix::OwnedWriteHalf;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::activity::Activity;
@@ -43,10 +47,12 @@ use crate::store::{Keeper, Store};
 use crate::swarm::Site;
 use crate::tls::Tls;
 pub use coordinate::coordinate;
-use membership::Membership;
+use handover::{Exclusive, Outcome, Restart, Successor};
+use membership::{Attendance, Membership};
 use runs::Runs;
 pub use runs::{leave_cgroup, run_record};
 use scope::Scope;
+pub use takeover::Replace;
 
 /// How often cgroups are looked at: the listed ones may appear, and those of commands empty.
 const TICK: Duration = Duration::from_secs(1);
@@ -54,6 +60,7 @@ const RELEASE_MEMORY_EVERY: Duration = Duration::from_secs(20);
 /// An embedded daemon whose command never comes ends after this.
 const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
 /// It waits this long for its agents, since the command's first connection is often its only one.
+/// So does a daemon that takes over, while the old one still takes the connections.
 const AGENTS_WITHIN: Duration = Duration::from_millis(1500);
 /// Programs expect a server to close an idle HTTP connection after about this long.
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(5);
@@ -71,6 +78,9 @@ pub enum Life {
 enum Order {
     Reload(oneshot::Sender<Result<Option<String>, String>>),
     Stop,
+    /// With where the answer goes.
+    Restart(OwnedWriteHalf),
+    HandOver(Successor),
 }
 
 struct Daemon {
@@ -96,13 +106,15 @@ struct Daemon {
     /// Rung when a command has ended.
     run_ended: Notify,
     orders: mpsc::Sender<Order>,
+    /// Cancelled when a new daemon has asked to take over.
+    handing_over: CancellationToken,
     activity: Arc<Activity>,
     history: Mutex<History>,
     dashboard: Dashboard,
 }
 
 /// Runs a daemon until it ends. Whatever fails, nothing stays attached.
-pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
+pub fn run(file: Option<&Path>, life: Life, replace: Replace) -> Result<()> {
     let config = Config::load(file)?;
     check_machine()?;
     // Programs must be able to read the cgroups that we make for them, and nobody to change those.
@@ -110,19 +122,24 @@ pub fn run(file: Option<&Path>, life: Life) -> Result<()> {
     crate::syscall::raise_descriptor_limit()?;
     crate::syscall::limit_heaps();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build()?;
-    let served = runtime.block_on(serve(config, file.map(Path::to_owned), life));
+    let served = runtime.block_on(serve(config, file.map(Path::to_owned), life, replace));
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     served
 }
 
-async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> {
+async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Replace) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
     let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
     let cgroups = Hierarchy::find()?;
-    let claim = control::Claim::take(&config.runtime_dir)?;
+    // After an upgrade, the kernel names this file as deleted.
+    let program = std::env::current_exe()?;
+    let (claim, predecessor) = tokio::select! {
+        claimed = takeover::claim(&config, replace) => claimed?,
+        () = stop() => return Ok(()),
+    };
     let joining = Fleet::open(&config)?;
     let (store, keeper) = tokio::select! {
         opened = open_store(&config, life) => opened?,
@@ -146,7 +163,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         membership.attend(joining, &config)
     });
     let mut agent_changes = fleet.as_ref().map(|fleet| fleet.watch_agents());
-    if let (Some(fleet), Life::Embedded) = (&fleet, life) {
+    if let Some(fleet) = fleet.as_ref().filter(|_| life == Life::Embedded || predecessor.is_some()) {
         let _ = timeout(AGENTS_WITHIN, fleet.tried_all()).await;
     }
 
@@ -171,6 +188,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         reload_warning: Mutex::default(),
         run_ended: Notify::new(),
         orders,
+        handing_over: CancellationToken::new(),
         activity,
         history: Mutex::default(),
         dashboard: Dashboard::default(),
@@ -183,10 +201,13 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
     let (status, watched) = (daemon.announce_ready(), daemon.clone());
     tracing::info!("{status}");
-    let _watchdog = service::feed_watchdog(move || watched.interceptor.is_alive());
+    let mut watchdog = service::feed_watchdog(move || watched.interceptor.is_alive());
+    drop(predecessor);
 
     let [mut ticks, mut trims] = [TICK, RELEASE_MEMORY_EVERY].map(crate::intercept::ticks);
-    while !daemon.is_spent() {
+    let mut restart: Option<Restart> = None;
+    let mut successor: Option<Successor> = None;
+    while successor.is_none() && !daemon.is_spent() {
         let presence = attendance.as_mut().map(|attendance| &mut attendance.presence);
         let agents_change = OptionFuture::from(agent_changes.as_mut().map(watch::Receiver::changed));
         tokio::select! {
@@ -195,7 +216,14 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
             Some(order) = ordered.recv() => match order {
                 Order::Reload(told) => drop(told.send(daemon.reload(file.as_deref(), presence))),
                 Order::Stop => break,
+                // A second caller is hung up on, and calls again.
+                Order::Restart(_) if restart.is_some() => {}
+                Order::Restart(caller) => restart = Restart::begin(&program, file.as_deref(), caller).await,
+                Order::HandOver(asking) => successor = Some(asking),
             },
+            Some(()) = OptionFuture::from(restart.as_mut().map(Restart::ended)) => {
+                OptionFuture::from(restart.take().map(|restart| restart.fail("the old daemon goes on"))).await;
+            }
             Some(Ok(())) = agents_change => daemon.follow_agents(),
             () = daemon.run_ended.notified() => {}
             _ = trims.tick() => drop(tokio::task::spawn_blocking(release_memory)),
@@ -203,27 +231,64 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life) -> Result<()> 
         }
     }
 
+    if successor.is_none() {
+        if life == Life::Standing {
+            service::stopping(daemon.config.lock().intercept.drain.0);
+        }
+        daemon.wind_down();
+        tokio::select! {
+            _ = join(daemon.drain(), say_goodbye(&mut attendance)) => {}
+            () = stop() => {}
+            Some(asking) = next_successor(&mut ordered) => successor = Some(asking),
+        }
+    }
     drop(ordered);
+    let exclusive = Exclusive { keeper, control, claim };
+    let Some(successor) = successor else {
+        daemon.reset_connections();
+        drop(attendance);
+        daemon.close(exclusive).await;
+        return Ok(());
+    };
+
+    let pid = successor.pid;
+    let presence = attendance.as_mut().map(|attendance| &mut attendance.presence);
+    let outcome = tokio::select! {
+        outcome = daemon.hand_over(successor, exclusive, presence) => Some(outcome),
+        () = stop() => None,
+    };
+    if let Some((restart, outcome)) = restart.zip(outcome) {
+        watchdog.take_if(|_| outcome == Outcome::Replaced);
+        handover::report(restart, outcome, pid).await;
+    }
     daemon.wind_down();
-    let goodbye = OptionFuture::from(attendance.as_mut().map(|attendance| attendance.presence.say_goodbye()));
-    tokio::select! {
-        _ = futures_util::future::join(daemon.drain(), goodbye) => {}
-        () = stop() => {}
-    }
-    client.stop();
-    if let Some(Membership { agent, tunnels, .. }) = &daemon.membership {
-        agent.stop();
-        tunnels.stop();
-    }
-    drop(attendance);
-    let _ = timeout(FINISH_STORING_WITHIN, daemon.site.finish_storing()).await;
-    daemon.runs.sweep(&daemon.cgroups, &daemon.interceptor);
-    tokio::task::block_in_place(|| {
-        daemon.activity.log_to(None);
-        drop(keeper);
-    });
-    drop((control, claim));
+    let finishing = async {
+        if outcome == Some(Outcome::Replaced) {
+            tracing::info!("process {pid} has taken over, and this one ends with its last connection");
+            tokio::select! { () = daemon.finish_after_handover() => return, () = stop() => {} }
+        }
+        tokio::select! { () = daemon.drain() => {}, () = stop() => {} }
+    };
+    join(finishing, say_goodbye(&mut attendance)).await;
+    daemon.reset_connections();
+    tokio::task::block_in_place(|| daemon.activity.log_to(None));
+    ensure!(outcome != Some(Outcome::Failed), "the new daemon ended before it had taken over; start another");
     Ok(())
+}
+
+async fn say_goodbye(attendance: &mut Option<Attendance>) {
+    if let Some(attendance) = attendance {
+        attendance.presence.say_goodbye().await;
+    }
+}
+
+/// A daemon that is stopping follows no other order.
+async fn next_successor(orders: &mut mpsc::Receiver<Order>) -> Option<Successor> {
+    loop {
+        if let Order::HandOver(successor) = orders.recv().await? {
+            return Some(successor);
+        }
+    }
 }
 
 /// This can take minutes, when a large index has to be checked whole.
@@ -246,12 +311,16 @@ impl Daemon {
         is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
     }
 
-    fn sweep(self: &Arc<Self>) {
+    fn release_expired(&self) {
         self.site.store.release_expired();
         self.client.cache.release_expired();
+        self.membership.iter().for_each(|membership| membership.agent.cache.release_expired());
+    }
+
+    fn sweep(self: &Arc<Self>) {
+        self.release_expired();
         self.prefetch.sweep(|cgroup| self.meters.of_run(cgroup).is_some());
         if let Some(membership) = &self.membership {
-            membership.agent.cache.release_expired();
             membership.pusher.sweep();
             membership.measure_load(self.interceptor.fullness());
         }
@@ -266,9 +335,7 @@ impl Daemon {
     fn wind_down(&self) {
         let drain = self.config.lock().intercept.drain.0;
         let idle = IDLE_WHILE_STOPPING.min(drain / 2);
-        if self.life == Life::Standing {
-            service::stopping(drain);
-        }
+        self.runs.close();
         self.client.wind_down(idle);
         self.prefetch.stop();
         self.watching_layers.lock().take();
@@ -283,23 +350,43 @@ impl Daemon {
     }
 
     /// Stops intercepting, and waits for open flows and tunnels, and for peers that are reading from us.
+    async fn finish_connections(&self) {
+        self.interceptor.drain().await;
+        if let Some(membership) = &self.membership {
+            membership.agent.drained().await;
+            membership.tunnels.drain().await;
+        }
+        let mut served = 0;
+        while std::mem::replace(&mut served, self.site.metrics.served.get()) != served {
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    /// As [`Self::finish_connections`], for up to `intercept.drain`.
     async fn drain(&self) {
-        self.runs.close();
         let limit = self.config.lock().intercept.drain.0;
-        let finishing = async {
-            self.interceptor.drain().await;
-            if let Some(membership) = &self.membership {
-                membership.agent.drained().await;
-                membership.tunnels.drain().await;
-            }
-            let mut served = 0;
-            while std::mem::replace(&mut served, self.site.metrics.served.get()) != served {
-                sleep(Duration::from_millis(200)).await;
-            }
-        };
-        let is_late = timeout(limit, finishing).await.is_err();
+        let is_late = timeout(limit, self.finish_connections()).await.is_err();
         if let (true, open @ 1..) = (is_late, self.interceptor.open_flows().max(self.open_tunnels())) {
             tracing::warn!("resetting {open} connections that outlasted intercept.drain");
         }
+    }
+
+    fn reset_connections(&self) {
+        self.client.stop();
+        if let Some(Membership { agent, tunnels, .. }) = &self.membership {
+            agent.stop();
+            tunnels.stop();
+        }
+    }
+
+    /// Puts the store on the disk, and frees the runtime folder.
+    async fn close(&self, Exclusive { keeper, control, claim }: Exclusive) {
+        let _ = timeout(FINISH_STORING_WITHIN, self.site.finish_storing()).await;
+        self.runs.sweep(&self.cgroups, &self.interceptor);
+        tokio::task::block_in_place(|| {
+            self.activity.log_to(None);
+            drop(keeper);
+        });
+        drop((control, claim));
     }
 }

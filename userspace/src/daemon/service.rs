@@ -42,6 +42,11 @@ pub fn reloading() {
     );
 }
 
+/// Makes another process the service's main one.
+pub fn replaced_by(pid: u32) {
+    tell(&[NotifyState::MainPid(pid)]);
+}
+
 pub fn stopping(drain: Duration) {
     let longer = format!("EXTEND_TIMEOUT_USEC={}", (drain + STOP_WITHIN).as_micros());
     tell(&[NotifyState::Stopping, NotifyState::Status("waiting for open connections"), NotifyState::Custom(&longer)]);

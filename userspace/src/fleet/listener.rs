@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::server::SendResponse;
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
@@ -15,6 +16,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
 
 use super::duplex::{Inlet, Outlet, encode};
 use super::identity::{Channel, Identity};
@@ -109,12 +111,18 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-pub async fn serve(listener: TcpListener, identity: Arc<Identity>, routes: impl Routes) {
+/// Answers until the port is `closed`. It then returns the connections, each of which ends after its open calls.
+pub async fn serve(
+    listener: TcpListener,
+    identity: Arc<Identity>,
+    routes: impl Routes,
+    closed: CancellationToken,
+) -> JoinSet<()> {
     // Each is under way for as long as its task holds the other reference.
     let mut handshakes: Vec<Arc<IpAddr>> = Vec::new();
     let mut connections = JoinSet::new();
-    loop {
-        let Ok((stream, mut from)) = listener.accept().await else {
+    while let Some(accepted) = closed.run_until_cancelled(listener.accept()).await {
+        let Ok((stream, mut from)) = accepted else {
             tokio::time::sleep(Duration::from_millis(50)).await;
             continue;
         };
@@ -125,9 +133,10 @@ pub async fn serve(listener: TcpListener, identity: Arc<Identity>, routes: impl 
         if handshakes.len() < MOST_HANDSHAKES.0 && from_there < MOST_HANDSHAKES.1 {
             let permit = Arc::new(from.ip());
             handshakes.push(permit.clone());
-            connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone()));
+            connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone(), closed.clone()));
         }
     }
+    connections
 }
 
 async fn serve_connection(
@@ -136,6 +145,7 @@ async fn serve_connection(
     identity: Arc<Identity>,
     permit: impl Send,
     routes: impl Routes,
+    closed: CancellationToken,
 ) {
     let Ok(Ok(tls)) = timeout(HANDSHAKE_WITHIN, TlsAcceptor::from(identity.server.clone()).accept(stream)).await else {
         return tracing::debug!("{from} did not show the fleet key");
@@ -154,8 +164,18 @@ async fn serve_connection(
         .handshake(tls);
     let Ok(mut connection) = handshake.await else { return };
     let (turns, heard) = (Arc::new(Semaphore::new(CALLS_PER_CONNECTION)), Arc::new(Mutex::new(Instant::now())));
+    let mut closing = std::pin::pin!(closed.cancelled().fuse());
     // Each task ends by itself soon after its stream does, and may first have bytes to deliver.
-    while let Some(Ok((request, respond))) = connection.accept().await {
+    loop {
+        let accepted = tokio::select! {
+            accepted = connection.accept() => accepted,
+            // After the GOAWAY, the member dials again, and so finds whoever has the port now.
+            () = &mut closing => {
+                connection.graceful_shutdown();
+                continue;
+            }
+        };
+        let Some(Ok((request, respond))) = accepted else { return };
         let (route, inlet) = (request.uri().path().to_owned(), Inlet::new(request.into_body(), heard.clone()));
         let (asked, routes) = (Asked { route, channel, from, inlet, respond, turns: turns.clone() }, routes.clone());
         tokio::spawn(async move { routes.route(asked).await });

@@ -25,11 +25,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::{Config, Ranking, Served};
@@ -110,7 +112,7 @@ pub fn coordinate<R: Routes>(
     routes: R,
 ) -> Result<impl Future<Output = ()> + use<R>, FleetError> {
     let (listener, _, identity) = open_port(&FleetKey::load(key_file)?, address, "coordinator.listen")?;
-    Ok(listener::serve(listener, identity, routes))
+    Ok(listener::serve(listener, identity, routes, CancellationToken::new()).map(drop))
 }
 
 impl Fleet {

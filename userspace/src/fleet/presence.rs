@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::enrolment::Enrolment;
@@ -33,19 +35,31 @@ pub struct Presence {
     resolving: Option<Task>,
     remembering: Option<Task>,
     enrolments: Vec<(Arc<Enrolment>, Task)>,
-    _tasks: Vec<Task>,
+    multicast: Option<Task>,
+    port: Port,
+}
+
+enum Port {
+    Open { listening: AbortOnDropHandle<JoinSet<()>>, closed: CancellationToken },
+    Closed { _connections: JoinSet<()> },
 }
 
 impl Joining {
     pub fn serve(self, routes: impl Routes, config: &Config) -> Presence {
         let Self { fleet, listener, tag } = self;
-        let mut tasks = vec![spawn(listener::serve(listener, fleet.identity.clone(), routes))];
-        if !fleet.listen.is_loopback() {
-            tasks.push(spawn(discovery::multicast(fleet.clone(), fleet.listen, tag)));
-        }
-        let (state_dir, enrolments) = (config.state_dir.clone(), Vec::new());
-        let mut presence =
-            Presence { fleet, state_dir, config: None, resolving: None, remembering: None, enrolments, _tasks: tasks };
+        let closed = CancellationToken::new();
+        let listening = tokio::spawn(listener::serve(listener, fleet.identity.clone(), routes, closed.clone()));
+        let mut presence = Presence {
+            multicast: (!fleet.listen.is_loopback())
+                .then(|| spawn(discovery::multicast(fleet.clone(), fleet.listen, tag))),
+            port: Port::Open { listening: AbortOnDropHandle::new(listening), closed },
+            fleet,
+            state_dir: config.state_dir.clone(),
+            config: None,
+            resolving: None,
+            remembering: None,
+            enrolments: Vec::new(),
+        };
         presence.configure(config);
         presence
     }
@@ -82,6 +96,16 @@ impl Presence {
         *fleet.enrolments.lock() = self.enrolments.iter().map(|(enrolment, _)| enrolment.clone()).collect();
         fleet.agents.send_modify(|_| {});
         fleet.news.send_replace(());
+    }
+
+    /// Frees the port and the list of agents for another daemon. Calls and tunnels that are open go on.
+    pub async fn close_port(&mut self) {
+        self.multicast = None;
+        self.remembering = None;
+        if let Port::Open { listening, closed } = &mut self.port {
+            closed.cancel();
+            self.port = Port::Closed { _connections: listening.await.unwrap_or_default() };
+        }
     }
 
     /// Leaves the coordinators' rosters.

@@ -16,7 +16,7 @@ use super::eviction::{largest_body, pack_size, under_pressure};
 use super::object::{BodyId, CacheKey, Piece};
 use super::pack::{Pack, Placed};
 use super::pending::MOST_PENDING;
-use super::{Result, Store, StoreError};
+use super::{Ownership, Result, Store, StoreError};
 use crate::chunk::{Chunk, ChunkRef, Locator};
 
 /// About 4 MiB of content.
@@ -154,7 +154,7 @@ impl Store {
 
     fn handle(self: &Arc<Self>, id: BodyId, len: Option<u64>) -> Option<Body> {
         let mut pending = self.pending.lock();
-        if pending.dying.contains(&id) {
+        if pending.closing || pending.dying.contains(&id) {
             return None;
         }
         *pending.open.entry(id).or_default() += 1;
@@ -297,6 +297,10 @@ impl BodyWriter {
     /// Adds chunks to the body, and writes those that the store lacks.
     pub fn append(&mut self, chunks: &[Chunk]) -> Result<()> {
         let store = self.body.0.store.clone();
+        let ownership = store.ownership.read();
+        if *ownership == Ownership::HandedOver {
+            return Err(StoreError::Full);
+        }
         let most = (pack_size(store.max_size()) as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
         store.packs.renew_doubts();
         let mut rest = chunks;

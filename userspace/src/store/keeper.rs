@@ -42,6 +42,7 @@ impl Drop for Keeper {
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
+        self.store.keep_open_bodies_readable();
         self.store.index.close();
     }
 }

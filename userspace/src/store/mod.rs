@@ -8,6 +8,7 @@
 mod body;
 mod digest;
 mod eviction;
+mod handover;
 mod index;
 mod keeper;
 mod layout;
@@ -29,12 +30,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::chunk::{Chunk, ChunkId, Locator};
 pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Check, Digest};
+use handover::Ownership;
 use index::Index;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use index::fuzz;
@@ -103,7 +105,9 @@ pub struct Store {
     work: Condvar,
     /// Tells writers that the keeper has finished a round.
     round_done: Condvar,
-    _lock: std::fs::File,
+    /// An append holds it for reading.
+    ownership: RwLock<Ownership>,
+    lock: std::fs::File,
 }
 
 impl Store {
@@ -123,7 +127,8 @@ impl Store {
             pending: Mutex::new(Pending::new(&totals)),
             work: Condvar::new(),
             round_done: Condvar::new(),
-            _lock: lock,
+            ownership: RwLock::new(Ownership::Ours),
+            lock,
         });
         let keeper = Keeper::start(store.clone())?;
         Ok((store, keeper))

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::{File, UNITS, configs, files, shipped};
 use crate::machine::run;
 
+const DAEMON: &str = "nearwire.service";
 const PREFIX: &str = "usr/local";
 /// The paths of all that was installed but the configs, one on each line.
 const LIST: &str = "usr/local/share/doc/nearwire/installed";
@@ -61,7 +62,11 @@ pub fn install(binaries: &Path, root: &Path) -> Result<()> {
     earlier.iter().filter(|path| !paths.contains(path)).try_for_each(|path| remove(root, path))?;
     if has_systemd(root) {
         run(Command::new("systemctl").arg("daemon-reload"))?;
-        run(Command::new("systemctl").arg("try-restart").args(UNITS))?;
+        let is_active = Command::new("systemctl").args(["--quiet", "is-active", DAEMON]).status()?.success();
+        let has_handed_over =
+            is_active && Command::new(root.join(PREFIX).join("bin/nearwire")).arg("restart").status()?.success();
+        let others = UNITS.into_iter().filter(|unit| *unit != DAEMON || !has_handed_over);
+        run(Command::new("systemctl").arg("try-restart").args(others))?;
     }
     match earlier.is_empty() {
         true => print!("{}", shipped("next-steps.txt")?),

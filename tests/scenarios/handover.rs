@@ -1,6 +1,5 @@
 //! A new daemon takes new connections while the old one finishes its own.
 
-use std::io::Write;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use anyhow::Result;
@@ -135,13 +134,56 @@ fn a_daemon_that_cannot_start_leaves_the_old_one_as_it_is() -> Result<()> {
 }
 
 #[test]
+fn a_new_daemon_that_fails_late_makes_the_old_one_drain_and_fail() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    lab.share_key()?;
+    let mut old = host.daemon("intercept.scope = 'host'\nintercept.drain = '1h'")?;
+    let download = begin_and_pause(host, &origin.publish("large", LARGE)?)?;
+    host.configure(&format!("{}fleet.listen = '192.0.2.1'", Daemon::KEYED))?;
+    let said = host.sh("nearwire restart").unwrap_err().to_string();
+    assert!(said.contains("the old daemon is stopping"), "{said}");
+    download.finish()?;
+    assert_eq!(old.process.ended()?.code(), Some(1));
+    Ok(())
+}
+
+#[test]
+fn an_old_daemon_keeps_no_pack_open_that_it_does_not_read_and_ends_on_retire() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.origin()?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let file = origin.publish("file", LARGE)?;
+    let mut old = host.daemon(NO_DRAIN)?;
+    let lasting = host.lender("")?.connect(server.address)?;
+    lasting.say("\0no HTTP")?;
+    let accepted = server.accept()?;
+    accepted.hear("\0no HTTP")?;
+    host.transfer(Transfer::CURL, &file)?.finish()?;
+    eventually("it is stored", || Ok(old.count("/store/objects")? == 1))?;
+    let hit = begin_and_pause(host, &file)?;
+
+    let _new = successor(host, "--replace")?;
+    let has_a_pack = || anyhow::Ok(old.descriptors()?.iter().any(|(_, target)| target.contains(".pack")));
+    assert!(has_a_pack()?);
+    hit.finish()?;
+    eventually("the packs are closed", || Ok(!has_a_pack()?))?;
+    assert_eq!(old.process.try_wait()?, None);
+    host.sh("nearwire retire")?;
+    assert!(old.process.ended()?.success());
+    Ok(())
+}
+
+#[test]
 fn sigterm_after_a_handover_starts_the_drain_timeout() -> Result<()> {
     let lab = Lab::new(1)?;
     let host = &lab.hosts[0];
     let server = Server::on(&lab.dc, SERVER4)?;
     let mut old = host.daemon(NO_DRAIN)?;
-    let mut program = host.lender("")?.connect(server.address)?;
-    program.write_all(b"\0no HTTP")?;
+    let program = host.lender("")?.connect(server.address)?;
+    program.say("\0no HTTP")?;
     let accepted = server.accept()?;
     accepted.hear("\0no HTTP")?;
     let _new = successor(host, "--replace")?;
@@ -159,6 +201,8 @@ fn a_tunnel_outlasts_a_handover_at_both_ends_and_the_new_daemons_find_each_other
     let agent_s_address = seen_from(&lab, RUN, "198.51.100.7")?;
     assert_ne!(agent_s_address, seen_from(&lab, "", "198.51.100.7")?);
     let raw = lab.raw("file", noise("file", LARGE))?;
+    // The second time, the tunnel carries references to a store that the old client is about to give up.
+    lab.download(host, &raw)?;
     let (mut transfer, _server) = lab.begin_download(host, RUN, &raw)?;
     transfer.read(KIB)?;
 

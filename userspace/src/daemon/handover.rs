@@ -131,6 +131,7 @@ impl Daemon {
             while control::has_had_daemon(&folder) {
                 sleep(TICK).await;
                 self.release_expired();
+                block_in_place(|| self.site.store.close_unused_packs());
             }
         };
         let finished = async {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::body::Page;
 use super::object::BodyId;
+use super::pending::Batch;
 use super::{Keeper, Result, Store};
 use crate::chunk::Locator;
 
@@ -31,7 +32,17 @@ impl Store {
         };
         // After a failed commit, the next owner would cut these short and write other bytes where ours are being read.
         uncommitted.into_iter().try_for_each(|pack| self.packs.delete(pack))?;
+        self.packs.close();
+        self.close_unused_packs();
         Ok(self.lock.unlock()?)
+    }
+
+    /// For after the handover. A pack that the next owner deletes keeps its space for as long as it is open here.
+    pub fn close_unused_packs(&self) {
+        let pending = &mut *self.pending.lock();
+        pending.chunks.clear();
+        pending.batch = Batch::default();
+        pending.pages.retain(|(body, _), _| pending.open.contains_key(body));
     }
 
     /// Comes between the last commit and the closing of the index.

@@ -302,6 +302,13 @@ impl Packs {
         Ok(())
     }
 
+    /// Closes each pack as soon as nothing else holds it.
+    pub fn close(&self) {
+        let mut set = self.set.lock();
+        set.by_id.clear();
+        set.active = None;
+    }
+
     fn path(&self, id: u32) -> PathBuf {
         self.folder.join(format!("{id:08}.pack"))
     }

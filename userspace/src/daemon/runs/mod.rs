@@ -244,7 +244,7 @@ impl Runs {
         for cgroup in state.by_cgroup.keys().cloned().collect::<Vec<PathBuf>>() {
             self.remove_if_empty(&mut state, &cgroup, cgroups);
         }
-        state.shared.sweep(interceptor.open_flows());
+        state.shared.sweep(interceptor);
     }
 
     fn remove_if_empty(&self, state: &mut State, cgroup: &Path, cgroups: &Hierarchy) -> bool {

@@ -25,6 +25,8 @@ impl SharedCgroups {
             Some(hooks) => hooks.runs += 1,
             None => {
                 self.0.insert(id, Hooks { folder: folder.into(), attachment: interceptor.attach(folder)?, runs: 1 });
+                // An empty tree keeps the cgroup known for as long as a connection of it may be reported.
+                interceptor.trees().set(id, folder.into(), Vec::new());
             }
         }
         Ok(id)
@@ -40,9 +42,14 @@ impl SharedCgroups {
     }
 
     /// Detaches the hooks that no open connection can need.
-    pub fn sweep(&mut self, open_flows: usize) {
-        self.0.retain(|id, hooks| {
-            hooks.runs > 0 || open_flows > 0 && hooks.folder.metadata().is_ok_and(|found| found.ino() == *id)
-        });
+    pub fn sweep(&mut self, interceptor: &Interceptor) {
+        let is_idle = interceptor.open_flows() == 0;
+        let is_unused = |id: &u64, hooks: &mut Hooks| {
+            hooks.runs == 0 && (is_idle || !hooks.folder.metadata().is_ok_and(|found| found.ino() == *id))
+        };
+        for (id, hooks) in self.0.extract_if(is_unused) {
+            drop(hooks);
+            interceptor.trees().remove(id);
+        }
     }
 }

@@ -212,6 +212,7 @@ async fn answer(
     let call = serde_json::from_str(&line);
     let is_long = matches!(call, Ok(Call::Top | Call::Preload(_) | Call::Cache(_)));
     let seat = Some(seat).filter(|_| !is_long).or_else(|| long_seats.take(caller.uid));
+    let is_enrolling = matches!(call, Ok(Call::Enrol | Call::EnrolWithProfile(_)));
     let answered = match call {
         _ if seat.is_none() => {
             Err(io::Error::other("too many `top`, `preload` and `cache` commands are running; wait for some to end"))
@@ -243,6 +244,10 @@ async fn answer(
         Err(_) => Err(io::Error::other("the daemon does not know this call; restart it if it has been upgraded")),
     };
     let answer = answered.unwrap_or_else(|error| Answer::Failed(error.to_string()));
+    if is_enrolling && matches!(answer, Answer::Stopping) && daemon.handing_over.is_cancelled() {
+        // The caller is hung up on, and so calls the new daemon.
+        return Ok(());
+    }
     let written = timeout(CALL_WITHIN, say(&mut writer, &answer)).await;
     if matches!(answer, Answer::Left { last: true, .. }) {
         daemon.run_ended.notify_one();

@@ -102,6 +102,8 @@ impl Daemon {
     ) -> Outcome {
         let Exclusive { keeper, control, claim } = exclusive;
         self.handing_over.cancel();
+        // This waits for a command that is being enrolled, whose empty cgroup the new daemon would remove.
+        block_in_place(|| self.runs.close());
         self.follow_dashboard();
         let _ = timeout(FINISH_STORING_TIMEOUT, self.site.finish_storing()).await;
         if let Err(error) = block_in_place(|| self.site.store.hand_over(keeper)) {

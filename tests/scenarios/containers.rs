@@ -134,3 +134,33 @@ fn a_namespace_whose_routes_a_user_controls_adds_nothing_to_the_cache() -> Resul
     assert_eq!((intercepted, daemon.count("/store/objects")?), ([true, false], 0));
     Ok(())
 }
+
+#[test]
+fn a_slow_scan_of_processes_holds_up_no_other_connection() -> Result<()> {
+    for is_ending in [true, false] {
+        let lab = lab()?;
+        let origin = lab.origin()?;
+        let file = origin.publish("file", KIB)?;
+        let daemon = lab.hosts[0].daemon(SERVED)?;
+        let host = &daemon.host;
+        let (holder, enter) = namespace(&daemon, "unshare")?;
+        let hang = "-P /proc -e trace=getdents64 -e inject=getdents64:delay_enter=600s";
+        let mut tracer = host.spawn(&format!("strace -f -p {} -o strace.log {hang} 2>&1", daemon.process.id()))?;
+        assert!(tracer.line()?.contains("attached"));
+        // The daemon looks for other processes when one ends, and when the thread that connects is elsewhere.
+        let _socket = if is_ending {
+            assert!(is_intercepted(&daemon, &enter, &file)?);
+            drop(holder);
+            None
+        } else {
+            let address: std::net::SocketAddr = SERVER4.parse()?;
+            let socket = socket2::Socket::from(host.lender(&enter)?.socket_for(address)?);
+            socket.set_nonblocking(true)?;
+            assert_eq!(socket.connect(&address.into()).unwrap_err().raw_os_error(), Some(libc::EINPROGRESS));
+            Some(socket)
+        };
+        eventually("the scan hangs", || Ok(std::fs::read_to_string(host.path("strace.log"))?.contains("getdents64")))?;
+        assert!(is_intercepted(&daemon, "", &file)?);
+    }
+    Ok(())
+}

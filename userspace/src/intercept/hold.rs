@@ -85,7 +85,7 @@ impl Handshakes {
         }
     }
 
-    fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
+    pub fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
         if event.kind == Event::KEEPALIVE {
             return shared.mirrors.update(event.socket, event.keepalive);
         }

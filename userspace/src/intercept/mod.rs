@@ -114,6 +114,7 @@ pub trait Handler: Send + Sync + 'static {
 pub struct Interceptor {
     shared: Arc<Shared>,
     _events: AbortOnDropHandle<()>,
+    _releases: AbortOnDropHandle<()>,
 }
 
 /// Locks are taken in the order of these fields.
@@ -122,6 +123,8 @@ struct Shared {
     namespaces: Mutex<HashMap<u64, Served>>,
     /// The namespaces that the kernel leaves alone because we could not serve them, and since when.
     unserved: Mutex<Vec<(u64, Instant)>>,
+    /// The events of namespaces that are being searched for.
+    awaiting_search: Mutex<Vec<crate::ebpf::Event>>,
     kernel: Mutex<Kernel>,
     config: watch::Sender<config::Intercept>,
     /// The port of our listener in every container.
@@ -154,6 +157,7 @@ impl Interceptor {
             handshakes: Mutex::new(Handshakes::new(ring)),
             namespaces: Mutex::default(),
             unserved: Mutex::default(),
+            awaiting_search: Mutex::default(),
             kernel: Mutex::new(kernel),
             config: watch::Sender::new(config.clone()),
             // Above the usual ephemeral range, where a container is least likely to want it.
@@ -177,7 +181,8 @@ impl Interceptor {
         shared.namespaces.lock().insert(own.namespace.cookie, own);
 
         let events = tokio::spawn(shared.clone().answer_events(readable));
-        let interceptor = Self { shared, _events: AbortOnDropHandle::new(events) };
+        let _releases = AbortOnDropHandle::new(tokio::spawn(containers::release_ended(shared.clone())));
+        let interceptor = Self { shared, _events: AbortOnDropHandle::new(events), _releases };
         interceptor.reconfigure(config)?;
         Ok(interceptor)
     }
@@ -289,7 +294,6 @@ impl Shared {
                     self.beat();
                     *self.beaten.lock() = Instant::now();
                     self.handshakes.lock().expire();
-                    containers::release_ended(&self);
                 }
             }
         }
@@ -324,7 +328,7 @@ impl Shared {
 
     /// Sends new connections direct for a moment, if `error` says that we are out of descriptors.
     fn note_shortage(&self, error: &io::Error) -> bool {
-        let short = matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM));
+        let short = containers::is_shortage(error);
         if short && self.most_flows.swap(0, Relaxed) > 0 {
             self.beat();
         }

@@ -15,6 +15,7 @@ mod dashboard;
 mod dedup;
 mod differential;
 mod digests;
+mod disk;
 mod doctor;
 mod failing;
 mod fleet;

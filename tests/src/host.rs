@@ -63,6 +63,12 @@ impl Host {
         Ok(fs::write(path, content)?)
     }
 
+    /// The bytes that are free on the file system of a path of this host.
+    pub fn free_space(&self, path: &str) -> Result<u64> {
+        let disk = nix::sys::statvfs::statvfs(&self.path(path))?;
+        Ok(disk.blocks_available() * disk.fragment_size())
+    }
+
     /// Runs `work` on a thread in this host's network namespace, where its sockets stay.
     pub fn inside<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         let namespace = File::open(format!("/proc/{}/ns/net", self.pid))?;

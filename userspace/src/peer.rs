@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use crate::chunk::Locator;
 use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Proof, Routes};
 use crate::metrics::Source;
-use crate::store::{Access, Description, unix_millis};
+use crate::store::{Access, Body, Description, unix_millis};
 use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
     Brief, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
@@ -147,6 +147,8 @@ impl Peer {
             // Peers that follow each other must not keep each other's downloads alive. In a line, no two do.
             if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan || call.is_led) {
                 download.wanted_by_peer(position);
+                // The peer may leave a reader here behind.
+                download.body.iter().filter(|_| !download.description.has_ranges).for_each(Body::mark_irreplaceable);
             }
             let listed = self.listed(&call, &holdings, &held).await;
             let left = deadline.saturating_duration_since(Instant::now());

@@ -11,9 +11,10 @@ use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use super::Soak;
-use super::node::Node;
-use crate::{Host, Process};
+use super::node::{DISK_SIZE, Node};
+use crate::{Host, MIB, Process, eventually};
 
+const DISK: &str = "/var/lib/nearwire";
 const STORE: &str = "/var/lib/nearwire/store";
 /// Longer than any daemon waits for a peer.
 const LONG: Duration = Duration::from_secs(7);
@@ -47,6 +48,19 @@ fn damage_packs(host: &Host, random: &mut Rng) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Another program writes until it has most of the disk, which it can only if the store gives that back.
+fn take_disk(host: &Host, lasts: Duration) -> Result<()> {
+    // The index stays, and so does one that was set aside.
+    let wanted = DISK_SIZE - 32 * MIB;
+    let filler = format!("{DISK}/filler");
+    eventually("the store has given its space back", || {
+        host.sh(&format!("! cat /dev/zero >>{filler}"))?;
+        Ok(fs::metadata(host.path(&filler))?.len() >= wanted)
+    })?;
+    sleep(lasts);
+    Ok(fs::remove_file(host.path(&filler))?)
 }
 
 fn freeze(process: &Process, lasts: Duration) -> Result<()> {
@@ -112,12 +126,7 @@ impl Soak<'_> {
                 let most = *random.choice(&[5, 600, 43_200]).context("no steps")?;
                 ("faults: a clock stepped", node.step_clock(random.i64(-most..most)))
             }
-            14 => {
-                let fill = "timeout $0 sh -c 'while :; do cat /dev/zero >>/var/lib/nearwire/filler; sleep 0.02; done'";
-                let line =
-                    format!("sh -c \"{}\" {} 2>/dev/null || true", fill.replace('$', "\\$"), lasts.as_secs_f64() + 0.5);
-                ("faults: a disk filled", host.sh(&format!("{line}; rm /var/lib/nearwire/filler")).map(drop))
-            }
+            14 => ("faults: a disk filled by another program", take_disk(host, lasts)),
             _ if random.bool() => ("faults: the coordinator killed", self.coordinator.lock().restart(lasts)),
             _ => ("faults: the coordinator frozen", freeze(&self.coordinator.lock().process, lasts)),
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use parking_lot::{Mutex, RwLock};
 
-use crate::{Daemon, Host, Process};
+use crate::{Daemon, Host, MIB, Process};
 
 /// The store is small, so that it evicts and compacts all the time.
 const CONFIG: &str =
@@ -14,6 +14,7 @@ const CONFIG: &str =
 /// libfaketime steps the time of day for this daemon alone.
 const START: &str = "FAKETIME_TIMESTAMP_FILE=$PWD/clock FAKETIME_CACHE_DURATION=1 FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1 \
     LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) exec nearwire daemon";
+pub const DISK_SIZE: u64 = 160 * MIB;
 pub const CLOCK_READ_EVERY: Duration = Duration::from_secs(2);
 
 pub struct Node {
@@ -29,7 +30,8 @@ pub struct Node {
 
 impl Node {
     pub fn start(host: &Host, role: &str) -> Result<Self> {
-        host.sh("mount -t tmpfs -o size=160m none /var/lib/nearwire; mount -t tmpfs none /dev/shm; echo +0 >clock")?;
+        host.sh(&format!("mount -t tmpfs -o size={DISK_SIZE} none /var/lib/nearwire"))?;
+        host.sh("mount -t tmpfs none /dev/shm; echo +0 >clock")?;
         host.configure(&format!("{}{CONFIG}\n{role}", Daemon::KEYED))?;
         let daemon = host.daemon_by(START)?.into();
         host.sh("cat root.pem /var/lib/nearwire/authority/ca.pem >roots.pem || true")?;

@@ -26,7 +26,7 @@ const OBSTACLES: [(&str, &str); 22] = [
     ("connection", "it may be the answer to another request on its connection"),
     ("framing", "it ends only with its connection"),
     ("head", "its head is too large to keep"),
-    ("no-room", "it is too large for store.max_size"),
+    ("no-room", "it is too large for store.max_size, or for the room that is left"),
     ("disk", "the store's disk is full or failing"),
 ];
 

@@ -23,7 +23,7 @@ pub use observing::{Dashboard, Log};
 pub use served::{NEVER, Served, is_never};
 pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
 pub use text::{read_text, read_text_from};
-pub use values::{Cidr, HostPort, Scope, Size, Span, parse_size};
+pub use values::{Cidr, HostPort, MinFree, Scope, Size, Span, parse_size};
 
 pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
 pub const FLEET_PORT: u16 = 7420;
@@ -73,6 +73,7 @@ pub struct Intercept {
 #[serde(default, deny_unknown_fields)]
 pub struct Store {
     pub max_size: Size,
+    pub min_free: MinFree,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -176,7 +177,7 @@ impl Default for Intercept {
 
 impl Default for Store {
     fn default() -> Self {
-        Self { max_size: Size(20 << 30) }
+        Self { max_size: Size(20 << 30), min_free: MinFree::Auto }
     }
 }
 

@@ -121,6 +121,7 @@ fn a_wrong_key_or_value_is_refused_with_its_line_and_the_mend() {
         ("fleet.upload_limit = 0", "fleet.share = false"),
         ("dashboard.listen = 'everywhere'", "127.0.0.1:7422"),
         ("store.max_size = 'big'", "\"20 GiB\""),
+        ("store.min_free = 'some'", "or \"auto\""),
         ("store.max_size = '1 MiB'", "at least 16 MiB"),
         ("intercept.scope = 'all'", "\"run\", \"host\" or a list"),
         ("intercept.scope = ['a/../..']", "`..`"),

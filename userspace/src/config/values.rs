@@ -91,6 +91,26 @@ impl TryFrom<Written> for Size {
     }
 }
 
+/// The disk that is left to other programs.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Written")]
+pub enum MinFree {
+    /// It follows from the size of the disk.
+    Auto,
+    Bytes(u64),
+}
+
+impl TryFrom<Written> for MinFree {
+    type Error = &'static str;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        match written {
+            Written::Text(text) if text.trim().eq_ignore_ascii_case("auto") => Ok(Self::Auto),
+            written => bytes(written).map(Self::Bytes).map_err(|_| r#"expected a size such as "5 GiB", or "auto""#),
+        }
+    }
+}
+
 fn bytes(written: Written) -> Result<u64, &'static str> {
     match written {
         Written::Number(bytes) => Ok(bytes),

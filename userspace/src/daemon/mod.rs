@@ -294,9 +294,9 @@ async fn next_successor(orders: &mut mpsc::Receiver<Order>) -> Option<Successor>
 /// This can take minutes, when a large index has to be checked whole.
 async fn open_store(config: &Config, life: Life) -> Result<(Arc<Store>, Keeper)> {
     let folder = config.state_dir.join("store");
-    let max_size = config.store.max_size.0;
+    let limits = config.store.clone();
     let _extending = (life == Life::Standing).then(|| service::extend_start("opening and checking the store's index"));
-    Ok(tokio::task::spawn_blocking(move || Store::open(&folder, max_size)).await??)
+    Ok(tokio::task::spawn_blocking(move || Store::open(&folder, limits)).await??)
 }
 
 fn release_memory() {

@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 use bytes::{Buf, Bytes};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 
-use super::eviction::{largest_body, pack_size, under_pressure};
+use super::eviction::{admits, largest_body, under_pressure};
 use super::object::{BodyId, CacheKey, Piece};
-use super::pack::{Pack, Placed};
+use super::pack::Placed;
 use super::pending::MOST_PENDING;
-use super::{Ownership, Result, Store, StoreError};
+use super::{Ownership, Result, Store, StoreError, pool};
 use crate::chunk::{Chunk, ChunkRef, Locator};
 
 /// About 4 MiB of content.
@@ -36,6 +36,10 @@ pub struct Page {
 }
 
 impl Page {
+    pub fn end(&self) -> u64 {
+        self.start + self.chunks.iter().map(|chunk| chunk.name.size()).sum::<u64>()
+    }
+
     /// The chunks that end after `offset`, each with its own offset in the body.
     fn from(&self, offset: u64) -> impl Iterator<Item = (u64, &Placed)> {
         let mut end = self.start;
@@ -54,24 +58,26 @@ pub enum Span {
 }
 
 pub struct FileSpan {
-    pack: Arc<Pack>,
+    file: Arc<File>,
     pub offset: u64,
     pub len: u64,
 }
 
 impl FileSpan {
     pub fn file(&self) -> &File {
-        &self.pack.file
+        &self.file
     }
 
     async fn read_some(&self) -> std::io::Result<Bytes> {
-        let (pack, offset, mut bytes) = (self.pack.clone(), self.offset, vec![0; self.len.min(256 * 1024) as usize]);
+        let file = self.file.clone();
+        let offset = self.offset;
+        let mut bytes = vec![0; self.len.min(256 * 1024) as usize];
         // What is in the page cache is not worth a change of threads.
-        if let Ok(read @ 1..) = crate::syscall::read_if_cached(&pack.file, &mut bytes, offset) {
+        if let Ok(read @ 1..) = crate::syscall::read_if_cached(&file, &mut bytes, offset) {
             bytes.truncate(read);
             return Ok(bytes.into());
         }
-        tokio::task::spawn_blocking(move || pack.file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())).await?
+        pool::spawn(move || file.read_exact_at(&mut bytes, offset).map(|()| bytes.into())).await?
     }
 }
 
@@ -124,18 +130,21 @@ struct Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        let open = &mut self.store.pending.lock().open;
-        match open.get_mut(&self.id) {
-            Some(handles @ 2..) => *handles -= 1,
-            _ => drop(open.remove(&self.id)),
-        }
+        self.store.pending.lock().open.remove(self.id);
     }
 }
 
 impl Store {
     /// Opens the body of `piece`, unless it is being deleted.
     pub fn open_body(self: &Arc<Self>, piece: &Piece) -> Option<Body> {
-        self.handle(piece.body, Some(piece.end - piece.start))
+        let id = piece.body;
+        let len = piece.end - piece.start;
+        let mut pending = self.pending.lock();
+        if pending.closing || pending.dying.contains(&id) {
+            return None;
+        }
+        pending.open.add(id, len);
+        Some(Body(Arc::new(Handle { store: self.clone(), id, len: len.into(), is_whole: true })))
     }
 
     /// Brings the objects under `key` into memory, with the content of the newest if that is small. A lookup and a read
@@ -152,35 +161,44 @@ impl Store {
         }
     }
 
-    fn handle(self: &Arc<Self>, id: BodyId, len: Option<u64>) -> Option<Body> {
-        let mut pending = self.pending.lock();
-        if pending.closing || pending.dying.contains(&id) {
-            return None;
+    pub(super) fn page(&self, id: BodyId, offset: u64) -> Result<Arc<Page>> {
+        let pending = self.pending.lock().pages.range((id, 0)..=(id, offset)).next_back().map(|(_, page)| page.clone());
+        if let Some(page) = pending.filter(|page| page.from(offset).next().is_some()) {
+            return Ok(page);
         }
-        *pending.open.entry(id).or_default() += 1;
-        Some(Body(Arc::new(Handle { store: self.clone(), id, len: len.unwrap_or(0).into(), is_whole: len.is_some() })))
+        let (start, stored) = self.index.page(id, offset)?.ok_or(StoreError::Damaged)?;
+        let chunks = stored.iter().map(|chunk| self.packs.place(chunk)).collect();
+        Ok(Arc::new(Page { start, chunks, written: Vec::new() }))
     }
 
-    /// Begins a body, unless the store is failing or could not hold one of `length` bytes.
+    /// Begins a body, unless the store is failing or cannot promise room for one of `length` bytes.
     pub fn begin_body(self: &Arc<Self>, length: Option<u64>) -> Option<BodyWriter> {
-        let id = {
-            let mut pending = self.pending.lock();
-            if pending.failure.is_some()
-                || self.is_stuck()
-                || length.is_some_and(|length| length > largest_body(pending.ceiling))
-            {
-                return None;
-            }
-            pending.next_body += 1;
-            BodyId(pending.next_body)
-        };
-        Some(BodyWriter { body: self.handle(id, None)?, page: Page::default() })
+        let length = length.unwrap_or(0);
+        let mut pending = self.pending.lock();
+        let held = pending.pinned + pending.open.bytes();
+        if pending.closing
+            || pending.failure.is_some()
+            || self.is_stuck()
+            || !admits(length, held, pending.room.ceiling)
+        {
+            return None;
+        }
+        pending.next_body += 1;
+        let id = BodyId(pending.next_body);
+        pending.open.add(id, length);
+        let body = Body(Arc::new(Handle { store: self.clone(), id, len: 0.into(), is_whole: false }));
+        Some(BodyWriter { body, page: Page::default() })
     }
 }
 
 impl Body {
     pub(super) fn id(&self) -> BodyId {
         self.0.id
+    }
+
+    /// Keeps the body while it is open even if the disk fills, for a reader that could not resume from elsewhere.
+    pub fn mark_irreplaceable(&self) {
+        self.0.store.pending.lock().open.mark_irreplaceable(self.id());
     }
 
     /// How many bytes can be read so far.
@@ -206,15 +224,7 @@ impl Body {
     }
 
     fn page(&self, offset: u64) -> Result<Arc<Page>> {
-        let (store, id) = (&self.0.store, self.id());
-        let pending =
-            store.pending.lock().pages.range((id, 0)..=(id, offset)).next_back().map(|(_, page)| page.clone());
-        if let Some(page) = pending.filter(|page| page.from(offset).next().is_some()) {
-            return Ok(page);
-        }
-        let (start, stored) = store.index.page(id, offset)?.ok_or(StoreError::Damaged)?;
-        let chunks = stored.iter().map(|chunk| store.packs.place(chunk)).collect();
-        Ok(Arc::new(Page { start, chunks, written: Vec::new() }))
+        self.0.store.page(self.id(), offset)
     }
 
     pub(super) fn spans(&self, offset: u64) -> Result<Vec<Span>> {
@@ -234,16 +244,16 @@ impl Body {
 
         let mut spans: Vec<FileSpan> = Vec::new();
         for (start, chunk) in page.from(offset) {
-            let place = self.intact(chunk, |chunk| Ok((chunk.verify()?.clone(), u64::from(chunk.offset))));
-            let (pack, at) = match place {
+            let place = self.intact(chunk, |chunk| Ok((chunk.verify()?, u64::from(chunk.offset))));
+            let (file, at) = match place {
                 Ok(place) => place,
                 Err(error) if spans.is_empty() => return Err(error),
                 Err(_) => break,
             };
             let skip = offset.saturating_sub(start);
-            let span = FileSpan { pack, offset: at + skip, len: chunk.name.size() - skip };
+            let span = FileSpan { file, offset: at + skip, len: chunk.name.size() - skip };
             match spans.last_mut() {
-                Some(last) if last.pack.id == span.pack.id && last.offset + last.len == span.offset => {
+                Some(last) if Arc::ptr_eq(&last.file, &span.file) && last.offset + last.len == span.offset => {
                     last.len += span.len
                 }
                 _ => spans.push(span),
@@ -301,7 +311,8 @@ impl BodyWriter {
         if *ownership == Ownership::HandedOver {
             return Err(StoreError::Full);
         }
-        let most = (pack_size(store.max_size()) as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
+        let pack_size = store.pending.lock().room.pack_size;
+        let most = (pack_size as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
         store.packs.renew_doubts();
         let mut rest = chunks;
         while !rest.is_empty() {
@@ -345,11 +356,14 @@ impl BodyWriter {
     fn write(&self, store: &Store, chunks: &[(ChunkRef, &[u8])]) -> Result<Vec<Placed>> {
         let deadline = Instant::now() + WAIT_FOR_ROOM;
         loop {
+            // Another program may have taken the room since it was last measured.
+            let room = store.measure_room()?;
+            let ceiling = room.ceiling;
             let mut pending = store.pending.lock();
-            let (ceiling, round) = (pending.ceiling, pending.rounds);
+            let round = pending.rounds;
             let behind =
                 pending.chunks.len() >= MOST_PENDING || pending.batch.pages.len() >= MOST_PENDING / PAGE_CHUNKS * 64;
-            if pending.failure.is_some() || behind || self.body.len() > largest_body(ceiling) {
+            if pending.failure.is_some() || behind || room.is_full() || self.body.len() > largest_body(ceiling) {
                 return Err(StoreError::Full);
             }
             if under_pressure(store.packs.size(), ceiling) && pending.commit_within(Duration::from_millis(50)) {
@@ -359,7 +373,7 @@ impl BodyWriter {
             if chunks.is_empty() {
                 return Ok(Vec::new());
             }
-            match store.packs.append(chunks, pack_size(store.max_size()), ceiling) {
+            match store.packs.append(chunks, room.pack_size, ceiling) {
                 Err(StoreError::Full) if Instant::now() < deadline => {
                     let mut pending = store.pending.lock();
                     pending.urgent = true;

@@ -4,22 +4,13 @@
 //! again. Probation is evicted first, so one pass over much new content flushes only other new content.
 //! What was fetched ahead and never asked for goes before either, and what is pinned not at all.
 
-/// How much room one pack takes, and so how much one compaction can need.
-pub fn pack_size(max_size: u64) -> u64 {
-    (max_size / 64).min(256 << 20)
-}
-
-/// The most that writers may put in packs. It leaves room for compaction, for the index to grow,
-/// and for the other users of the disk.
-pub fn ceiling(max_size: u64, packs: u64, index: u64, (disk_free, disk_size): (u64, u64)) -> u64 {
-    let for_others = (disk_size / 20).min(256 << 20);
-    let by_config = max_size.saturating_sub(index + (index / 2).max(1 << 20).min(max_size / 8));
-    let room = by_config.min((packs + disk_free).saturating_sub(for_others));
-    room.saturating_sub(pack_size(max_size).min(room / 8))
-}
-
 pub fn largest_body(ceiling: u64) -> u64 {
     ceiling / 4 * 3
+}
+
+/// Whether a new body will fit beside the `held` bytes that are pinned or open, and so cannot give way to it.
+pub fn admits(length: u64, held: u64, ceiling: u64) -> bool {
+    length <= largest_body(ceiling) && held.saturating_add(length) < ceiling
 }
 
 /// Whether to make room, which begins early so that writers seldom wait for it.
@@ -40,12 +31,16 @@ pub struct Occupancy {
     pub max_size: u64,
     pub ceiling: u64,
     pub packs: u64,
+    /// The most that a compaction may copy.
+    pub spare: u64,
+    /// Other programs have less than their reserve.
+    pub is_short: bool,
     pub record_bytes: u64,
     pub protected_bytes: u64,
     pub settled: Vec<Settled>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Step {
     Rest,
     /// Evict a key, from the protected queue first or from probation first.
@@ -61,7 +56,7 @@ impl Occupancy {
         let garbage = |pack: &Settled| pack.len.saturating_sub(pack.live);
         let live = self.packs.saturating_sub(self.settled.iter().map(garbage).sum());
         let share = |pack: &&Settled| (garbage(pack) * 100).checked_div(pack.len).unwrap_or(100);
-        let emptiest = self.settled.iter().max_by_key(share);
+        let emptiest = self.settled.iter().filter(|pack| pack.live <= self.spare).max_by_key(share);
         let compact_from =
             |percent: u64| emptiest.filter(|pack| share(pack) >= percent).map(|pack| Step::Compact(pack.id));
         let evict = can_evict.then_some(Step::Evict { protected: self.protected_bytes > self.ceiling / 5 * 3 });
@@ -73,7 +68,12 @@ impl Occupancy {
             return evict;
         }
         let step = if under_pressure(self.packs, self.ceiling) {
-            compact_from(50).or(evict.filter(|_| live > self.ceiling / 4 * 3)).or(compact_from(10))
+            // A pack with too much to copy is emptied by eviction. In a shortage, it costs less to discard it.
+            let is_blocked = !self.is_short && self.settled.iter().any(|pack| share(&pack) >= 10);
+            compact_from(50)
+                .or(evict.filter(|_| live > self.ceiling / 4 * 3))
+                .or(compact_from(10))
+                .or(evict.filter(|_| is_blocked))
         } else {
             compact_from(100)
         };
@@ -87,7 +87,14 @@ mod tests {
 
     fn with_live(live: &[u64]) -> Occupancy {
         let settled: Vec<_> = (1..).zip(live).map(|(id, &live)| Settled { id, len: 100, live }).collect();
-        Occupancy { max_size: 1100, ceiling: 1000, packs: settled.len() as u64 * 100, settled, ..Occupancy::default() }
+        Occupancy {
+            max_size: 1100,
+            ceiling: 1000,
+            spare: 100,
+            packs: settled.len() as u64 * 100,
+            settled,
+            ..Occupancy::default()
+        }
     }
 
     #[test]
@@ -111,10 +118,24 @@ mod tests {
     }
 
     #[test]
-    fn a_small_disk_lowers_the_ceiling() {
-        const GIB: u64 = 1 << 30;
-        assert!((19 * GIB..20 * GIB).contains(&ceiling(20 * GIB, 0, 1 << 20, (500 * GIB, 900 * GIB))));
-        assert!((2 * GIB..3 * GIB).contains(&ceiling(20 * GIB, GIB, 1 << 20, (2 * GIB, 900 * GIB))));
-        assert_eq!(ceiling(20 * GIB, 0, 1 << 20, (0, 900 * GIB)), 0);
+    fn compaction_copies_no_more_than_the_disk_can_spare() {
+        let tight = Occupancy { spare: 30, ..with_live(&[40; 10]) };
+        assert_eq!(tight.next_step(true), Step::Evict { protected: false });
+        assert_eq!(Occupancy { is_short: true, ..tight.clone() }.next_step(true), Step::Rest);
+        assert_eq!(Occupancy { spare: 40, ..tight }.next_step(true), Step::Compact(10));
+    }
+
+    #[test]
+    fn a_dead_pack_goes_with_nothing_to_spare() {
+        let full = Occupancy { spare: 0, is_short: true, ceiling: 0, ..with_live(&[100, 0, 100]) };
+        assert_eq!(full.next_step(true), Step::Compact(2));
+    }
+
+    #[test]
+    fn a_body_is_admitted_only_beside_what_cannot_be_evicted() {
+        assert!(admits(700, 0, 1000));
+        assert!(!admits(800, 0, 1000));
+        assert!(!admits(700, 400, 1000));
+        assert!(!admits(0, 0, 0));
     }
 }

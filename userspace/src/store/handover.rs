@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::body::Page;
 use super::object::BodyId;
+use super::open::Need;
 use super::pending::Batch;
 use super::{Keeper, Result, Store};
 use crate::chunk::Locator;
@@ -42,7 +43,7 @@ impl Store {
         let pending = &mut *self.pending.lock();
         pending.chunks.clear();
         pending.batch = Batch::default();
-        pending.pages.retain(|(body, _), _| pending.open.contains_key(body));
+        pending.pages.retain(|(body, _), _| pending.open.contains(*body));
     }
 
     /// Comes between the last commit and the closing of the index.
@@ -50,8 +51,8 @@ impl Store {
         if *self.ownership.read() == Ownership::Ours {
             return;
         }
-        let open: Vec<BodyId> = self.pending.lock().open.keys().copied().collect();
-        for body in open {
+        let open = [Need::Replaceable, Need::Irreplaceable].map(|need| self.pending.lock().open.ids(need));
+        for body in open.into_iter().flatten() {
             if let Err(error) = self.load_pages(body) {
                 tracing::warn!("a download from the store has to go on from another source: {error}");
             }

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use super::audit::Audit;
 use super::body::Page;
-use super::eviction::{self, Occupancy, Settled, Step};
+use super::eviction::{Occupancy, Settled, Step};
 use super::index::{Edit, Event, Standing, StoredChunk};
 use super::object::{BodyId, CacheKey, unix_millis};
 use super::pack::{NO_PACK, Placed};
 use super::pending::Batch;
+use super::room::Room;
 use super::{Result, Store, StoreError};
 use crate::chunk::Locator;
 
@@ -20,18 +22,25 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 /// One commit evicts at most this many keys, so that new writes do not wait behind it.
 const EVICTIONS_PER_COMMIT: usize = 1024;
 
-/// Owns the keeper's thread. Dropping it commits what is pending and closes the index.
+/// Owns the keeper's thread and the reserve's. Dropping it commits what is pending and closes the index.
 pub struct Keeper {
     store: Arc<Store>,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl Keeper {
     pub(super) fn start(store: Arc<Store>) -> Result<Self> {
         store.measure_room()?;
-        let kept = store.clone();
-        let thread = thread::Builder::new().name("keeper".into()).spawn(move || kept.keep())?;
-        Ok(Self { store, thread: Some(thread) })
+        let mut keeper = Self { store, threads: Vec::new() };
+        keeper.spawn("keeper", Store::keep)?;
+        keeper.spawn("reserve", Store::keep_reserve)?;
+        Ok(keeper)
+    }
+
+    fn spawn(&mut self, name: &str, work: fn(&Store)) -> Result<()> {
+        let store = self.store.clone();
+        self.threads.push(thread::Builder::new().name(name.into()).spawn(move || work(&store))?);
+        Ok(())
     }
 }
 
@@ -39,7 +48,8 @@ impl Drop for Keeper {
     fn drop(&mut self) {
         self.store.pending.lock().closing = true;
         self.store.work.notify_one();
-        if let Some(thread) = self.thread.take() {
+        self.store.measure_now.notify_one();
+        for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
         self.store.keep_open_bodies_readable();
@@ -75,18 +85,24 @@ impl Store {
         }
     }
 
+    pub(super) fn wake_keeper(&self) {
+        self.pending.lock().urgent = true;
+        self.work.notify_one();
+    }
+
     fn keep(&self) {
         // A batch whose commit failed is tried again before any later one.
         let mut retry: Option<Batch> = None;
         loop {
             let closing = self.wait_for_work();
             let reopened = self.mend_index(retry.is_some() || self.index.failure().is_some());
+            let audited = reopened.and_then(|()| self.audit_step());
             let batch = retry.take().unwrap_or_else(|| {
                 let mut pending = self.pending.lock();
                 pending.batches += 1;
                 std::mem::take(&mut pending.batch)
             });
-            let result = reopened.and_then(|()| self.commit(&batch));
+            let result = audited.and_then(|()| self.commit(&batch));
             if let Err(error) = &result {
                 self.fail(error);
                 retry = Some(batch);
@@ -135,24 +151,17 @@ impl Store {
         }
     }
 
-    fn measure_room(&self) -> Result<u64> {
-        let ceiling =
-            eviction::ceiling(self.max_size(), self.packs.size(), self.index.size(), self.packs.disk_space()?);
-        self.pending.lock().ceiling = ceiling;
-        Ok(ceiling)
-    }
-
     fn commit(&self, batch: &Batch) -> Result<()> {
-        let ceiling = self.measure_room()?;
+        let room = self.measure_room()?;
         let mut locators: Vec<Locator> = Vec::new();
         let done = self.index.edit(|edit| {
             for (body, page) in &batch.pages {
-                self.add_page(edit, *body, page, &mut locators)?;
+                self.add_page(edit, *body, page, &room, &mut locators)?;
             }
             for (key, change) in &batch.changes {
                 let pinned = edit.totals.pinned_bytes;
                 edit.update(*key, Event::Changed, |objects| change.applied_to(objects))?;
-                if edit.totals.pinned_bytes > pinned.max(ceiling / 2) {
+                if edit.totals.pinned_bytes > pinned.max(room.ceiling / 2) {
                     tracing::warn!("a pinned object has grown and is unpinned, since {}", StoreError::TooManyPins);
                     edit.update(*key, Event::Unpinned, <[_]>::to_vec)?;
                 }
@@ -166,7 +175,7 @@ impl Store {
             for key in &batch.touched {
                 edit.update(*key, Event::AskedFor, <[_]>::to_vec)?;
             }
-            let (emptied, more_to_do) = self.make_room(edit, ceiling, &locators)?;
+            let (emptied, more_to_do) = self.make_room(edit, &room, &locators)?;
 
             // Chunk bytes are durable before the commit that names them.
             self.packs.sync()?;
@@ -189,9 +198,9 @@ impl Store {
         if let Some(error) = done.emptied.and_then(|pack| self.packs.delete(pack).err()) {
             tracing::warn!("cannot delete an emptied pack: {error}");
         }
-        if self.measure_room().is_ok_and(|ceiling| ceiling < 1 << 20) {
-            self.fail(&"the disk is full");
-        } else if self.pending.lock().failure.take().is_some() {
+        // The batch is committed, so a failure here is left to the next round.
+        let _ = self.measure_room();
+        if self.pending.lock().failure.take().is_some() {
             tracing::info!("caching is on again");
         }
         Ok(())
@@ -216,8 +225,15 @@ impl Store {
         (pending.committed_objects, pending.added_objects) = (done.objects, 0);
     }
 
-    fn add_page(&self, edit: &mut Edit<'_>, body: BodyId, page: &Page, locators: &mut Vec<Locator>) -> Result<()> {
-        let exists = |chunk: &StoredChunk| self.packs.get(chunk.pack).is_some();
+    fn add_page(
+        &self,
+        edit: &mut Edit<'_>,
+        body: BodyId,
+        page: &Page,
+        room: &Room,
+        locators: &mut Vec<Locator>,
+    ) -> Result<()> {
+        let exists = |chunk: &StoredChunk| self.packs.has(chunk.pack);
         let mut lines = Vec::with_capacity(page.chunks.len());
         for placed in &page.chunks {
             let (ours, locator) = (placed.stored(), placed.name.id.locator());
@@ -227,38 +243,44 @@ impl Store {
                 Some(known) if !exists(&ours) || !page.written.contains(&locator) => Ok(known),
                 _ if exists(&ours) => Ok(ours),
                 // It was evicted, and its pack deleted, since the writer found it.
-                _ => self.copy(placed),
+                _ => self.copy(placed, room, room.used.packs.max(room.ceiling) + room.spare),
             })?);
         }
         edit.add_page(body, page.start, &lines)
     }
 
-    /// Copies a chunk to the active pack. One that cannot be read, or finds the disk full, is left without bytes.
-    fn copy(&self, chunk: &Placed) -> Result<StoredChunk> {
-        let lost = StoredChunk { name: chunk.name, pack: NO_PACK, offset: 0 };
-        let Ok(bytes) = chunk.read() else { return Ok(lost) };
-        match self.packs.append(&[(chunk.name, &bytes)], eviction::pack_size(self.max_size()), u64::MAX) {
-            Ok(placed) => Ok(placed[0].stored()),
-            Err(StoreError::Disk(error)) if error.kind() == std::io::ErrorKind::StorageFull => Ok(lost),
-            Err(error) => Err(error),
+    /// Copies a chunk to the active pack. One that cannot be read, or finds no room, is left without bytes.
+    fn copy(&self, chunk: &Placed, room: &Room, ceiling: u64) -> Result<StoredChunk> {
+        let append = |bytes: bytes::Bytes| self.packs.append(&[(chunk.name, &bytes)], room.pack_size, ceiling);
+        match chunk.read().map(append) {
+            Ok(Ok(placed)) => Ok(placed[0].stored()),
+            Ok(Err(StoreError::Disk(error))) if error.kind() != std::io::ErrorKind::StorageFull => Err(error.into()),
+            _ => {
+                self.pending.lock().note_loss();
+                Ok(StoredChunk { name: chunk.name, pack: NO_PACK, offset: 0 })
+            }
         }
     }
 
     /// Evicts and compacts. Returns the pack that it emptied, if any, and whether there is more to do.
-    fn make_room(&self, edit: &mut Edit<'_>, ceiling: u64, committing: &[Locator]) -> Result<(Option<u32>, bool)> {
-        self.packs.retire_above(eviction::pack_size(self.max_size()));
+    fn make_room(&self, edit: &mut Edit<'_>, room: &Room, committing: &[Locator]) -> Result<(Option<u32>, bool)> {
+        self.packs.retire_above(room.pack_size.min(room.ceiling));
+        // The record of a lost pack stays until the audit is done, so that a restart resumes that.
+        let is_audited = self.pending.lock().audit == Audit::Done;
         let unsettled = self.unsettled_packs(committing);
         let mut can_evict = true;
         for _ in 0..EVICTIONS_PER_COMMIT {
             self.collect_loose_bodies(edit)?;
             let settled = edit.packs.iter().filter(|(id, _)| !unsettled.contains(id));
-            let settled = settled.map(|(&id, record)| match self.packs.get(id) {
-                Some(pack) => Settled { id, len: pack.len(), live: record.live },
-                None => Settled { id, len: 0, live: 0 },
+            let settled = settled.filter_map(|(&id, record)| match self.packs.get(id) {
+                Some(pack) => Some(Settled { id, len: pack.len(), live: record.live }),
+                None => is_audited.then_some(Settled { id, len: 0, live: 0 }),
             });
             let occupancy = Occupancy {
                 max_size: self.max_size(),
-                ceiling,
+                ceiling: room.ceiling,
+                spare: room.spare,
+                is_short: room.is_short(),
                 packs: self.packs.size(),
                 record_bytes: edit.totals.record_bytes,
                 protected_bytes: edit.totals.protected_bytes + edit.totals.pinned_bytes,
@@ -267,11 +289,11 @@ impl Store {
             match occupancy.next_step(can_evict) {
                 Step::Rest => return Ok((None, false)),
                 Step::Compact(id) => {
-                    edit.empty_pack(id, |chunk| self.copy(&self.packs.place(&chunk)))?;
+                    edit.empty_pack(id, |chunk| self.copy(&self.packs.place(&chunk), room, u64::MAX))?;
                     return Ok((Some(id), true));
                 }
                 Step::Evict { protected } => {
-                    let idle = |body: BodyId| !self.pending.lock().open.contains_key(&body);
+                    let idle = |body: BodyId| !self.pending.lock().open.contains(body);
                     let mut queues = [Standing::Speculative, Standing::Probation, Standing::Protected];
                     queues[1..].rotate_left(protected.into());
                     match queues.into_iter().find_map(|queue| edit.oldest(queue, idle).transpose()).transpose()? {
@@ -297,7 +319,7 @@ impl Store {
         for body in edit.loose_bodies()? {
             let unused = {
                 let mut pending = self.pending.lock();
-                !pending.batch.bodies.contains(&body) && !pending.open.contains_key(&body) && pending.dying.insert(body)
+                !pending.batch.bodies.contains(&body) && !pending.open.contains(body) && pending.dying.insert(body)
             };
             if unused {
                 edit.delete_body(body)?;

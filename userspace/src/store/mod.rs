@@ -5,6 +5,7 @@
 //! hash within the hour, and since another program last wrote to its pack.
 //! Methods that are not `async` and return a `Result` may wait for the disk.
 
+mod audit;
 mod body;
 mod digest;
 mod eviction;
@@ -14,8 +15,12 @@ mod keeper;
 mod layout;
 mod memory;
 mod object;
+mod open;
 mod pack;
 mod pending;
+mod pool;
+mod reserve;
+mod room;
 mod stamps;
 #[cfg(test)]
 pub mod tests;
@@ -34,6 +39,8 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::chunk::{Chunk, ChunkId, Locator};
+use crate::config;
+use audit::Audit;
 pub use body::{Body, BodyWriter, Span};
 pub use digest::{Algorithm, Check, Digest};
 use handover::Ownership;
@@ -69,6 +76,8 @@ pub enum StoreError {
     Folder(PathBuf, io::Error),
     #[error("there is no room in the store")]
     Full,
+    #[error("the disk is full, but for what store.min_free leaves to other programs")]
+    NoDisk,
     #[error("pins may take only half of the store; unpin something, or raise store.max_size")]
     TooManyPins,
     #[error("the disk does not answer")]
@@ -89,6 +98,9 @@ pub struct Usage {
     /// Bytes on disk: packs and index.
     pub size: u64,
     pub max_size: u64,
+    /// Bytes of the disk that are left to other programs.
+    #[serde(default)]
+    pub min_free: u64,
     /// Why nothing is being stored, if so.
     pub failure: Option<String>,
 }
@@ -97,7 +109,6 @@ pub struct Store {
     index: Index,
     packs: Packs,
     memory: Mutex<Memory>,
-    max_size: AtomicU64,
     overdue: AtomicU64,
     stamps: Stamps,
     pending: Mutex<Pending>,
@@ -105,6 +116,8 @@ pub struct Store {
     work: Condvar,
     /// Tells writers that the keeper has finished a round.
     round_done: Condvar,
+    /// Wakes the thread that keeps the reserve.
+    measure_now: Condvar,
     /// An append holds it for reading.
     ownership: RwLock<Ownership>,
     lock: std::fs::File,
@@ -112,21 +125,29 @@ pub struct Store {
 
 impl Store {
     /// Opens or makes the store in `folder`. Dropping the keeper commits what is pending.
-    pub fn open(folder: &Path, max_size: u64) -> Result<(Arc<Self>, Keeper)> {
+    pub fn open(folder: &Path, limits: config::Store) -> Result<(Arc<Self>, Keeper)> {
         let lock = layout::prepare(folder)?;
-        let (index, totals, pack_records) = Index::open(folder)?;
-        let packs = Packs::open(&folder.join("packs"), &pack_records, totals.next_pack)
+        let packs_folder = folder.join("packs");
+        let (index, totals, pack_records) = match Index::open(folder) {
+            Err(StoreError::Folder(..)) if reserve::discard_unopened(&packs_folder, &limits).unwrap_or(false) => {
+                Index::open(folder)?
+            }
+            opened => opened?,
+        };
+        let packs = Packs::open(&packs_folder, &pack_records, totals.next_pack)
             .map_err(|cause| StoreError::Folder(folder.into(), cause))?;
+        let has_lost = pack_records.keys().any(|id| !packs.has(*id));
+        let audit = if has_lost { Audit::FromStart } else { Audit::Done };
         let store = Arc::new(Self {
             index,
             packs,
             memory: Mutex::default(),
-            max_size: max_size.into(),
             overdue: 0.into(),
             stamps: Stamps::default(),
-            pending: Mutex::new(Pending::new(&totals)),
+            pending: Mutex::new(Pending::new(&totals, limits, audit)),
             work: Condvar::new(),
             round_done: Condvar::new(),
+            measure_now: Condvar::new(),
             ownership: RwLock::new(Ownership::Ours),
             lock,
         });
@@ -266,25 +287,27 @@ impl Store {
         Ok(keys)
     }
 
-    pub fn set_max_size(&self, max_size: u64) {
-        self.max_size.store(max_size, Ordering::Relaxed);
-        self.pending.lock().urgent = true;
-        self.work.notify_one();
+    pub fn set_limits(&self, limits: config::Store) {
+        self.pending.lock().limits = limits;
+        self.wake_keeper();
+        self.measure_now.notify_one();
     }
 
     pub fn max_size(&self) -> u64 {
-        self.max_size.load(Ordering::Relaxed)
+        self.pending.lock().limits.max_size.0
     }
 
+    /// It never waits for the disk.
     pub fn usage(&self) -> Usage {
-        let size = self.packs.size() + self.index.size();
         let pending = self.pending.lock();
-        let objects = pending.committed_objects.saturating_add_signed(pending.added_objects);
+        let stuck = self.is_stuck().then_some(StoreError::Stuck);
+        let obstacle = stuck.or(pending.room.is_full().then_some(StoreError::NoDisk));
         Usage {
-            objects,
-            size,
-            max_size: self.max_size(),
-            failure: pending.failure.clone().or_else(|| self.is_stuck().then(|| StoreError::Stuck.to_string())),
+            objects: pending.committed_objects.saturating_add_signed(pending.added_objects),
+            size: self.packs.size() + pending.room.used.index,
+            max_size: pending.limits.max_size.0,
+            min_free: pending.room.min_free,
+            failure: pending.failure.clone().or(obstacle.map(|error| error.to_string())),
         }
     }
 
@@ -298,7 +321,7 @@ impl Store {
         if self.is_stuck() {
             return Err(StoreError::Stuck);
         }
-        let mut working = tokio::task::spawn_blocking(move || work(&store));
+        let mut working = pool::spawn(move || work(&store));
         if let Ok(done) = tokio::time::timeout(STUCK_AFTER, &mut working).await {
             self.notice_failed_read();
             return done.map_err(io::Error::other)?;

@@ -1,7 +1,8 @@
 //! Pack files: chunk bytes end to end, only ever appended to or deleted whole.
 //!
 //! A pack's number is never used again, so a place in a pack means the same bytes for as long as
-//! the pack exists, and an open pack can still be read after compaction has deleted it.
+//! the pack exists, and an open pack can still be read after compaction has deleted it. A pack that is
+//! discarded is closed too, so that only the sends under way keep its space.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -12,7 +13,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
-use nix::sys::statvfs::statvfs;
 use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
 
@@ -31,7 +31,8 @@ const CHUNKS_IN_A_WRITE: usize = 16;
 
 pub struct Pack {
     pub id: u32,
-    pub file: File,
+    /// `None` once it is discarded.
+    file: Mutex<Option<Arc<File>>>,
     len: AtomicU64,
     unsynced: AtomicBool,
     /// The runs that were checked against their hashes: end by start.
@@ -40,7 +41,12 @@ pub struct Pack {
 
 impl Pack {
     fn new(id: u32, file: File, len: u64) -> Arc<Self> {
+        let file = Mutex::new(Some(Arc::new(file)));
         Arc::new(Self { id, file, len: len.into(), unsynced: false.into(), verified: Mutex::default() })
+    }
+
+    pub fn file(&self) -> Result<Arc<File>> {
+        self.file.lock().clone().ok_or(StoreError::Damaged)
     }
 
     pub fn len(&self) -> u64 {
@@ -86,7 +92,7 @@ impl Placed {
     pub fn read(&self) -> Result<Bytes> {
         let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
         let mut bytes = vec![0; self.name.len.into()];
-        pack.file.read_exact_at(&mut bytes, self.offset.into())?;
+        pack.file()?.read_exact_at(&mut bytes, self.offset.into())?;
         self.checked(pack, bytes.into())
     }
 
@@ -110,7 +116,7 @@ impl Placed {
         let read_run = |run: &[Option<Self>]| -> Option<Vec<Option<Bytes>>> {
             let (first, last) = (run.first()?.as_ref()?, run.last()?.as_ref()?);
             let (pack, mut bytes) = (first.pack.as_ref()?, vec![0; (last.end() - first.offset) as usize]);
-            pack.file.read_exact_at(&mut bytes, first.offset.into()).ok()?;
+            pack.file().ok()?.read_exact_at(&mut bytes, first.offset.into()).ok()?;
             let mut bytes = Bytes::from(bytes);
             Some(
                 run.iter()
@@ -131,19 +137,21 @@ impl Placed {
         checked
     }
 
-    /// The chunk's pack, once its bytes there are known to be right.
-    pub fn verify(&self) -> Result<&Arc<Pack>> {
+    /// The file of the chunk's pack, once its bytes there are known to be right.
+    pub fn verify(&self) -> Result<Arc<File>> {
         let pack = self.pack.as_ref().ok_or(StoreError::Damaged)?;
         if !pack.is_verified(self.offset, self.end()) {
             self.read()?;
         }
-        Ok(pack)
+        pack.file()
     }
 }
 
 pub struct Packs {
     folder: PathBuf,
     size: AtomicU64,
+    /// The part of `size` that appends under way have yet to write.
+    unwritten: AtomicU64,
     deleted: AtomicU64,
     set: Mutex<PackSet>,
     watch: Mutex<Watch>,
@@ -182,6 +190,7 @@ impl Packs {
         Ok(Self {
             folder: folder.into(),
             size: size.into(),
+            unwritten: 0.into(),
             deleted: 0.into(),
             set: Mutex::new(set),
             watch: Watch::new(folder).into(),
@@ -208,10 +217,17 @@ impl Packs {
         self.deleted.load(SeqCst)
     }
 
-    /// The bytes that the file system has free, and its whole size.
-    pub fn disk_space(&self) -> io::Result<(u64, u64)> {
-        let disk = statvfs(&self.folder)?;
-        Ok((disk.blocks_available() * disk.fragment_size(), disk.blocks() * disk.fragment_size()))
+    /// The bytes that have taken their space on the disk.
+    pub fn written(&self) -> u64 {
+        self.size().saturating_sub(self.unwritten.load(SeqCst))
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn has(&self, id: u32) -> bool {
+        self.set.lock().by_id.contains_key(&id)
     }
 
     pub fn get(&self, id: u32) -> Option<Arc<Pack>> {
@@ -232,14 +248,9 @@ impl Packs {
     pub fn append(&self, chunks: &[(ChunkRef, &[u8])], pack_size: u64, ceiling: u64) -> Result<Vec<Placed>> {
         let total: u64 = chunks.iter().map(|(name, _)| name.size()).sum();
         let (pack, start) = self.allot(total, pack_size, ceiling)?;
-        let mut slices: Vec<IoSlice> = chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
-        let (mut rest, mut at) = (&mut slices[..], start);
-        while !rest.is_empty() {
-            let some = &rest[..rest.len().min(CHUNKS_IN_A_WRITE)];
-            let written = pwritev(&pack.file, some, at as i64).map_err(io::Error::from)?;
-            at += written as u64;
-            IoSlice::advance_slices(&mut rest, written);
-        }
+        let written = pack.file().and_then(|file| Ok(write_chunks(&file, chunks, start)?));
+        self.unwritten.fetch_sub(total, SeqCst);
+        written?;
         pack.unsynced.store(true, SeqCst);
 
         let mut offset = start as u32;
@@ -267,6 +278,7 @@ impl Packs {
                 pack
             }
         };
+        self.unwritten.fetch_add(bytes, SeqCst);
         self.size.fetch_add(bytes, SeqCst);
         let start = pack.len.fetch_add(bytes, SeqCst);
         Ok((pack, start))
@@ -280,7 +292,8 @@ impl Packs {
     /// Makes durable every append that has returned.
     pub fn sync(&self) -> io::Result<()> {
         for pack in self.all().0.iter().filter(|pack| pack.unsynced.swap(false, SeqCst)) {
-            pack.file.sync_data().inspect_err(|_| {
+            let Ok(file) = pack.file() else { continue };
+            file.sync_data().inspect_err(|_| {
                 // The kernel may now drop the pages that it could not write.
                 pack.verified.lock().clear();
             })?;
@@ -291,8 +304,20 @@ impl Packs {
         Ok(())
     }
 
+    /// Deletes a pack whose chunks may be in use, and closes it.
+    pub fn discard(&self, id: u32) -> io::Result<()> {
+        let file = self.get(id).and_then(|pack| pack.file.lock().take());
+        let deleted = self.delete(id);
+        drop(file);
+        deleted
+    }
+
     pub fn delete(&self, id: u32) -> io::Result<()> {
-        let pack = self.set.lock().by_id.remove(&id);
+        let pack = {
+            let mut set = self.set.lock();
+            set.active.take_if(|pack| pack.id == id);
+            set.by_id.remove(&id)
+        };
         if let Some(pack) = pack {
             self.size.fetch_sub(pack.len(), SeqCst);
             self.deleted.fetch_add(pack.len(), SeqCst);
@@ -314,6 +339,17 @@ impl Packs {
     }
 }
 
-fn pack_id(path: &Path) -> Option<u32> {
+fn write_chunks(file: &File, chunks: &[(ChunkRef, &[u8])], mut at: u64) -> io::Result<()> {
+    let mut slices: Vec<IoSlice> = chunks.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
+    let mut rest = &mut slices[..];
+    while !rest.is_empty() {
+        let written = pwritev(file, &rest[..rest.len().min(CHUNKS_IN_A_WRITE)], at as i64)?;
+        at += written as u64;
+        IoSlice::advance_slices(&mut rest, written);
+    }
+    Ok(())
+}
+
+pub fn pack_id(path: &Path) -> Option<u32> {
     path.file_name()?.to_str()?.strip_suffix(".pack")?.parse().ok()
 }

@@ -8,12 +8,16 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use lru::LruCache;
 
+use super::audit::Audit;
 use super::body::Page;
 use super::index::{Event, Totals};
 use super::object::{BodyId, CacheKey, Description, Object, Piece, Variants, Version};
+use super::open::OpenBodies;
 use super::pack::Placed;
+use super::room::Room;
 use super::{Result, StoreError};
 use crate::chunk::Locator;
+use crate::config;
 
 const COMMIT_AFTER: Duration = Duration::from_secs(1);
 /// Touches alone are not worth a commit each second.
@@ -74,8 +78,12 @@ pub struct Pending {
     pub commits: u64,
     pub rounds: u64,
     pub failure: Option<String>,
-    /// The most bytes that writers may have in packs.
-    pub ceiling: u64,
+    pub limits: config::Store,
+    /// As last measured.
+    pub room: Room,
+    pub audit: Audit,
+    /// Bodies up to this one were begun before the last loss of chunks, and may lack some.
+    pub last_suspect_body: BodyId,
 
     pub chunks: HashMap<Locator, Placed>,
     pub pages: BTreeMap<(BodyId, u64), Arc<Page>>,
@@ -86,8 +94,7 @@ pub struct Pending {
     pub pinned: u64,
 
     pub next_body: u64,
-    /// How many handles each open body has.
-    pub open: HashMap<BodyId, usize>,
+    pub open: OpenBodies,
     /// Bodies that the keeper is deleting, which must not be opened.
     pub dying: HashSet<BodyId>,
 
@@ -97,7 +104,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub fn new(totals: &Totals) -> Self {
+    pub fn new(totals: &Totals, limits: config::Store, audit: Audit) -> Self {
         Self {
             batch: Batch::default(),
             due: None,
@@ -107,7 +114,10 @@ impl Pending {
             commits: 0,
             rounds: 0,
             failure: None,
-            ceiling: 0,
+            limits,
+            room: Room::default(),
+            audit,
+            last_suspect_body: BodyId(0),
             chunks: HashMap::new(),
             pages: BTreeMap::new(),
             changed: BTreeMap::new(),
@@ -115,7 +125,7 @@ impl Pending {
             added_objects: 0,
             pinned: totals.pinned_bytes,
             next_body: totals.next_body,
-            open: HashMap::new(),
+            open: OpenBodies::default(),
             dying: HashSet::new(),
             hot_objects: LruCache::new(HOT_KEYS),
             hot_bodies: LruCache::unbounded(),
@@ -135,7 +145,13 @@ impl Pending {
             Change::Put(..) if self.batch.changes.len() >= MOST_PENDING => {
                 return Err(StoreError::Full);
             }
-            Change::Put(_, piece) => self.batch.bodies.extend(piece.map(|piece| piece.body)),
+            Change::Put(_, Some(piece)) => {
+                self.batch.bodies.insert(piece.body);
+                if piece.body <= self.last_suspect_body {
+                    self.audit = Audit::FromStart;
+                }
+            }
+            Change::Put(_, None) => {}
             Change::Remove(_) if before.is_empty() => return Ok(()),
             Change::Remove(_) => {}
         }
@@ -145,6 +161,13 @@ impl Pending {
         self.batch.changes.push((key, change));
         self.commit_within(COMMIT_AFTER);
         Ok(())
+    }
+
+    /// Has every object checked for chunks that are gone, also those that are still being written.
+    pub fn note_loss(&mut self) {
+        self.audit = Audit::FromStart;
+        self.last_suspect_body = BodyId(self.next_body);
+        self.urgent = true;
     }
 
     pub fn seal(&mut self, body: BodyId, page: Arc<Page>) {

@@ -1,3 +1,5 @@
+mod space;
+
 use std::fs;
 use std::os::unix::fs::FileExt;
 
@@ -13,7 +15,7 @@ struct Fixture {
 
 impl Fixture {
     fn open(folder: &Path, max_mib: usize) -> Self {
-        let (store, _keeper) = Store::open(folder, (max_mib * MIB) as u64).unwrap();
+        let (store, _keeper) = Store::open(folder, limits(max_mib)).unwrap();
         Self { store, _keeper }
     }
 
@@ -45,6 +47,10 @@ impl Fixture {
             calm_rounds = if pending.urgent || self.store.replaced() != deleted { 0 } else { calm_rounds + 1 };
         }
     }
+}
+
+pub fn limits(max_mib: usize) -> config::Store {
+    config::Store { max_size: config::Size((max_mib * MIB) as u64), min_free: config::MinFree::Bytes(0) }
 }
 
 pub fn key(name: u64) -> CacheKey {
@@ -295,12 +301,12 @@ fn a_newer_store_is_refused_untouched_and_so_is_one_in_use() {
     let folder = tempfile::tempdir().unwrap();
     let store = Fixture::open(folder.path(), 16);
     store.write(1, &noise(1, MIB)).unwrap();
-    assert!(matches!(Store::open(folder.path(), 1 << 30), Err(StoreError::InUse(_))));
+    assert!(matches!(Store::open(folder.path(), limits(1024)), Err(StoreError::InUse(_))));
     drop(store);
     fs::write(folder.path().join("format"), "2\n").unwrap();
     let contents = || files(folder.path()).into_iter().map(|file| (fs::read(&file).unwrap(), file)).collect::<Vec<_>>();
     let before = contents();
-    assert!(matches!(Store::open(folder.path(), 1 << 30), Err(StoreError::Newer(_, format)) if format == "2"));
+    assert!(matches!(Store::open(folder.path(), limits(1024)), Err(StoreError::Newer(_, format)) if format == "2"));
     assert!(before == contents());
 }
 
@@ -312,7 +318,7 @@ fn a_store_that_is_about_to_be_let_go_of_is_waited_for() {
         std::thread::sleep(Duration::from_millis(100));
         drop(lock);
     });
-    assert!(Store::open(folder.path(), 1 << 30).is_ok());
+    assert!(Store::open(folder.path(), limits(1024)).is_ok());
 }
 
 #[test]
@@ -408,22 +414,12 @@ async fn while_the_disk_hangs_nothing_waits_for_it() {
     assert!(store.lookup(key(1)).await.is_empty() && store.begin_body(None).is_none());
     assert_eq!(store.usage().failure.as_deref(), Some("the disk does not answer"));
 
+    tokio::time::resume();
     drop(release);
     while store.is_stuck() {
         tokio::task::yield_now().await;
     }
     assert_eq!(store.lookup(key(1)).await.len(), 1);
-}
-
-#[test]
-fn a_lower_limit_frees_even_the_pack_that_was_being_written() {
-    let folder = tempfile::tempdir().unwrap();
-    let fixture = Fixture::open(folder.path(), 4096);
-    fixture.write(1, &noise(1, 40 * MIB)).unwrap();
-    fixture.store.set_max_size(16 << 20);
-    fixture.settle();
-    fixture.write(2, &noise(2, MIB)).unwrap();
-    assert!(disk_use(folder.path()) < 16 * MIB);
 }
 
 #[test]

@@ -53,7 +53,7 @@ impl Store {
         let size: u64 = self.objects(key)?.iter().map(Object::stored_bytes).sum();
         if !matches!(self.standing(key)?, Some(Standing::Pinned(_))) {
             let pending = &mut *self.pending.lock();
-            if pending.pinned + pending.batch.pinned + size > pending.ceiling / 2 {
+            if pending.pinned + pending.batch.pinned + size > pending.room.ceiling / 2 {
                 return Err(StoreError::TooManyPins);
             }
             pending.batch.pinned += size;
@@ -95,6 +95,9 @@ impl Store {
     }
 
     pub fn put_note(&self, key: CacheKey, note: &[u8]) -> Result<()> {
+        if self.measure_room()?.is_short() {
+            return Err(StoreError::NoDisk);
+        }
         self.index.put_note(key, note, self.max_size() / 64)
     }
 }

@@ -228,7 +228,7 @@ mod tests {
     #[tokio::test]
     async fn only_a_download_that_finds_the_end_says_how_long_the_content_is() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, _keeper) = Store::open(folder.path(), 16 << 20).unwrap();
+        let (store, _keeper) = Store::open(folder.path(), crate::store::tests::limits(16)).unwrap();
         let site = Site::new(store, None, Arc::default());
         for (name, range, length) in [(1, 0..u64::MAX, Some(100)), (2, 900..u64::MAX, Some(1000)), (3, 0..100, None)] {
             let description = description(0);

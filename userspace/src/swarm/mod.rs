@@ -87,7 +87,7 @@ impl Site {
     }
 
     pub fn configure(&self, config: &Config) {
-        self.store.set_max_size(config.store.max_size.0);
+        self.store.set_limits(config.store.clone());
         self.shares.send_if_modified(|shares| std::mem::replace(shares, config.fleet.share) != *shares);
         self.uploads.lock().rate = config.fleet.upload_limit;
     }

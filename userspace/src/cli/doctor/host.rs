@@ -118,7 +118,8 @@ pub fn daemon(config: &Config) -> (Option<Status>, Vec<Finding>) {
 pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
     let (check, folder, most) = (Check("disk"), &config.state_dir, config.store.max_size.0);
     let (name, existing) = (folder.display(), folder.ancestors().find(|path| path.exists()).unwrap_or(folder));
-    let (elsewhere, free_up) = ("mend that, or set another state_dir", "free some space, or set another state_dir");
+    let (elsewhere, free_up) =
+        ("mend that, or set another state_dir", "free some space, lower store.min_free, or set another state_dir");
     if let Some(failure) = status.and_then(|status| status.store.failure.as_ref()) {
         return check.failed(format!("nothing is being stored in {name}: {failure}"), free_up);
     }
@@ -136,23 +137,30 @@ pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
             format!("set another state_dir, or make it and add ReadWritePaths={name} with `systemctl edit nearwire`");
         return check.warning(format!("the service may not write to {name}"), mend);
     }
-    let free = match statvfs(existing) {
-        Ok(disk) => disk.blocks_available() * disk.fragment_size(),
+    let disk = match statvfs(existing) {
+        Ok(disk) => disk,
         Err(error) => {
             return check.failed(format!("cannot look at {}: {}", existing.display(), error.desc()), elsewhere);
         }
     };
+    let free = disk.blocks_available() * disk.fragment_size();
+    let min_free = config.store.min_free.on_disk_of(disk.blocks() * disk.fragment_size());
     let packs = fs::read_dir(folder.join("store/packs")).into_iter().flatten().flatten();
     let used: u64 = status.map_or_else(
         || packs.flat_map(|pack| pack.metadata()).map(|pack| pack.len()).sum(),
         |status| status.store.size,
     );
-    let found =
-        format!("{name} has {} stored and {} free, for a store of up to {}", size(used), size(free), size(most));
-    match used + free {
+    let found = format!(
+        "{name} has {} stored and {} free, for a store of up to {} that leaves {} free",
+        size(used),
+        size(free),
+        size(most),
+        size(min_free)
+    );
+    match (used + free).saturating_sub(min_free) {
         ..LEAST_ROOM => check.failed(found, free_up),
         room if room < most => {
-            check.warning(found, "lower store.max_size, or the store will take nearly all of that disk")
+            check.warning(found, "lower store.max_size, or the store will take all of that disk but store.min_free")
         }
         _ if statfs(existing).is_ok_and(|disk| disk.filesystem_type() == TMPFS_MAGIC) => {
             check.warning(format!("{name} is in memory, so the store ends with each boot"), "set another state_dir")

@@ -19,7 +19,7 @@ use crate::metrics::Counter;
 /// Both are reserved for examples.
 const OWN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(198, 51, 100, 1), 8080);
-const CONFIG: &str = "state_dir = 'state'\nruntime_dir = 'run'\nstore.max_size = '16 MiB'\n";
+const CONFIG: &str = "state_dir = 'state'\nruntime_dir = 'run'\nstore.max_size = '16 MiB'\nstore.min_free = 0\n";
 const BODY: &str = "Every byte crosses the slow link once.";
 const WITHIN: Duration = Duration::from_secs(5);
 

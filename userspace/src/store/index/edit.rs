@@ -14,7 +14,7 @@ use crate::store::pack::NO_PACK;
 /// What an object adds to the index besides its own record: queue, page and chunk rows.
 const ROW_ALLOWANCE: u64 = 256;
 
-fn bodies(objects: &[Object]) -> impl Iterator<Item = BodyId> {
+pub(super) fn bodies(objects: &[Object]) -> impl Iterator<Item = BodyId> {
     objects.iter().flat_map(|object| &object.pieces).map(|piece| piece.body)
 }
 

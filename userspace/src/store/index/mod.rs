@@ -245,6 +245,22 @@ impl Index {
         })
     }
 
+    /// The bodies of the last `limit` keys in the queue of a standing.
+    pub fn newest_bodies(&self, standing: Standing, limit: usize) -> Result<Vec<BodyId>> {
+        self.guarded(|| {
+            let transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_read()?;
+            let queue = transaction.open_table(QUEUE)?;
+            let objects = transaction.open_table(OBJECTS)?;
+            let mut bodies = Vec::new();
+            for row in queue.range(standing.queue())?.rev().take(limit) {
+                let key = row?.1.value();
+                let entry: Option<Entry> = decode_found(&key, objects.get(key)?)?;
+                bodies.extend(entry.iter().flat_map(|entry| edit::bodies(&entry.objects)));
+            }
+            Ok(bodies)
+        })
+    }
+
     /// The last page of `body` that starts at or before `offset`, with its start.
     pub fn page(&self, body: BodyId, offset: u64) -> Result<Option<(u64, Vec<StoredChunk>)>> {
         self.read(PAGES, |pages| {

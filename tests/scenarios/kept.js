@@ -1,5 +1,5 @@
 // With `serve`, an HTTP/2 server that allows as many streams as its next argument says. Otherwise a client, which does what its argument names.
-const http2 = require('http2'), fs = require('fs'), { once } = require('events')
+const http2 = require('http2'), fs = require('fs'), tls = require('tls'), { once } = require('events')
 const { setTimeout: sleep } = require('timers/promises')
 
 async function get (session, path) {
@@ -26,13 +26,23 @@ const clients = {
     }
     return [...new Set(answers)]
   },
+  // The frames are written by hand, so that each stream and its cancellation arrive together.
   async cancel () {
-    const session = await connect()
-    const download = get(session, '/slow?kept')
-    const cancelled = Array.from({ length: 100 }, (_, n) => session.request({ ':path': `/slow?${n}` }).on('error', () => {}))
-    await sleep(1)
-    cancelled.forEach(stream => stream.close(http2.constants.NGHTTP2_CANCEL))
-    return [await download, await get(session, '/slow?after')]
+    const frame = (type, flags, id, payload) => Buffer.from([0, 0, payload.length, type, flags, 0, 0, 0, id, ...payload])
+    const request = id => frame(1, 5, id, [0x82, 0x87, 0x84, 0x01, 11, ...Buffer.from('origin.test')])
+    const cancelled = Array.from({ length: 100 }, (_, n) => [request(3 + 2 * n), frame(3, 0, 3 + 2 * n, [0, 0, 0, 8])])
+    const socket = tls.connect({ host: 'origin.test', servername: 'origin.test', port: 9443, ALPNProtocols: ['h2'] })
+    socket.write(Buffer.concat([Buffer.from('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n'), frame(4, 0, 0, []), request(1), ...cancelled.flat()]))
+    let unread = Buffer.alloc(0)
+    for await (const data of socket) {
+      unread = Buffer.concat([unread, data])
+      while (unread.length >= 9 && unread.length >= 9 + unread.readUIntBE(0, 3)) {
+        if (unread[3] === 7) return ['goaway']
+        if (unread[3] === 1 && unread.readUInt32BE(5) === 1) return ['answered']
+        unread = unread.subarray(9 + unread.readUIntBE(0, 3))
+      }
+    }
+    return ['closed']
   },
   async ping () {
     const session = await connect()

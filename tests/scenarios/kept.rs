@@ -117,7 +117,7 @@ fn a_server_that_allows_few_http2_streams_refuses_none() -> Result<()> {
 
 #[test]
 fn cancelling_many_http2_streams_ends_no_other() -> Result<()> {
-    assert_eq!(http2_answers(&Lab::new(1)?, "cancel", 128)?, ["204,204"; 2]);
+    assert_eq!(http2_answers(&Lab::new(1)?, "cancel", 128)?, ["answered"; 2]);
     Ok(())
 }
 

@@ -48,5 +48,6 @@ mod soak;
 mod store;
 mod talking;
 mod trust;
+mod uploads;
 mod users;
 mod wire;

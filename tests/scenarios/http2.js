@@ -1,6 +1,8 @@
 // With `serve`, an HTTP/2 server. Without, a client that prints what it observes of that server.
 const http2 = require('http2'), fs = require('fs'), crypto = require('crypto'), { once } = require('events')
 const big = Buffer.alloc(20 << 20, 'content')
+// No two of its chunks are the same.
+const counted = Array.from({ length: 400000 }, (_, n) => n).join()
 const fresh = { ':status': 200, 'cache-control': 'max-age=600' }
 
 const routes = {
@@ -29,6 +31,10 @@ const routes = {
   '/trailers': (stream, length) => {
     stream.respond({ ...fresh, etag: '"1"', 'content-length': length }, { waitForTrailers: true })
     stream.on('wantTrailers', () => stream.sendTrailers({ sum: length })).end(big.subarray(0, Number(length)))
+  },
+  '/late-end': stream => {
+    stream.respond(fresh)
+    stream.write(counted, () => setTimeout(() => stream.end(), 100))
   },
   '/big': stream => {
     stream.respond(fresh)

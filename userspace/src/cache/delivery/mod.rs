@@ -188,6 +188,10 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             _ => {}
         }
         self.sent.add_unseen(&tap.supply, from..self.content.wanted.start);
+        if !self.content.description.version.is_validated() {
+            // It is likely to be needed, and the store may lose these bytes too.
+            self.sent.catch_up().await;
+        }
         Stop::Drained
     }
 

@@ -92,7 +92,8 @@ impl Sent {
         (hash.finalize(), hash.count())
     }
 
-    async fn catch_up(&mut self) {
+    /// Hashes what has only been noted.
+    pub async fn catch_up(&mut self) {
         let hash = self.hash.get_or_insert_default();
         for (earlier, range) in self.unhashed.drain(..) {
             let body = match earlier {

@@ -285,8 +285,12 @@ impl Incoming for Arriving {
 }
 
 pub async fn receive(body: &mut RecvStream) -> Result<Data, h2::Error> {
-    match body.data().await.transpose()? {
-        Some(bytes) => body.flow_control().release_capacity(bytes.len()).map(|()| Data::More(bytes)),
-        None => Ok(Data::End(body.trailers().await?.as_ref().map(convert::read_trailers))),
+    loop {
+        match body.data().await.transpose()? {
+            // A stream may be ended by an empty frame, which must not pass for more of its body.
+            Some(bytes) if bytes.is_empty() => {}
+            Some(bytes) => return body.flow_control().release_capacity(bytes.len()).map(|()| Data::More(bytes)),
+            None => return Ok(Data::End(body.trailers().await?.as_ref().map(convert::read_trailers))),
+        }
     }
 }

@@ -48,6 +48,5 @@ mod soak;
 mod store;
 mod talking;
 mod trust;
-mod uploads;
 mod users;
 mod wire;

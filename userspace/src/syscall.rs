@@ -96,12 +96,6 @@ pub fn prefer_local_port(socket: impl AsFd, port: u16) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, IP_LOCAL_PORT_RANGE, u32::from(port) << 16 | u32::from(port))
 }
 
-/// Lets the kernel size a socket's buffers again, after one of them has been set.
-pub fn unlock_buffers(socket: impl AsFd) -> io::Result<()> {
-    const SO_BUF_LOCK: c_int = 72;
-    set_option(socket, libc::SOL_SOCKET, SO_BUF_LOCK, 0)
-}
-
 /// How many bytes that were written to a TCP socket its other end has not acknowledged.
 pub fn unacknowledged(socket: impl AsFd) -> io::Result<usize> {
     let mut bytes: c_int = 0;

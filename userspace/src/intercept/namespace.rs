@@ -169,7 +169,6 @@ async fn accept(shared: Arc<Shared>, namespace: u64, listener: TcpListener) {
                 continue;
             }
         };
-        crate::stream::limit_program(&program);
         let sequence =
             syscall::saved_syn(&program, &mut [0; SYN_BYTES]).ok().and_then(Syn::parse).map(|syn| syn.sequence());
         match match_to_handshake(&shared, program, &Arrival { namespace, from, sequence }).await {

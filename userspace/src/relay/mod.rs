@@ -6,7 +6,6 @@ mod pipe;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::pin::pin;
-use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
@@ -17,7 +16,7 @@ use socket2::SockRef;
 use tokio::io::Interest;
 
 use crate::metrics::{Meter, Source};
-use crate::stream::{self, Backpressure, Ended, Stream, Tcp};
+use crate::stream::{self, Ended, Stream, Tcp};
 use crate::syscall::is_at_urgent_mark;
 use ending::{close, close_when_sent, reset};
 use pipe::Pipe;
@@ -76,12 +75,7 @@ async fn relay(
     meter: &Meter,
 ) {
     let is_orderly = {
-        let mut backpressure = Backpressure::new(Instant::now());
-        let count_sent = |bytes: u64| {
-            meter.add_sent(bytes);
-            backpressure.sent(bytes, &program, &server);
-        };
-        let up = pin!(pump(pipes, &program, &server, to_server, count_sent));
+        let up = pin!(pump(pipes, &program, &server, to_server, |bytes| meter.add_sent(bytes)));
         let down = pin!(pump(pipes, &server, &program, to_program, |bytes| meter.add(Source::Wan, bytes)));
         match select(up, down).await {
             Either::Left((stopped, down)) => {
@@ -130,7 +124,7 @@ enum Taken<'a> {
     End,
 }
 
-async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, mut count: impl FnMut(u64)) -> Stopped {
+async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: impl Fn(u64)) -> Stopped {
     count(first.len() as u64);
     let (mut taken, mut room) = (Taken::Copied(first), COPY_ROOM.0);
     loop {

@@ -3,7 +3,6 @@
 //! Only [`Stream::close`] ends one in good order. One that is just dropped is reset, so neither a
 //! crash nor a cancelled task can pass for the end of the data.
 
-mod backpressure;
 mod keepalive;
 mod memory;
 mod secure;
@@ -19,7 +18,6 @@ use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-pub use backpressure::{Backpressure, limit_program};
 pub use keepalive::Mirror;
 pub use memory::{Ended, Memory, Taken};
 use session::Session;

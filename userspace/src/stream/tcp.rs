@@ -13,7 +13,6 @@ use tokio::io::Interest;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::Pending;
-use super::backpressure::MIN_UNSENT;
 use super::session::Session;
 
 /// A buffer up to this size is given back while its connection is idle.
@@ -31,7 +30,6 @@ pub async fn dial(socket: TcpSocket, server: SocketAddr, class: u8, port: u16) -
     crate::syscall::exempt(&socket)?;
     options.set_tcp_nodelay(true)?;
     options.set_linger(Some(Duration::ZERO))?;
-    options.set_tcp_notsent_lowat(MIN_UNSENT)?;
     // Where the kernel cannot do this, only the port differs from what the program is shown.
     let _ = crate::syscall::prefer_local_port(&socket, port);
     socket.connect(server).await

@@ -3,7 +3,6 @@
 
 use std::io::IoSlice;
 use std::ops::ControlFlow::{Break, Continue};
-use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
 
@@ -18,7 +17,7 @@ use crate::message::framing::Framing;
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
-use crate::stream::{Backpressure, Stream};
+use crate::stream::Stream;
 
 /// How far a message got.
 #[derive(Clone, Copy, PartialEq)]
@@ -131,7 +130,6 @@ async fn send_request(
     (server, meter): (&Stream, &Meter),
 ) -> Passed {
     let mut ready = head + framing.skip(&buffer[head..]);
-    let mut backpressure = Backpressure::new(Instant::now());
     loop {
         while ready > 0 {
             let Ok(written) = server.write(&[IoSlice::new(&buffer[..ready])]).await else {
@@ -140,7 +138,6 @@ async fn send_request(
             buffer.advance(written);
             ready -= written;
             meter.add_sent(written as u64);
-            backpressure.sent(written as u64, program, server);
         }
         if server.flush().await.is_err() {
             return Passed::Refused;

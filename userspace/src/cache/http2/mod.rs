@@ -37,21 +37,17 @@ const TURN: usize = 1 << 20;
 const MOST_STREAMS: u32 = 128;
 /// How many cancelled streams are remembered. h2 ends a connection that has more than this waiting to be accepted.
 const MAX_RESET_STREAMS: usize = 4096;
-/// For what a client sends through a tunnel.
-const TUNNEL_WINDOW: u32 = 1 << 20;
-/// For what a program sends on loopback. With more, it would take an upload for sent long before that is so.
-const PROGRAM_WINDOW: u32 = 128 * 1024;
+const STREAM_WINDOW: u32 = 1 << 20;
 
 /// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let upstream = Upstream::new(dial, server).await;
     let is_tunnel = matches!(program, Stream::Memory(_));
-    let window = if is_tunnel { TUNNEL_WINDOW } else { PROGRAM_WINDOW };
     let handshake = h2::server::Builder::new()
         .max_send_buffer_size(if is_tunnel { TURN } else { TURN / 2 })
         .max_concurrent_streams(MOST_STREAMS)
-        .initial_window_size(window)
-        .initial_connection_window_size(window * MOST_STREAMS)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
         .max_header_list_size(LONGEST_HEAD)
         .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
         .max_concurrent_reset_streams(MAX_RESET_STREAMS)

@@ -23,8 +23,6 @@ use crate::stream::Stream;
 /// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.
 const STREAM_WINDOW: u32 = 8 << 20;
 const CONNECTION_WINDOW: u32 = 32 * STREAM_WINDOW;
-/// How much of an upload waits here for the link.
-const SEND_BUFFER: usize = 64 * 1024;
 /// A connection to the server that has been silent for this long is pinged, if the program's has not been.
 const PING_AFTER: Duration = Duration::from_secs(1);
 /// A program that only hits have answered for this long gets a connection to the server all the same.
@@ -61,7 +59,6 @@ impl<D: Dial> Upstream<D> {
             .initial_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(if matches!(server, Stream::Memory(_)) { TURN as u32 } else { 1 << 18 })
-            .max_send_buffer_size(if matches!(server, Stream::Memory(_)) { TURN / 2 } else { SEND_BUFFER })
             .max_header_list_size(LONGEST_HEAD)
             .max_concurrent_reset_streams(MAX_RESET_STREAMS)
             .max_local_error_reset_streams(None)

@@ -95,6 +95,38 @@ fn git_and_wget_trust_this_host_under_run() -> Result<()> {
 }
 
 #[test]
+fn a_command_is_spliced_for_a_name_that_is_listed_after_it_has_started() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let (_origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let daemon = host.daemon("https.hosts = ['origin.test']")?;
+    host.write(
+        "job",
+        "touch started; for round in 1 2; do read _ <go$round
+            for name in origin other; do curl -sSI https://$name.test/ >head; echo $? $(grep -c nearwire head); done >seen
+            mv seen seen$round
+        done",
+    )?;
+    host.sh("mkfifo go1 go2; nearwire run -- sh job >job.log 2>&1 &")?;
+    eventually("the job has started", || Ok(host.sh("test -e started").is_ok()))?;
+    let seen = |round: u32| {
+        host.sh(&format!("echo >go{round}"))?;
+        eventually("the job has fetched", || Ok(host.sh(&format!("test -e seen{round}")).is_ok()))?;
+        host.sh(&format!("cat seen{round}"))
+    };
+
+    let both = "https.hosts = ['origin.test', 'other.test']";
+    host.configure(both)?;
+    daemon.process.signal(Signal::SIGHUP)?;
+    eventually("the new name is opened", || Ok(met(host, "https://other.test")? == "Nearwire 2"))?;
+    assert_eq!(seen(1)?, "0 1\n0 0");
+
+    drop(daemon);
+    let _daemon = host.daemon(both)?;
+    assert_eq!(seen(2)?, "0 1\n0 0");
+    Ok(())
+}
+
+#[test]
 fn the_system_s_roots_change_only_when_asked() -> Result<()> {
     let lab = Lab::new(1)?;
     let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);

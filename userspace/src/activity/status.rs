@@ -31,12 +31,13 @@ const OBSTACLES: [(&str, &str); 22] = [
 ];
 
 /// Why a whole connection is left unread.
-const RELAYS: [(&str, &str); 8] = [
+const RELAYS: [(&str, &str); 9] = [
     ("client", "its client does not read it as HTTP, or is at this site"),
     ("port", "its port is in neither intercept.http_ports nor https.ports"),
     ("unchosen", "its address is left alone, or its process only shares a cgroup with a command under `run`"),
     ("not-http", "it is not HTTP that the cache can follow, or uses NTLM or Negotiate"),
     ("unlisted", "its TLS name is not in https.hosts"),
+    ("listed-later", "its TLS name was listed after its command had started"),
     ("no-name", "it is not TLS, or names no server"),
     ("rejected", "this program rejected our certificate; see `nearwire trust`"),
     ("unverified", "the server could not be verified, or wants a client certificate or another protocol"),

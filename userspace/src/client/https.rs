@@ -3,7 +3,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::{Bytes, BytesMut};
 use rustls::AlertDescription::{CloseNotify, UserCanceled};
@@ -25,7 +25,8 @@ pub struct Https<'a> {
     pub way: &'a Way,
     pub flow: &'a Flow,
     pub server: Option<Stream>,
-    pub is_under_run: bool,
+    /// When the command started, if the program is under `run`.
+    pub run_started: Option<SystemTime>,
 }
 
 impl Https<'_> {
@@ -39,9 +40,15 @@ impl Https<'_> {
         };
         let name = hello.as_ref().map(|hello| hello.name.clone());
         let mut why = if name.is_some() { "unlisted" } else { "no-name" };
-        if let Some(hello) = hello.filter(|hello| self.tls.hosts.contains(&hello.name)) {
+        let mut listed = hello.filter(|hello| self.tls.hosts.contains(&hello.name));
+        if let Some(started) = self.run_started
+            && listed.take_if(|hello| !self.tls.listing.covers(&hello.name, started)).is_some()
+        {
+            why = "listed-later";
+        }
+        if let Some(hello) = listed {
             let (process, uid) = self.way.dialer.program();
-            let who = Program::of(process, uid, self.is_under_run, hello.fingerprint());
+            let who = Program::of(process, uid, self.run_started.is_some(), hello.fingerprint());
             why = if self.tls.programs.is_spliced(&who) { "rejected" } else { "unverified" };
             if let Some(ended) = self.open(&program, hello, who).await {
                 return ended;

@@ -121,14 +121,14 @@ impl Client {
     }
 
     async fn serve(&self, Flow { program, server, dialer, slot: _slot }: Flow) {
-        let is_under_run = self.meters.of_run(dialer.cgroup).is_some();
+        let run_started = self.meters.start_of_run(dialer.cgroup);
         let (party, (mut way, tls)) = (Party::program(dialer.program(), dialer.address()), self.way(dialer));
         let flow = self.activity.open(party, &way.meter);
         flow.set_tunnelled(matches!(server, Some(Stream::Memory(_))));
         way.flow = Some(flow.0.clone());
         let (program, ending) = match (server, tls) {
             (server, Some(tls)) => {
-                let https = Https { tls, cache: &self.cache, way: &way, flow: &flow, server, is_under_run };
+                let https = Https { tls, cache: &self.cache, way: &way, flow: &flow, server, run_started };
                 Box::pin(https.serve(program)).await
             }
             (server, None) if !way.dialer.is_chosen() => {

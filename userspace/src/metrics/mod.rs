@@ -6,7 +6,7 @@ mod origins;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -159,7 +159,13 @@ impl Meter {
 #[derive(Clone)]
 pub struct Meters {
     pub whole: Arc<Meter>,
-    pub parts: Arc<RwLock<HashMap<u64, Arc<Meter>>>>,
+    pub parts: Arc<RwLock<HashMap<u64, RunMeter>>>,
+}
+
+/// The meter of one command under `run`.
+pub struct RunMeter {
+    pub meter: Arc<Meter>,
+    pub started: SystemTime,
 }
 
 impl Meters {
@@ -168,7 +174,11 @@ impl Meters {
     }
 
     pub fn of_run(&self, cgroup: u64) -> Option<Arc<Meter>> {
-        self.parts.read().get(&cgroup).cloned()
+        self.parts.read().get(&cgroup).map(|run| run.meter.clone())
+    }
+
+    pub fn start_of_run(&self, cgroup: u64) -> Option<SystemTime> {
+        self.parts.read().get(&cgroup).map(|run| run.started)
     }
 }
 

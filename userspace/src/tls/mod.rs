@@ -4,15 +4,18 @@
 
 mod authority;
 mod hello;
+mod listing;
 mod programs;
 mod system;
 mod verifier;
 
 use std::io;
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 pub use authority::{Authority, CERTIFICATE};
 pub use hello::{Hello, Protocol, read_hello};
+use listing::{LISTING, Listing};
 pub use programs::{Program, Programs, Spliced};
 pub use system::SystemRoots;
 pub use verifier::{Verdict, Verifier};
@@ -38,6 +41,7 @@ pub enum TlsError {
 pub struct Tls {
     pub hosts: Hosts,
     pub authority: Authority,
+    pub listing: Listing,
     pub verifier: Verifier,
     pub programs: std::sync::Arc<Programs>,
 }
@@ -55,13 +59,19 @@ impl Tls {
         let published = config.runtime_dir.join(CERTIFICATE);
         if config.https.hosts.0.is_empty() {
             let _ = std::fs::remove_file(published);
+            let _ = std::fs::remove_file(config.runtime_dir.join(LISTING));
             return Ok(None);
         }
         let verifier = Verifier::new(&config.https.extra_roots, config.intercept.trust_recent.0)?;
         let authority = Authority::open(config)?;
-        replace_file(&published, authority.pem.as_bytes(), 0o644)
-            .map_err(|cause| TlsError::Folder(config.runtime_dir.clone(), cause))?;
-        Ok(Some(Self { hosts: config.https.hosts.clone(), authority, verifier, programs: Default::default() }))
+        let unusable = |cause: io::Error| TlsError::Folder(config.runtime_dir.clone(), cause);
+        let was_published = std::fs::read_to_string(&published).is_ok_and(|pem| pem == authority.pem);
+        let has_no_record = !config.runtime_dir.join(LISTING).exists();
+        replace_file(&published, authority.pem.as_bytes(), 0o644).map_err(unusable)?;
+        // An older daemon keeps no record, and its commands may go on with the certificate that it gave them.
+        let since = if was_published && has_no_record { SystemTime::UNIX_EPOCH } else { SystemTime::now() };
+        let listing = Listing::update(&config.runtime_dir, &config.https.hosts, since).map_err(unusable)?;
+        Ok(Some(Self { hosts: config.https.hosts.clone(), authority, listing, verifier, programs: Default::default() }))
     }
 }
 

@@ -9,16 +9,18 @@ mod shared;
 
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::io::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 use std::{fs, io};
 
 use parking_lot::Mutex;
 
 use crate::intercept::{Attachment, Hierarchy, Interceptor, Process, RUN_PREFIX, Trees};
-use crate::metrics::{Meters, Traffic};
+use crate::metrics::{Meters, RunMeter, Traffic};
 use shared::SharedCgroups;
 
 const RECORDS: &str = "runs";
@@ -132,7 +134,10 @@ impl Runs {
         let folder = cgroups.folder(&cgroup);
         let enrolled = (|| {
             fs::create_dir_all(self.runtime_dir.join(RECORDS))?;
-            fs::write(self.record(&cgroup), cgroup.as_os_str().as_bytes())?;
+            let mut record = fs::File::create(self.record(&cgroup))?;
+            record.write_all(cgroup.as_os_str().as_bytes())?;
+            // This is when the command started. The kernel's own time for a file may be some milliseconds behind.
+            record.set_modified(SystemTime::now())?;
             if let Some(process) = staying {
                 return self.share(&mut state, &cgroup, caller.uid, process, cgroups, interceptor);
             }
@@ -186,7 +191,9 @@ impl Runs {
     }
 
     fn add(&self, state: &mut State, name: &Path, run: Run) {
-        self.meters.parts.write().insert(run.id, self.meters.whole.part().into());
+        let recorded = self.record(name).metadata().and_then(|record| record.modified());
+        let started = recorded.unwrap_or_else(|_| SystemTime::now());
+        self.meters.parts.write().insert(run.id, RunMeter { meter: self.meters.whole.part().into(), started });
         state.by_cgroup.insert(name.to_owned(), run);
     }
 

@@ -161,6 +161,8 @@ impl Event {
     pub const ENDED: u32 = 3;
     /// A redirected socket's keepalive settings have changed.
     pub const KEEPALIVE: u32 = 4;
+    /// A redirected socket wakes its reader only for more than a TLS record.
+    pub const LOW_WATER_MARK: u32 = 5;
 }
 
 /// The indices of `DIRECT`, which counts chosen connections that went direct all the same.

@@ -72,7 +72,7 @@ struct Secure {
 impl Way {
     async fn reach(&self) -> io::Result<(Stream, Protocol)> {
         let socket = if self.server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        let server = Stream::from(stream::dial(socket, self.server, self.class, 0).await?);
+        let server = Stream::to_server(stream::dial(socket, self.server, self.class, 0).await?);
         self.mirror.follow(&server);
         let Some(Secure { verifier, name, offer, protocol }) = &self.tls else {
             return Ok((server, Protocol::Unnamed));

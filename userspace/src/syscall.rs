@@ -96,12 +96,39 @@ pub fn prefer_local_port(socket: impl AsFd, port: u16) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, IP_LOCAL_PORT_RANGE, u32::from(port) << 16 | u32::from(port))
 }
 
+/// Lets the kernel size a socket's buffers again, after one of them has been set.
+pub fn unlock_buffers(socket: impl AsFd) -> io::Result<()> {
+    const SO_BUF_LOCK: c_int = 72;
+    set_option(socket, libc::SOL_SOCKET, SO_BUF_LOCK, 0)
+}
+
 /// How many bytes that were written to a TCP socket its other end has not acknowledged.
 pub fn unacknowledged(socket: impl AsFd) -> io::Result<usize> {
     let mut bytes: c_int = 0;
     // SAFETY: `TIOCOUTQ` writes one `int`.
     Errno::result(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &mut bytes) })?;
     Ok(bytes as usize)
+}
+
+/// How many bytes that were written to a TCP socket have not been sent.
+pub fn unsent(socket: impl AsFd) -> io::Result<usize> {
+    let mut bytes: c_int = 0;
+    // SAFETY: `SIOCOUTQNSD` writes one `int`.
+    Errno::result(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::SIOCOUTQNSD as _, &mut bytes) })?;
+    Ok(bytes as usize)
+}
+
+/// The smoothed round trip of a TCP socket.
+pub fn round_trip(socket: impl AsFd) -> io::Result<std::time::Duration> {
+    // `tcpi_rtt` is in microseconds, 68 bytes into `tcp_info`.
+    let mut info = [0_u32; 18];
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    let socket = socket.as_fd().as_raw_fd();
+    // SAFETY: the kernel writes no more than `length` bytes to `info`.
+    Errno::result(unsafe {
+        libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &mut length)
+    })?;
+    Ok(std::time::Duration::from_micros(info[17].into()))
 }
 
 /// The user namespace that owns a namespace.

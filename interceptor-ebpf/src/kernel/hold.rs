@@ -6,7 +6,7 @@ use aya_ebpf::bindings::{
     BPF_TCP_SYN_SENT,
 };
 use aya_ebpf::helpers::{
-    bpf_get_socket_cookie, bpf_getsockopt, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes,
+    bpf_get_socket_cookie, bpf_getsockopt, bpf_setsockopt, bpf_sk_fullsock, bpf_skb_cgroup_id, bpf_skb_load_bytes,
 };
 use aya_ebpf::programs::{SkBuffContext, SockOpsContext};
 use nearwire_ebpf::{Event, Keepalive, RING_BYTES, SYN_BYTES};
@@ -110,20 +110,53 @@ pub fn follow_socket(ctx: &SockOpsContext) -> Option<()> {
                 note.source = source;
                 let _ = SOURCES.remove(cookie);
             }
+            limit_unsent(ctx);
             return subscribe(BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
         }
         BPF_SOCK_OPS_HDR_OPT_LEN_CB => {
             let keepalive = keepalive(ctx);
+            let low_water_mark = if note.low_water_mark == 0 { high_low_water_mark(ctx) } else { 0 };
+            let is_news = keepalive != note.keepalive || low_water_mark != 0;
             // While the ring is busy, a later packet tells of it.
-            if keepalive == note.keepalive || maps::ring_bytes(BPF_RB_AVAIL_DATA) > RING_BYTES as u64 / 4 {
+            if !is_news || maps::ring_bytes(BPF_RB_AVAIL_DATA) > RING_BYTES as u64 / 4 {
                 return None;
             }
-            note.keepalive = keepalive;
-            Event::KEEPALIVE
+            if low_water_mark == 0 {
+                note.keepalive = keepalive;
+                Event::KEEPALIVE
+            } else {
+                note.low_water_mark = low_water_mark;
+                Event::LOW_WATER_MARK
+            }
         }
         _ => Event::ENDED,
     };
     report(kind, note, load!(ops, local_port), cookie, |_| {})
+}
+
+/// On loopback, a socket would take megabytes from its writer at once, however slow the way to the server is.
+#[inline(always)]
+fn limit_unsent(ctx: &SockOpsContext) {
+    const TCP_NOTSENT_LOWAT: (i32, i32) = (6, 25);
+    const MAX_UNSENT: u32 = 64 * 1024;
+    let mut limit: u32 = 0;
+    read_option(ctx, TCP_NOTSENT_LOWAT, &mut limit);
+    if limit == 0 {
+        limit = MAX_UNSENT;
+        let (level, name) = TCP_NOTSENT_LOWAT;
+        // SAFETY: the helper takes the program's context, and reads the four bytes of `limit`.
+        unsafe { bpf_setsockopt(ctx.ops.cast(), level, name, core::ptr::from_mut(&mut limit).cast(), 4) };
+    }
+}
+
+/// The socket's `SO_RCVLOWAT` if that is more than a TLS record, and else 0. Kernels before 6.1 do not give it.
+#[inline(always)]
+fn high_low_water_mark(ctx: &SockOpsContext) -> u32 {
+    const SO_RCVLOWAT: (i32, i32) = (1, 18);
+    const TLS_RECORD: u32 = 17 * 1024;
+    let mut mark: u32 = 0;
+    read_option(ctx, SO_RCVLOWAT, &mut mark);
+    if mark > TLS_RECORD { mark } else { 0 }
 }
 
 /// Kernels before 6.1 give none of these options, and all read as 0.

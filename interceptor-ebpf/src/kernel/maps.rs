@@ -25,6 +25,8 @@ pub struct Note {
     /// As in [`Event`]. While it is set, the socket is bound to the loopback address.
     pub newcomer: u32,
     pub process: u32,
+    /// Not 0 once the daemon has been told of a high `SO_RCVLOWAT`.
+    pub low_water_mark: u32,
 }
 
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;

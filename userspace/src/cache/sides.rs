@@ -81,6 +81,34 @@ pub enum Opening<'a> {
     },
 }
 
+/// Where the body of a response to a program comes from.
+#[derive(Clone, Copy)]
+pub enum Progress {
+    Stored,
+    /// The server sends it as the program reads. With the bytes that are left, if that is known.
+    Forwarded(Option<u64>),
+}
+
+impl Progress {
+    pub fn new(status: &CacheStatus, length: Option<u64>) -> Self {
+        if status.forwarded.is_some() && !status.confirmed { Self::Forwarded(length) } else { Self::Stored }
+    }
+
+    pub fn after(self, given: u64) -> Self {
+        match self {
+            Self::Forwarded(Some(left)) => Self::Forwarded(Some(left.saturating_sub(given))),
+            same => same,
+        }
+    }
+
+    /// Returns when `program`, which has just been `given` bytes, is ready for more.
+    pub async fn pace(self, program: &Stream, given: u64) {
+        if let Self::Forwarded(left) = self {
+            program.pace(given, left).await;
+        }
+    }
+}
+
 /// The `Age` field for so many milliseconds.
 pub fn age_field(age: u64) -> (&'static str, String) {
     ("Age", (age / 1000).to_string())

@@ -30,7 +30,7 @@ pub struct Dialer {
     class: u8,
     mirror: Arc<Mirror>,
     /// Keeps the mirror listed.
-    _listed: Option<Arc<Listed>>,
+    pub(super) listed: Option<Arc<Listed>>,
 }
 
 impl Interceptor {
@@ -51,7 +51,7 @@ impl Interceptor {
             local_port: 0,
             class: 0,
             mirror,
-            _listed: None,
+            listed: None,
         })
     }
 }
@@ -76,13 +76,13 @@ impl Dialer {
             local_port,
             class,
             mirror: listed.mirror.clone(),
-            _listed: Some(listed),
+            listed: Some(listed),
         }
     }
 
     /// For connections that are not the program's own, and have its rights.
     pub fn detached(&self) -> Self {
-        Self { local_port: 0, class: 0, _listed: None, mirror: Arc::default(), ..self.clone() }
+        Self { local_port: 0, class: 0, listed: None, mirror: Arc::default(), ..self.clone() }
     }
 
     /// The server that the program asked for.
@@ -131,7 +131,7 @@ impl Dialer {
     async fn dial_from(&self, port: u16) -> io::Result<Stream> {
         let server = self.address();
         let socket = self.as_program(if server.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })?;
-        stream::dial(socket, server, self.class, port).await.map(Stream::from)
+        stream::dial(socket, server, self.class, port).await.map(Stream::to_server)
     }
 
     /// Firewall and routing rules know a socket by the ids that its thread had when it was made.

@@ -17,6 +17,7 @@ use super::dial::Dialer;
 use super::kernel::from_kernel;
 use super::packet::{Refusal, Syn};
 use super::slots::Slot;
+use super::unread::Redirected;
 use super::{EVENT_BYTES, Flow, Shared, containers};
 use crate::ebpf::{Event, RING_BYTES};
 use crate::stream::Stream;
@@ -89,6 +90,9 @@ impl Handshakes {
         if event.kind == Event::KEEPALIVE {
             return shared.mirrors.update(event.socket, event.keepalive);
         }
+        if event.kind == Event::LOW_WATER_MARK {
+            return shared.mirrors.note_low_water_mark(event.socket);
+        }
         let ipv4 = from_kernel(event.destination.address).is_ipv4();
         let name = Name { namespace: event.destination.namespace, ipv4, port: event.local_port as u16, sequence: 0 };
         if event.kind == Event::ENDED {
@@ -147,8 +151,13 @@ impl Handshakes {
         let Handshake { dialer, slot, stage: Stage::Released { server, .. }, .. } = self.open.remove(&name)? else {
             return None;
         };
-
-        Some(Flow { program: program.into(), server, dialer, slot })
+        let socket = Redirected {
+            namespace: dialer.namespace.clone(),
+            listed: dialer.listed.clone()?,
+            program: arrival.from,
+            listener: program.local_addr().ok()?,
+        };
+        Some(Flow { program: Stream::from_program(program, Box::new(socket)), server, dialer, slot })
     }
 
     pub fn expire(&mut self) {

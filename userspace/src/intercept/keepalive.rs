@@ -1,6 +1,7 @@
-//! Finds the flow that the kernel's word of a keepalive setting is about.
+//! Finds the flow that the kernel's word of a keepalive setting, or of a low-water mark, is about.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -17,18 +18,38 @@ pub struct Listed {
     all: Arc<Mirrors>,
     cookie: u64,
     pub mirror: Arc<Mirror>,
+    has_low_water_mark: AtomicBool,
+}
+
+impl Listed {
+    /// Whether the program has asked to be woken only when many bytes have come.
+    pub fn has_low_water_mark(&self) -> bool {
+        self.has_low_water_mark.load(Relaxed)
+    }
 }
 
 impl Mirrors {
     pub fn open(self: &Arc<Self>, cookie: u64) -> Arc<Listed> {
-        let listed = Arc::new(Listed { all: self.clone(), cookie, mirror: Arc::default() });
+        let listed =
+            Arc::new(Listed { all: self.clone(), cookie, mirror: Arc::default(), has_low_water_mark: false.into() });
         self.0.lock().insert(cookie, Arc::downgrade(&listed));
         listed
     }
 
     pub fn update(&self, cookie: u64, settings: Keepalive) {
-        let listed = self.0.lock().get(&cookie).and_then(Weak::upgrade);
-        listed.inspect(|listed| listed.mirror.set(settings));
+        if let Some(listed) = self.find(cookie) {
+            listed.mirror.set(settings);
+        }
+    }
+
+    pub fn note_low_water_mark(&self, cookie: u64) {
+        if let Some(listed) = self.find(cookie) {
+            listed.has_low_water_mark.store(true, Relaxed);
+        }
+    }
+
+    fn find(&self, cookie: u64) -> Option<Arc<Listed>> {
+        self.0.lock().get(&cookie).and_then(Weak::upgrade)
     }
 }
 

@@ -23,6 +23,7 @@ mod packet;
 mod routes;
 mod slots;
 mod trees;
+mod unread;
 
 use std::collections::HashMap;
 use std::io;

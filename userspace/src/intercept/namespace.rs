@@ -18,6 +18,7 @@ use super::containers::Occupant;
 use super::hold::Arrival;
 use super::packet::Syn;
 use super::routes::Routes;
+use super::unread::Diagnostics;
 use super::{Flow, Shared};
 use crate::ebpf::SYN_BYTES;
 use crate::syscall;
@@ -34,6 +35,7 @@ pub struct Namespace {
     doors: Option<(File, File)>,
     raw4: Socket,
     raw6: Option<Socket>,
+    pub diagnostics: Option<Mutex<Diagnostics>>,
     choices: Mutex<Choices>,
 }
 
@@ -52,7 +54,16 @@ impl Namespace {
         let raw =
             |domain: Domain| Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)));
         let (raw4, raw6) = through(doors.as_ref(), || Ok((raw(Domain::IPV4)?, raw(Domain::IPV6).ok())))?;
-        Ok(Self { cookie: syscall::namespace_cookie(&raw4)?, is_trusted, doors, raw4, raw6, choices: Mutex::default() })
+        let diagnostics = through(doors.as_ref(), Diagnostics::open).ok().map(Mutex::new);
+        Ok(Self {
+            cookie: syscall::namespace_cookie(&raw4)?,
+            is_trusted,
+            doors,
+            raw4,
+            raw6,
+            diagnostics,
+            choices: Mutex::default(),
+        })
     }
 
     pub fn is_container(&self) -> bool {

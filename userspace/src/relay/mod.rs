@@ -124,10 +124,21 @@ enum Taken<'a> {
     End,
 }
 
+impl Taken<'_> {
+    fn len(&self) -> u64 {
+        match self {
+            Self::Spliced(pipe) => pipe.held() as u64,
+            Self::Copied(bytes) => bytes.len() as u64,
+            Self::Urgent(_) | Self::End => 0,
+        }
+    }
+}
+
 async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: impl Fn(u64)) -> Stopped {
     count(first.len() as u64);
     let (mut taken, mut room) = (Taken::Copied(first), COPY_ROOM.0);
     loop {
+        let length = taken.len();
         let written = match (taken, to.bare()) {
             (Taken::End, _) => return Stopped::Ended,
             (Taken::Copied(bytes), _) => {
@@ -137,6 +148,7 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: im
             (Taken::Urgent(byte), _) => to.send_urgent(byte).await,
             (Taken::Spliced(mut pipe), Some(to)) => loop {
                 let emptied = to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket())).await;
+                let emptied = emptied.map(|given| to.add_written(given));
                 if emptied.is_err() || pipe.held() == 0 {
                     break emptied;
                 }
@@ -146,27 +158,28 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: im
         if written.is_err() {
             return Stopped::ReceiverReset;
         }
+        // A tunnel has a window of its own.
+        if !matches!(from, Stream::Memory(_)) {
+            to.pace(length, None).await;
+        }
+        let batch = from.batch_for(to);
         let next = match from.bare() {
             Some(from) => {
-                from.socket().async_io(Interest::READABLE, || take(to.bare().and(Some(pipes)), from, room)).await
+                from.socket().async_io(Interest::READABLE, || take(to.bare().and(Some(pipes)), from, batch, room)).await
             }
-            None => copy(from).await,
+            None => copy(from, batch).await,
         };
         taken = match next {
             Ok(taken) => taken,
             Err(_) => return Stopped::SenderReset,
         };
-        match &taken {
-            Taken::Spliced(pipe) => count(pipe.held() as u64),
-            Taken::Copied(bytes) => count(bytes.len() as u64),
-            Taken::Urgent(_) | Taken::End => {}
-        }
+        count(taken.len());
     }
 }
 
-async fn copy(from: &Stream) -> io::Result<Taken<'static>> {
+async fn copy(from: &Stream, batch: usize) -> io::Result<Taken<'static>> {
     if let Stream::Memory(memory) = from {
-        return match memory.take(usize::MAX).await {
+        return match memory.take(batch).await {
             stream::Taken::Bytes(bytes) => Ok(Taken::Copied(bytes)),
             stream::Taken::Urgent(byte) => Ok(Taken::Urgent(byte)),
             stream::Taken::End(Ended::Reset) => Err(io::ErrorKind::ConnectionReset.into()),
@@ -174,13 +187,19 @@ async fn copy(from: &Stream) -> io::Result<Taken<'static>> {
         };
     }
     let mut bytes = BytesMut::new();
-    Ok(if from.read(&mut bytes, COPY_ROOM.1).await? == 0 { Taken::End } else { Taken::Copied(bytes.freeze()) })
+    Ok(if from.read(&mut bytes, batch.min(COPY_ROOM.1)).await? == 0 {
+        Taken::End
+    } else {
+        Taken::Copied(bytes.freeze())
+    })
 }
 
-fn take<'a>(pipes: Option<&'a Pipes>, from: &Tcp, room: usize) -> io::Result<Taken<'a>> {
+/// Takes up to `batch` bytes, and no more than `room` if they must be copied.
+fn take<'a>(pipes: Option<&'a Pipes>, from: &Tcp, batch: usize, room: usize) -> io::Result<Taken<'a>> {
     let socket = SockRef::from(from.socket());
     // Without a pipe, bytes are copied.
-    let spliced = pipes.and_then(|pipes| pipes.take().ok()).map(|mut pipe| pipe.fill(from.socket()).map(|()| pipe));
+    let spliced =
+        pipes.and_then(|pipes| pipes.take().ok()).map(|mut pipe| pipe.fill(from.socket(), batch).map(|()| pipe));
     let nothing = match spliced {
         Some(Ok(pipe)) if pipe.held() > 0 => return Ok(Taken::Spliced(pipe)),
         Some(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
@@ -199,7 +218,7 @@ fn take<'a>(pipes: Option<&'a Pipes>, from: &Tcp, room: usize) -> io::Result<Tak
     } else if let Some(nothing) = nothing {
         return nothing.map(|_| Taken::End);
     }
-    let mut bytes = BytesMut::zeroed(room);
+    let mut bytes = BytesMut::zeroed(room.min(batch));
     let read = io::Read::read(&mut &*socket, &mut bytes)?;
     bytes.truncate(read);
     Ok(if read == 0 { Taken::End } else { Taken::Copied(bytes.freeze()) })

@@ -56,18 +56,19 @@ impl Pipe<'_> {
         self.held
     }
 
-    /// Takes what `socket` has received. The pipe must be empty.
-    pub fn fill(&mut self, socket: impl AsFd) -> io::Result<()> {
+    /// Takes up to `most` bytes that `socket` has received. The pipe must be empty.
+    pub fn fill(&mut self, socket: impl AsFd, most: usize) -> io::Result<()> {
         let (_, inlet) = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
-        self.held = splice(socket, None, inlet, None, CAPACITY, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+        self.held = splice(socket, None, inlet, None, most.min(CAPACITY), SpliceFFlags::SPLICE_F_NONBLOCK)?;
         Ok(())
     }
 
-    /// Gives `socket` as much as it takes.
-    pub fn empty(&mut self, socket: impl AsFd) -> io::Result<()> {
+    /// Gives `socket` as much as it takes, and returns how much that was.
+    pub fn empty(&mut self, socket: impl AsFd) -> io::Result<usize> {
         let (outlet, _) = self.ends.as_ref().ok_or(io::ErrorKind::BrokenPipe)?;
-        self.held -= splice(outlet, None, socket, None, self.held, SpliceFFlags::SPLICE_F_NONBLOCK)?;
-        Ok(())
+        let given = splice(outlet, None, socket, None, self.held, SpliceFFlags::SPLICE_F_NONBLOCK)?;
+        self.held -= given;
+        Ok(given)
     }
 }
 

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
@@ -16,9 +16,12 @@ use serde::{Deserialize, Serialize};
 use tokio::io::ReadBuf;
 
 use super::Pending;
+use super::backpressure::Backpressure;
 
 /// How many bytes may wait for their reader.
 const CAPACITY: usize = 512 * 1024;
+/// What is read at once is compressed at once, and less would compress badly.
+const MIN_PACED_CAPACITY: usize = 64 * 1024;
 const MOST_URGENT: usize = 64;
 /// An end that has closed passes for one that has half-closed for this long, as an orphaned socket does.
 const ORPHAN_LASTS: Duration = Duration::from_secs(60);
@@ -59,14 +62,30 @@ struct Side {
     ended: Option<Ended>,
     hearing: Hearing,
     closes: bool,
-    /// In place of [`CAPACITY`].
-    narrowed: Option<usize>,
+    capacity: Capacity,
     waiting: Vec<Waker>,
 }
 
+#[derive(Default)]
+enum Capacity {
+    #[default]
+    Full,
+    Fixed(usize),
+    /// What its reader takes in a moment.
+    Paced(Backpressure),
+}
+
 impl Side {
+    fn backlog(&self) -> usize {
+        match &self.capacity {
+            Capacity::Full => CAPACITY,
+            Capacity::Fixed(capacity) => *capacity,
+            Capacity::Paced(backpressure) => backpressure.limit().max(MIN_PACED_CAPACITY),
+        }
+    }
+
     fn room(&self) -> usize {
-        self.narrowed.unwrap_or(CAPACITY).saturating_sub(self.bytes.len())
+        self.backlog().min(CAPACITY).saturating_sub(self.bytes.len())
     }
 
     fn is_full(&self) -> bool {
@@ -116,7 +135,16 @@ impl Memory {
 
     /// Has the other end wait once this many bytes do.
     pub fn narrow(&self, capacity: usize) {
-        self.0.with(|ours, _| ours.narrowed = Some(capacity));
+        self.0.with(|ours, _| ours.capacity = Capacity::Fixed(capacity));
+    }
+
+    /// Has the other end wait once as many bytes do as we take in a moment.
+    pub fn pace(&self) {
+        self.0.with(|ours, _| ours.capacity = Capacity::Paced(Backpressure::new(Instant::now())));
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.0.with(|_, other| other.backlog())
     }
 
     pub fn source(&self) -> Option<IpAddr> {
@@ -143,6 +171,9 @@ impl Memory {
                 other.wake();
             }
             ours.taken += len as u64;
+            if let Capacity::Paced(backpressure) = &mut ours.capacity {
+                backpressure.add(len, Instant::now());
+            }
             match len {
                 0 => ours.urgent.pop_front().map(|(_, byte)| Taken::Urgent(byte)).or(ours.ended.map(Taken::End)),
                 // The buffer goes with the last bytes, so an idle connection has none.

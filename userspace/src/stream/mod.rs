@@ -3,8 +3,11 @@
 //! Only [`Stream::close`] ends one in good order. One that is just dropped is reset, so neither a
 //! crash nor a cancelled task can pass for the end of the data.
 
+mod backpressure;
+mod buffers;
 mod keepalive;
 mod memory;
+mod pacing;
 mod secure;
 mod session;
 mod tcp;
@@ -13,13 +16,17 @@ use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
+use buffers::Buffers;
 pub use keepalive::Mirror;
 pub use memory::{Ended, Memory, Taken};
+use pacing::Pacing;
+pub use pacing::ProgramSocket;
 use session::Session;
 pub use tcp::{Tcp, dial};
 
@@ -38,12 +45,6 @@ pub enum Stream {
     Memory(Memory),
 }
 
-impl From<TcpStream> for Stream {
-    fn from(socket: TcpStream) -> Self {
-        Self::Tcp(socket.into())
-    }
-}
-
 macro_rules! either {
     ($stream:expr, $kind:ident => $doing:expr) => {
         match $stream {
@@ -54,6 +55,15 @@ macro_rules! either {
 }
 
 impl Stream {
+    pub fn to_server(socket: TcpStream) -> Self {
+        Self::Tcp(Tcp::new(Buffers::of_server(&socket), socket))
+    }
+
+    pub fn from_program(socket: TcpStream, other_end: Box<dyn ProgramSocket>) -> Self {
+        let pacing = Some(Pacing::new(other_end).into());
+        Self::Tcp(Tcp { pacing, ..Tcp::new(Buffers::of_program(&socket), socket) })
+    }
+
     fn tcp(&self) -> Option<&Tcp> {
         if let Self::Tcp(tcp) = self { Some(tcp) } else { None }
     }
@@ -81,6 +91,25 @@ impl Stream {
     /// the end of the stream.
     pub async fn read(&self, buffer: &mut BytesMut, room: usize) -> io::Result<usize> {
         either!(self, kind => kind.read(buffer, room).await)
+    }
+
+    /// How much to read at once, if it is to be written to `sink`: what that takes in a moment.
+    pub fn batch_for(&self, sink: &Self) -> usize {
+        let backlog = either!(sink, kind => kind.backlog());
+        if let Self::Tcp(tcp) = self {
+            tcp.buffers.lock().follow(tcp.socket(), backlog);
+        }
+        backlog
+    }
+
+    /// The kernel's estimate of the round trip to the other end.
+    pub fn round_trip(&self) -> Option<Duration> {
+        crate::syscall::round_trip(self.tcp()?.socket()).ok()
+    }
+
+    /// The size that the kernel has given the socket's receive buffer.
+    pub fn receive_buffer(&self) -> Option<usize> {
+        socket2::SockRef::from(self.tcp()?.socket()).recv_buffer_size().ok()
     }
 
     /// Returns when the other end has sent something or has closed. Nothing is taken, not even an error.

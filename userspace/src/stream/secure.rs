@@ -13,8 +13,7 @@ use super::session::Session;
 
 impl Tcp {
     pub async fn secured(&self, connection: impl Into<rustls::Connection>) -> io::Result<Self> {
-        let stream =
-            Self { socket: self.socket.clone(), tls: Some(Arc::new(Mutex::new(Session::new(connection.into())))) };
+        let stream = Self { tls: Some(Arc::new(Mutex::new(Session::new(connection.into())))), ..self.clone() };
         loop {
             stream.flush().await?;
             if stream.session(|session| !session.connection.is_handshaking()) == Some(true) {
@@ -86,7 +85,9 @@ impl Tcp {
     }
 
     pub(super) fn poll_write(&self, context: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        self.poll(Interest::WRITABLE, context, |session, socket| session.write(socket, parts))
+        let backlog = self.backlog();
+        let written = self.poll(Interest::WRITABLE, context, |session, socket| session.write(socket, parts, backlog));
+        Poll::Ready(ready!(written).inspect(|written| self.add_written(*written)))
     }
 
     pub(super) fn poll_flush(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -5,8 +5,8 @@ use std::io::{self, BufRead, ErrorKind, IoSlice, Read, Write};
 use bytes::BytesMut;
 use tokio::net::TcpStream;
 
-/// How much is encrypted ahead of the socket.
-const WRITE_AHEAD: usize = 256 * 1024;
+/// The most that is encrypted ahead of the socket.
+const MAX_WRITE_AHEAD: usize = 256 * 1024;
 
 pub struct Session {
     pub connection: rustls::Connection,
@@ -43,8 +43,7 @@ impl Write for Socket<'_> {
 }
 
 impl Session {
-    pub fn new(mut connection: rustls::Connection) -> Self {
-        connection.set_buffer_limit(Some(WRITE_AHEAD));
+    pub fn new(connection: rustls::Connection) -> Self {
         Self { connection, has_ended: false, was_cut: false, deferred: None, on_data: None }
     }
 
@@ -101,9 +100,10 @@ impl Session {
         Ok(read)
     }
 
-    /// Takes some of `parts` once all that came before has gone out.
-    pub fn write(&mut self, socket: &TcpStream, parts: &[IoSlice<'_>]) -> io::Result<usize> {
+    /// Takes up to `backlog` bytes of `parts` once all that came before has gone out.
+    pub fn write(&mut self, socket: &TcpStream, parts: &[IoSlice<'_>], backlog: usize) -> io::Result<usize> {
         self.flush(socket)?;
+        self.connection.set_buffer_limit(Some(backlog.min(MAX_WRITE_AHEAD)));
         let taken = self.connection.writer().write_vectored(parts)?;
         match self.flush(socket) {
             Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),

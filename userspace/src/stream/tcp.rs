@@ -13,6 +13,8 @@ use tokio::io::Interest;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::Pending;
+use super::buffers::Buffers;
+use super::pacing::Pacing;
 use super::session::Session;
 
 /// A buffer up to this size is given back while its connection is idle.
@@ -38,16 +40,26 @@ pub async fn dial(socket: TcpSocket, server: SocketAddr, class: u8, port: u16) -
 #[derive(Clone)]
 pub struct Tcp {
     pub(super) socket: Arc<TcpStream>,
+    pub(super) buffers: Arc<Mutex<Buffers>>,
+    /// Only for a program.
+    pub(super) pacing: Option<Arc<Pacing>>,
     pub(super) tls: Option<Arc<Mutex<Session>>>,
 }
 
-impl From<TcpStream> for Tcp {
-    fn from(socket: TcpStream) -> Self {
-        Self { socket: Arc::new(socket), tls: None }
-    }
-}
-
 impl Tcp {
+    pub(super) fn new(buffers: Buffers, socket: TcpStream) -> Self {
+        Self { socket: Arc::new(socket), buffers: Arc::new(buffers.into()), pacing: None, tls: None }
+    }
+
+    pub(super) fn backlog(&self) -> usize {
+        self.buffers.lock().backlog()
+    }
+
+    /// Counts bytes that the socket has taken. Only one who writes to it directly has to call this.
+    pub fn add_written(&self, bytes: usize) {
+        self.buffers.lock().add_written(&self.socket, bytes);
+    }
+
     pub fn socket(&self) -> &TcpStream {
         &self.socket
     }
@@ -93,10 +105,14 @@ impl Tcp {
     }
 
     pub async fn write(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
-        if self.is_tls() {
-            return self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts)).await;
-        }
-        self.socket.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await
+        let written = if self.is_tls() {
+            let backlog = self.backlog();
+            self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts, backlog)).await?
+        } else {
+            self.socket.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await?
+        };
+        self.add_written(written);
+        Ok(written)
     }
 
     pub async fn flush(&self) -> io::Result<()> {
@@ -116,7 +132,7 @@ impl Tcp {
                 Err(nix::errno::Errno::EIO) => Ok(0),
                 sent => Ok(sent? as u64),
             };
-        self.socket.async_io(Interest::WRITABLE, send).await
+        self.socket.async_io(Interest::WRITABLE, send).await.inspect(|sent| self.add_written(*sent as usize))
     }
 
     pub fn half_close(&self) {

@@ -39,7 +39,7 @@ use crate::metrics::Metrics;
 use crate::store::{CacheKey, Store};
 pub use briefing::brief_owners;
 use directory::Directory;
-pub use download::{Arrived, Download, Ending, Feeder, Read, Reader};
+pub use download::{Arrived, Download, Ending, Feeder, Read, Reader, read_ahead};
 pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
 use line::Lines;

@@ -97,6 +97,9 @@ impl Tunnels {
         let (tunnels, open) = (self.clone(), (ends.spoken != Spoken::Records).then(|| self.open.token()));
         if open.is_none() {
             ends.local.narrow(PUSHES_WAITING);
+        } else if matches!(ends.role, Role::Client { .. }) {
+            // A program must not take an upload for sent while much of it waits here.
+            ends.local.pace();
         }
         [&*ends.account, &self.totals].iter().for_each(|account| account.streams.add(open.is_some().into()));
         tokio::spawn(async move {

@@ -12,6 +12,7 @@ use crate::cache::sides::{Data, Failure, Incoming};
 use crate::message::framing::{Framing, Part};
 use crate::message::{LONGEST_HEAD, Parsed, Request, Response};
 use crate::stream::Stream;
+use crate::swarm::read_ahead;
 
 pub const HEAD_ROOM: usize = 16 * 1024;
 pub const BODY_ROOM: usize = 256 * 1024;
@@ -45,12 +46,22 @@ pub struct Link {
     pub was_reset: bool,
     /// When the server last showed that it is there.
     pub seen: Instant,
+    received: u64,
 }
 
 impl Link {
     pub fn new(stream: Stream, step: Step, program_done: &CancellationToken) -> Self {
-        let (buffer, program_done, seen) = (BytesMut::new(), Some(program_done.clone()), Instant::now());
-        Self { stream, buffer, step, pairing: Pairing::Sure, is_spent: false, program_done, was_reset: false, seen }
+        Self {
+            stream,
+            buffer: BytesMut::new(),
+            step,
+            pairing: Pairing::Sure,
+            is_spent: false,
+            program_done: Some(program_done.clone()),
+            was_reset: false,
+            seen: Instant::now(),
+            received: 0,
+        }
     }
 
     /// Reads more into the buffer. A server may wait for the program's half-close, or stop at it, so
@@ -71,7 +82,10 @@ impl Link {
         };
         self.was_reset |= read.is_err();
         match read {
-            Ok(1..) => Ok(()),
+            Ok(read @ 1..) => {
+                self.received += read as u64;
+                Ok(())
+            }
             _ if self.was_reset => Err(Failure::Broken),
             _ => Err(Failure::Closed),
         }
@@ -185,7 +199,7 @@ impl Incoming for Arriving {
         while let Some(link) = &mut self.link {
             if link.buffer.is_empty() {
                 let left = if let Framing::Length(left) = self.framing { left } else { BODY_ROOM as u64 };
-                link.fill(left.clamp(HEAD_ROOM as u64, MOST_ROOM) as usize).await?;
+                link.fill(left.min(read_ahead(link.received)).clamp(HEAD_ROOM as u64, MOST_ROOM) as usize).await?;
             }
             let content = match self.framing {
                 Framing::Length(_) => {

@@ -148,7 +148,7 @@ async fn send_request(
         if !buffer.is_empty() {
             return Passed::Partly;
         }
-        match program.read(buffer, BODY_ROOM).await {
+        match program.read(buffer, program.batch_for(server).min(BODY_ROOM)).await {
             Ok(0) => return Passed::Partly,
             Ok(_) => ready = framing.skip(buffer),
             Err(_) => return Passed::ProgramGone,
@@ -191,12 +191,14 @@ async fn send_response(
         }
         trace.meter.add(Source::Wan, body.len() as u64);
         head.clear();
+        let given = body.len() as u64;
         drop(body);
         if framing.is_done() {
             trace.finish();
             return whole;
         }
-        if !link.buffer.is_empty() || link.fill(BODY_ROOM).await.is_err() {
+        program.pace(given, if let Framing::Length(left) = framing { Some(left) } else { None }).await;
+        if !link.buffer.is_empty() || link.fill(link.stream.batch_for(program).min(BODY_ROOM)).await.is_err() {
             return Passed::Partly;
         }
     }

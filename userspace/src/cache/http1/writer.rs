@@ -5,7 +5,7 @@ use std::io::{self, IoSlice, Write};
 use bytes::Bytes;
 
 use crate::cache::rules::fields_for;
-use crate::cache::sides::{CacheStatus, Opening, Reply};
+use crate::cache::sides::{CacheStatus, Opening, Progress, Reply};
 use crate::message::framing::Framing;
 use crate::message::{Request, Response, is, status_line, write_fields};
 use crate::store::Span;
@@ -27,6 +27,7 @@ pub struct Writer<'a> {
     /// Goes out with the next write.
     waiting: Vec<u8>,
     chunked: bool,
+    progress: Progress,
     pub has_begun: bool,
     /// The connection is to be closed after this response.
     pub closes: bool,
@@ -45,6 +46,7 @@ impl<'a> Writer<'a> {
             persistence,
             waiting: Vec::new(),
             chunked: false,
+            progress: Progress::Stored,
             has_begun: false,
             closes,
             is_relayed: false,
@@ -95,12 +97,16 @@ impl Reply for Writer<'_> {
         let (response, status, extra, length) = match opening {
             Opening::Stored { response, status, extra, length } => (response, status, extra, length),
             Opening::Relayed(response) => {
-                self.chunked = matches!(Framing::of_response(response, false), Some(Framing::Chunked(_)));
+                let framing = Framing::of_response(response, false);
+                self.chunked = matches!(framing, Some(Framing::Chunked(_)));
+                let length = if let Some(Framing::Length(length)) = framing { Some(length) } else { None };
+                self.progress = Progress::new(cache_status, length);
                 (self.closes, self.is_relayed) = (self.closes || !response.persists(), true);
                 self.waiting = relayed_head(response, cache_status, self.persistence);
                 return;
             }
         };
+        self.progress = Progress::new(cache_status, *length);
         let (code, reason) =
             status.map_or((response.status, response.reason()), |(code, reason)| (code, reason.as_bytes()));
         let mut own: Vec<(&str, String)> = Vec::with_capacity(3);
@@ -125,14 +131,17 @@ impl Reply for Writer<'_> {
 
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
         // A chunk's size is a promise, which a file that cannot be read would break.
-        match (spans.first(), self.program.bare().filter(|_| !self.chunked)) {
+        let sent = match (spans.first(), self.program.bare().filter(|_| !self.chunked)) {
             (Some(span @ Span::File(_)), None) => self.write(&[&span.load().await.unwrap_or_default()]).await,
             (Some(Span::File(span)), Some(program)) => {
                 self.write(&[]).await?;
                 program.send_file(span.file(), span.offset, span.len).await
             }
             _ => self.write(&spans.iter().map_while(Span::in_memory).map(|run| &run[..]).collect::<Vec<&[u8]>>()).await,
-        }
+        }?;
+        self.progress = self.progress.after(sent);
+        self.progress.pace(self.program, sent).await;
+        Ok(sent)
     }
 
     async fn end(&mut self, trailers: Option<Bytes>) -> io::Result<()> {

@@ -3,6 +3,7 @@
 mod convert;
 mod upstream;
 mod watched;
+mod window;
 mod writer;
 
 use std::future::poll_fn;
@@ -12,7 +13,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 
 use super::Cache;
@@ -37,17 +37,21 @@ const TURN: usize = 1 << 20;
 const MOST_STREAMS: u32 = 128;
 /// How many cancelled streams are remembered. h2 ends a connection that has more than this waiting to be accepted.
 const MAX_RESET_STREAMS: usize = 4096;
-const STREAM_WINDOW: u32 = 1 << 20;
+/// For what a client sends through a tunnel.
+const TUNNEL_WINDOW: u32 = 1 << 20;
+/// For what a program sends on loopback. With more, it would take an upload for sent long before that is so.
+const PROGRAM_WINDOW: u32 = 128 * 1024;
 
 /// Serves `program`. `server` is its connection to the server, if that has been made. Both are TLS.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
     let upstream = Upstream::new(dial, server).await;
     let is_tunnel = matches!(program, Stream::Memory(_));
+    let window = if is_tunnel { TUNNEL_WINDOW } else { PROGRAM_WINDOW };
     let handshake = h2::server::Builder::new()
         .max_send_buffer_size(if is_tunnel { TURN } else { TURN / 2 })
         .max_concurrent_streams(MOST_STREAMS)
-        .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(STREAM_WINDOW * MOST_STREAMS)
+        .initial_window_size(window)
+        .initial_connection_window_size(window * MOST_STREAMS)
         .max_header_list_size(LONGEST_HEAD)
         .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
         .max_concurrent_reset_streams(MAX_RESET_STREAMS)
@@ -63,7 +67,7 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         tokio::select! {
             accepted = connection.accept() => match accepted {
                 Some(Ok((request, respond))) => {
-                    streams.push(Box::pin(answer(cache, &upstream, request, (respond, is_tunnel), flow)));
+                    streams.push(Box::pin(answer(cache, &upstream, request, Writer::new(respond, program, &upstream.demand), flow)));
                 }
                 _ => return Ending::Close,
             },
@@ -85,10 +89,10 @@ async fn answer(
     cache: &Cache,
     upstream: &Upstream<impl Dial>,
     request: http::Request<RecvStream>,
-    (respond, is_tunnel): (SendResponse<Bytes>, bool),
+    writer: Writer<'_>,
     flow: &Flow,
 ) {
-    let (writer, asking) = (Writer::new(respond, is_tunnel), Asking { upstream, failed: Arc::default() });
+    let asking = Asking { upstream, failed: Arc::default() };
     let (parts, body) = request.into_parts();
     let request = convert::read_request(&parts);
     let trace = &flow.trace("https", request.as_ref());
@@ -141,7 +145,7 @@ async fn pass(
     cache: &Cache,
     asking: &Asking<'_, impl Dial>,
     (request, head): (http::Request<RecvStream>, Option<&Request>),
-    writer: &Writer,
+    writer: &Writer<'_>,
     status: &CacheStatus,
     trace: &Trace,
 ) -> Result<(), Failure> {
@@ -158,7 +162,7 @@ async fn pass(
         Ok(())
     };
     let receiving = async {
-        let mut arriving = Arriving::new(response, asking.failed.clone());
+        let mut arriving = Arriving::new(response, asking);
         while let Some(response) = arriving.head().await {
             if !response.is_interim() {
                 if let Some(request) = head {
@@ -195,7 +199,7 @@ async fn send_body(from: &mut RecvStream, to: &mut SendStream<Bytes>, meter: &Me
 
 async fn pass_response(
     mut arriving: Arriving,
-    mut writer: &Writer,
+    mut writer: &Writer<'_>,
     status: &CacheStatus,
     trace: &Trace,
     mut tap: Option<Tap>,
@@ -213,7 +217,7 @@ async fn pass_response(
                 return writer.end(trailers).await.map(|()| trace.finish()).map_err(|_| Failure::ProgramGone);
             }
         };
-        if writer.joins {
+        if writer.joins() {
             bytes = arriving.joined_with_what_has_come(bytes, TURN);
         }
         pour(&mut tap, &bytes);

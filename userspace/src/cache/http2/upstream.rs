@@ -15,14 +15,15 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::watched::Watched;
+use super::window::{Demand, MAX_WINDOW, Window};
 use super::{LONGEST_HEAD, MAX_RESET_STREAMS, TURN, convert};
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
 
-/// Enough to fill 100 Mbit/s over a satellite's round trip. A reader that stops holds this much.
-const STREAM_WINDOW: u32 = 8 << 20;
-const CONNECTION_WINDOW: u32 = 32 * STREAM_WINDOW;
+const CONNECTION_WINDOW: u32 = 32 * MAX_WINDOW;
+/// How much of an upload waits here for the link.
+const SEND_BUFFER: usize = 64 * 1024;
 /// A connection to the server that has been silent for this long is pinged, if the program's has not been.
 const PING_AFTER: Duration = Duration::from_secs(1);
 /// A program that only hits have answered for this long gets a connection to the server all the same.
@@ -35,6 +36,7 @@ pub struct Upstream<D> {
     ended: CancellationToken,
     /// When the program last sent anything.
     pub program_heard: watch::Sender<Instant>,
+    pub demand: Arc<Demand>,
 }
 
 impl<D: Dial> Upstream<D> {
@@ -44,6 +46,7 @@ impl<D: Dial> Upstream<D> {
             sender: None.into(),
             ended: CancellationToken::new(),
             program_heard: watch::Sender::new(Instant::now()),
+            demand: Arc::default(),
         };
         if let Some(server) = server {
             *upstream.sender.lock().await = upstream.begin(server).await.ok();
@@ -54,11 +57,13 @@ impl<D: Dial> Upstream<D> {
     async fn begin(&self, server: Stream) -> Result<SendRequest<Bytes>, h2::Error> {
         server.source().into_iter().for_each(|source| self.dial.trust(Instant::now(), source));
         let server_heard = watch::Sender::new(Instant::now());
+        let mut window = Window::new(server.clone(), self.demand.clone());
         let (sender, mut connection) = h2::client::Builder::new()
             .enable_push(false)
-            .initial_window_size(STREAM_WINDOW)
+            .initial_window_size(window.size())
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(if matches!(server, Stream::Memory(_)) { TURN as u32 } else { 1 << 18 })
+            .max_send_buffer_size(SEND_BUFFER)
             .max_header_list_size(LONGEST_HEAD)
             .max_concurrent_reset_streams(MAX_RESET_STREAMS)
             .max_local_error_reset_streams(None)
@@ -71,10 +76,18 @@ impl<D: Dial> Upstream<D> {
         let pinging = keep_alive(connection.ping_pong(), self.program_heard.subscribe(), server_heard.subscribe());
         tokio::spawn(async move {
             let _ended = ended;
+            let mut running = poll_fn(|context| {
+                loop {
+                    let closed = connection.poll_unpin(context);
+                    if closed.is_ready() || !window.grow(&mut connection) {
+                        return closed;
+                    }
+                }
+            });
             let closed = tokio::select! {
                 biased;
-                closed = &mut connection => closed,
-                () = pinging => connection.await,
+                closed = &mut running => closed,
+                () = pinging => running.await,
             };
             if closed.is_ok() {
                 server.close();
@@ -164,7 +177,7 @@ impl<D: Dial> Server for Asking<'_, D> {
             let opened = self.upstream.open(convert::write_request(request).ok_or(Failure::Broken)?, true).await;
             let (response, _, is_reused) =
                 opened.map_err(|reason| self.failed.lock().replace(reason)).map_err(|_| Failure::Broken)?;
-            let mut arriving = Arriving::new(response, self.failed.clone());
+            let mut arriving = Arriving::new(response, self);
             match arriving.wait().await {
                 Ok(()) => return Ok(arriving),
                 // Hits may have kept the program's connection busy while the server closed ours as idle.
@@ -182,14 +195,27 @@ pub struct Arriving {
     body: Option<RecvStream>,
     length: Option<u64>,
     received: u64,
+    /// The bytes that were given last. They count against the window until the reader is back for more.
+    unreleased: usize,
     /// The end, when it has been read ahead.
     end: Option<Result<Data, Failure>>,
     failed: Arc<parking_lot::Mutex<Option<Reason>>>,
+    demand: Arc<Demand>,
 }
 
 impl Arriving {
-    pub fn new(response: ResponseFuture, failed: Arc<parking_lot::Mutex<Option<Reason>>>) -> Self {
-        Self { response, parts: None, body: None, length: None, received: 0, end: None, failed }
+    pub fn new<D>(response: ResponseFuture, asking: &Asking<'_, D>) -> Self {
+        Self {
+            response,
+            parts: None,
+            body: None,
+            length: None,
+            received: 0,
+            unreleased: 0,
+            end: None,
+            failed: asking.failed.clone(),
+            demand: asking.upstream.demand.clone(),
+        }
     }
 
     /// Waits for the next head, unless one is there.
@@ -214,9 +240,14 @@ impl Arriving {
     }
 
     async fn next(&mut self) -> Result<Data, Failure> {
-        let data = receive(self.body.as_mut().ok_or(Failure::Broken)?).await.map_err(|error| self.fail(&error))?;
+        let body = self.body.as_mut().ok_or(Failure::Broken)?;
+        // It fails only on a stream that has ended, which the read then shows.
+        let _ = body.flow_control().release_capacity(std::mem::take(&mut self.unreleased));
+        let data = next_frame(body).await.map_err(|error| self.fail(&error))?;
         if let Data::More(bytes) = &data {
+            self.unreleased = bytes.len();
             self.received += bytes.len() as u64;
+            self.demand.read.add(bytes.len() as u64);
         }
         Ok(data)
     }
@@ -282,11 +313,19 @@ impl Incoming for Arriving {
 }
 
 pub async fn receive(body: &mut RecvStream) -> Result<Data, h2::Error> {
+    let data = next_frame(body).await?;
+    if let Data::More(bytes) = &data {
+        body.flow_control().release_capacity(bytes.len())?;
+    }
+    Ok(data)
+}
+
+async fn next_frame(body: &mut RecvStream) -> Result<Data, h2::Error> {
     loop {
         match body.data().await.transpose()? {
             // A stream may be ended by an empty frame, which must not pass for more of its body.
             Some(bytes) if bytes.is_empty() => {}
-            Some(bytes) => return body.flow_control().release_capacity(bytes.len()).map(|()| Data::More(bytes)),
+            Some(bytes) => return Ok(Data::More(bytes)),
             None => return Ok(Data::End(body.trailers().await?.as_ref().map(convert::read_trailers))),
         }
     }

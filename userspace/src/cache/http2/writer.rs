@@ -10,19 +10,22 @@ use h2::{Reason, SendStream};
 use parking_lot::Mutex;
 
 use super::convert;
+use super::window::Demand;
 use crate::cache::rules::fields_for;
-use crate::cache::sides::{CacheStatus, Opening, Reply};
-use crate::message::Response;
+use crate::cache::sides::{CacheStatus, Opening, Progress, Reply};
+use crate::message::{Response, number};
 use crate::store::Span;
+use crate::stream::Stream;
 
 /// It is written through a shared reference, so that the program's reset can be waited for meanwhile.
-pub struct Writer {
-    state: Mutex<State>,
-    /// Whether to put all that is at hand in one frame.
-    pub joins: bool,
+pub struct Writer<'a> {
+    program: &'a Stream,
+    state: Mutex<State<'a>>,
 }
 
-struct State {
+struct State<'a> {
+    demand: &'a Demand,
+    progress: Progress,
     respond: SendResponse<Bytes>,
     /// Goes out with whatever is sent next.
     head: Option<http::Response<()>>,
@@ -31,15 +34,24 @@ struct State {
     left: Option<u64>,
 }
 
-impl Writer {
-    pub fn new(respond: SendResponse<Bytes>, joins: bool) -> Self {
-        Self { state: Mutex::new(State { respond, head: None, body: None, left: None }), joins }
+impl<'a> Writer<'a> {
+    pub fn new(respond: SendResponse<Bytes>, program: &'a Stream, demand: &'a Demand) -> Self {
+        let state = State { demand, progress: Progress::Stored, respond, head: None, body: None, left: None };
+        Self { program, state: Mutex::new(state) }
+    }
+
+    /// Whether to put all that is at hand in one frame, as a tunnel needs.
+    pub fn joins(&self) -> bool {
+        matches!(self.program, Stream::Memory(_))
     }
 
     pub fn set_head(&self, mut head: http::Response<()>, status: &CacheStatus) {
         head.headers_mut()
             .extend(http::HeaderValue::try_from(status.to_string()).map(|value| (http::header::CACHE_STATUS, value)));
-        self.state.lock().head = Some(head);
+        let length = head.headers().get("content-length").and_then(|length| number(length.as_bytes()));
+        let mut state = self.state.lock();
+        state.progress = Progress::new(status, length);
+        state.head = Some(head);
     }
 
     pub fn inform(&self, head: http::Response<()>) -> io::Result<()> {
@@ -60,10 +72,13 @@ impl Writer {
     }
 }
 
-impl State {
+impl State<'_> {
     fn body(&mut self) -> Result<&mut SendStream<Bytes>, h2::Error> {
         if let Some(head) = self.head.take() {
-            self.body = Some(self.respond.send_response(head, false)?);
+            let body = self.body.insert(self.respond.send_response(head, false)?);
+            if matches!(self.progress, Progress::Forwarded(_)) {
+                self.demand.note_window(body);
+            }
         }
         self.body.as_mut().ok_or_else(|| Reason::INTERNAL_ERROR.into())
     }
@@ -93,7 +108,7 @@ pub fn finish(body: &mut SendStream<Bytes>, trailers: Option<Bytes>) -> Result<(
     }
 }
 
-impl Reply for &Writer {
+impl Reply for &Writer<'_> {
     async fn interim(&mut self, response: &Response) -> io::Result<()> {
         self.inform(convert::write_response(response.status, response.fields.iter()))
     }
@@ -114,7 +129,7 @@ impl Reply for &Writer {
 
     async fn data(&mut self, spans: &[Span]) -> io::Result<u64> {
         let mut bytes = match spans.first() {
-            Some(Span::Memory(_)) if self.joins => {
+            Some(Span::Memory(_)) if self.joins() => {
                 spans.iter().map_while(Span::in_memory).map(|run| &run[..]).collect::<Vec<&[u8]>>().concat().into()
             }
             Some(span) => span.load().await.unwrap_or_default(),
@@ -129,6 +144,9 @@ impl Reply for &Writer {
         poll_fn(|context| poll_send(self.state.lock().body()?, &mut bytes, is_last, context))
             .await
             .map_err(io::Error::other)?;
+        let progress = self.state.lock().progress.after(len);
+        self.state.lock().progress = progress;
+        progress.pace(self.program, len).await;
         Ok(len)
     }
 

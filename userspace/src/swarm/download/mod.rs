@@ -23,7 +23,7 @@ use crate::store::{Body, CacheKey, Description};
 pub use feeder::Feeder;
 pub use reader::{Read, Reader};
 
-const LOOKAHEAD: u64 = 2 << 20;
+const MAX_READ_AHEAD: u64 = 2 << 20;
 const WINDOW: u64 = 4 << 20;
 /// How much of the window is kept for slower readers once it is stored. The rest is room for more.
 const KEPT: u64 = WINDOW * 3 / 4;
@@ -34,6 +34,11 @@ const MAX_RUNS: usize = 8192;
 /// A peer that has not asked for this long has stopped reading.
 const PEER_LEASE: Duration = Duration::from_secs(3);
 const FIRST_READER: u64 = 1;
+
+/// How far the server may be read ahead of a program that has taken this much. It may stop at any time.
+pub fn read_ahead(taken: u64) -> u64 {
+    (taken / 16).clamp(1, MAX_READ_AHEAD)
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Ending {
@@ -65,6 +70,8 @@ impl Arrived {
 
 /// All offsets count from the start of the whole content.
 struct State {
+    source: Source,
+    start: u64,
     window: VecDeque<(u64, Arrived)>,
     received: u64,
     /// How far the store can give the bytes back.
@@ -107,15 +114,24 @@ impl State {
     /// later can do that.
     fn part_readers(&mut self, has_ranges: bool) {
         let Some(foremost) = self.demand() else { return };
-        let is_near = |position: &u64| *position + LOOKAHEAD > foremost;
+        let is_near = |position: &u64| *position + MAX_READ_AHEAD > foremost;
         match self.readers.get(&FIRST_READER) {
             Some(position) if !has_ranges && !is_near(position) => self.readers.retain(|id, _| *id == FIRST_READER),
             _ => self.readers.retain(|_, position| is_near(position)),
         }
     }
 
+    /// Other readers than the first may wait for whole chunks to be stored, and bytes from peers cost nothing.
+    fn read_ahead(&self, demand: u64) -> u64 {
+        let is_alone = self.peer_demand.is_none() && self.readers.keys().all(|id| *id == FIRST_READER);
+        match self.source {
+            Source::Wan if is_alone => read_ahead(demand.saturating_sub(self.start)),
+            _ => MAX_READ_AHEAD,
+        }
+    }
+
     fn has_room(&self) -> bool {
-        let wanted = self.demand().is_some_and(|demand| self.received < demand.saturating_add(LOOKAHEAD));
+        let wanted = self.demand().is_some_and(|demand| self.received < demand.saturating_add(self.read_ahead(demand)));
         wanted && self.received - self.window_start() < WINDOW && self.window.len() < MAX_RUNS
     }
 }
@@ -141,6 +157,8 @@ impl Download {
     ) -> Arc<Self> {
         let is_whole = range.start == 0 && description.length.is_none_or(|length| range.end >= length);
         let state = State {
+            source,
+            start: range.start,
             window: VecDeque::new(),
             received: range.start,
             stored: range.start,

@@ -17,6 +17,11 @@ const WORTH_NAMING: usize = 1024;
 /// Nor is a run of content that is shorter than this, unless the receiver is known to have more than we sent.
 const GUESS_AFTER: u64 = 256 * 1024;
 const MOST_WRONG_IN_A_ROW: usize = 16;
+/// A wrong guess must be sent after all, and its writer has taken it for sent. So only this much follows the first
+/// guess until the receiver has answered. It is more than a receiver delivers between two acknowledgements.
+const FIRST_GUESS_WINDOW: u64 = 320 * 1024;
+/// That window grows by this many times what the receiver did not lack.
+const GUESS_WINDOW_GROWTH: u64 = 8;
 const MOST_PEERS: usize = 4;
 
 /// What is remembered of a chunk that the receiver's site has been sent.
@@ -55,6 +60,9 @@ pub struct Encoder {
     pub(super) guesses_after: Option<u64>,
     /// The end of the last chunk that was lacking, and how many were in a row.
     wrong: (u64, usize),
+    /// Where the first guess began, and how many bytes have been lacking since.
+    first_guess: Option<u64>,
+    lacked: u64,
     /// The chunks that were referred to, by place, until they are delivered.
     referred: VecDeque<(u64, Chunk)>,
     lacking: VecDeque<(u64, Chunk)>,
@@ -83,6 +91,8 @@ impl Encoder {
             run: 0,
             guesses_after: guesses.then_some(GUESS_AFTER),
             wrong: (0, 0),
+            first_guess: None,
+            lacked: 0,
             referred: VecDeque::new(),
             lacking: VecDeque::new(),
             acked: Ack { window: FIRST_WINDOW, ..Ack::default() },
@@ -146,9 +156,13 @@ impl Encoder {
         };
         let held = (keep != Keep::Nowhere).then(|| recall(&chunk, keep)).flatten();
         self.has_repeated |= held.is_some();
-        let held = held.or_else(|| {
-            (keep == Keep::Disk && self.guesses_after.is_some_and(|after| into_run >= after)).then(Held::default)
-        });
+        let is_guess =
+            held.is_none() && keep == Keep::Disk && self.guesses_after.is_some_and(|after| into_run >= after);
+        if is_guess && self.first_guess.is_none() {
+            self.first_guess = Some(self.cut - name.size());
+            self.lacked = 0;
+        }
+        let held = held.or_else(|| is_guess.then(Held::default));
         if held.is_some() {
             self.patience.earn(chunk.bytes().len());
         }
@@ -200,7 +214,15 @@ impl Encoder {
 
     /// Whether more may be pushed, if no more than `most` may be under way.
     pub fn has_room(&self, most: u64) -> bool {
-        self.total() - self.acked.total() < self.acked.window.min(MOST_WINDOW).min(most)
+        self.total() - self.acked.total() < self.acked.window.min(MOST_WINDOW).min(most) && self.has_room_for_guesses()
+    }
+
+    fn has_room_for_guesses(&self) -> bool {
+        // Once the receiver has said that it has more than we sent, a guess is likely to be right.
+        let Some(first) = self.first_guess.filter(|_| self.guesses_after == Some(GUESS_AFTER)) else { return true };
+        let answered = self.acked.content.max(first);
+        let right = (answered - first).saturating_sub(self.lacked);
+        self.cut - answered < FIRST_GUESS_WINDOW + GUESS_WINDOW_GROWTH * right
     }
 
     /// About how many bytes it keeps for the receiver.
@@ -232,6 +254,7 @@ impl Encoder {
             let chunk =
                 self.referred[found.ok_or(Malformed("a request for a chunk that it was not told of"))?].1.clone();
             self.wrong = (place, if self.wrong.0 + chunk.name().size() == place { self.wrong.1 + 1 } else { 1 });
+            self.lacked += chunk.name().size();
             self.guesses_after.take_if(|_| self.wrong.1 >= MOST_WRONG_IN_A_ROW);
             self.lacking.push_back((place, chunk));
         }

@@ -157,6 +157,16 @@ fn a_sender_stops_guessing_when_it_is_wrong_and_keeps_the_start_of_a_body_off_th
 }
 
 #[test]
+fn a_sender_takes_little_from_its_writer_until_its_first_guesses_are_answered() {
+    let (mut encoder, mut input) = (Encoder::new(true), noise(1, 4 << 20));
+    while encoder.has_room(u64::MAX) {
+        encoder.push(input.split_to(16_384), &[Run::Content(16_384)], |_, _| None);
+        encoder.frame(false);
+    }
+    assert!(encoder.total() < 700_000, "{}", encoder.total());
+}
+
+#[test]
 fn no_damaged_frame_makes_us_panic() {
     let mut encoder = Encoder::new(false);
     let runs = [Run::Aside(9), Run::Content(60_000), Run::Aside(9), Run::Content(40_000)];

@@ -1,0 +1,66 @@
+//! Sizes the kernel's buffers of one socket, by the rule in [`Backpressure`].
+//!
+//! Each of these options only tunes a connection, so one that cannot be set is no error.
+
+use std::time::Instant;
+
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+use super::backpressure::{Backpressure, MIN_BACKLOG};
+
+/// What we take from a program ahead of the link. The kernel doubles it.
+const PROGRAM_BUFFER: usize = 64 * 1024;
+/// A link with this backlog empties any buffer in a moment.
+const FAST_BACKLOG: usize = 1 << 20;
+
+pub struct Buffers {
+    sending: Backpressure,
+    receiving: Receiving,
+}
+
+#[derive(PartialEq)]
+enum Receiving {
+    /// The kernel grows the buffer with the rate at which we read.
+    Tuned,
+    Fixed,
+}
+
+impl Buffers {
+    pub fn of_server(socket: &TcpStream) -> Self {
+        limit_unsent(socket, MIN_BACKLOG);
+        Self { sending: Backpressure::new(Instant::now()), receiving: Receiving::Tuned }
+    }
+
+    pub fn of_program(socket: &TcpStream) -> Self {
+        let _ = SockRef::from(socket).set_recv_buffer_size(PROGRAM_BUFFER);
+        Self { receiving: Receiving::Fixed, ..Self::of_server(socket) }
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.sending.limit()
+    }
+
+    /// All that the socket has been given to send.
+    pub fn written(&self) -> u64 {
+        self.sending.total()
+    }
+
+    pub fn add_written(&mut self, socket: &TcpStream, bytes: usize) {
+        if let Some(limit) = self.sending.add(bytes, Instant::now()) {
+            limit_unsent(socket, limit);
+        }
+    }
+
+    /// Notes that what we read goes to a connection with this `backlog`.
+    pub fn follow(&mut self, socket: &TcpStream, backlog: usize) {
+        if self.receiving == Receiving::Fixed && backlog >= FAST_BACKLOG {
+            self.receiving = Receiving::Tuned;
+            let _ = crate::syscall::unlock_buffers(socket);
+        }
+    }
+}
+
+fn limit_unsent(socket: &TcpStream, bytes: usize) {
+    let _ = SockRef::from(socket).set_tcp_notsent_lowat(bytes as u32);
+}

@@ -120,7 +120,8 @@ impl Client {
         }
     }
 
-    async fn serve(&self, Flow { program, server, dialer, slot: _slot }: Flow) {
+    async fn serve(&self, Flow { program, server, mut dialer, slot: _slot }: Flow) {
+        dialer.identify().await;
         let run_started = self.meters.start_of_run(dialer.cgroup);
         let (party, (mut way, tls)) = (Party::program(dialer.program(), dialer.address()), self.way(dialer));
         let flow = self.activity.open(party, &way.meter);

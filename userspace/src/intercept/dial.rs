@@ -11,7 +11,7 @@ use tokio::net::TcpSocket;
 use super::keepalive::Listed;
 use super::kernel::{from_kernel, to_kernel};
 use super::namespace::Namespace;
-use super::trees::Owner;
+use super::trees::{Connector, Owner};
 use super::{Interceptor, Shared, containers};
 use crate::ebpf::{Destination, Event};
 use crate::stream::{self, Mirror, Stream};
@@ -25,7 +25,8 @@ pub struct Dialer {
     process: u32,
     /// The id of the program's cgroup, or of its command if that shares a cgroup.
     pub cgroup: u64,
-    owner: Owner,
+    /// `None` until [`Self::identify`] has run.
+    owner: Option<Owner>,
     pub(super) local_port: u16,
     class: u8,
     mirror: Arc<Mirror>,
@@ -47,7 +48,7 @@ impl Interceptor {
             destination,
             process: 0,
             cgroup: 0,
-            owner: Owner::Cgroup,
+            owner: Some(Owner::Cgroup),
             local_port: 0,
             class: 0,
             mirror,
@@ -64,19 +65,30 @@ impl Dialer {
             destination.owner = destination.uid;
         }
         let (local_port, listed) = (event.local_port as u16, shared.mirrors.open(event.socket));
-        let owner = shared.trees.owner(event);
         Self {
             shared: Arc::downgrade(shared),
             namespace,
             destination,
 
             process: event.process,
-            cgroup: if let Owner::Run(id) = owner { id } else { event.cgroup },
-            owner,
+            cgroup: event.cgroup,
+            owner: None,
             local_port,
             class,
             mirror: listed.mirror.clone(),
             listed: Some(listed),
+        }
+    }
+
+    /// Finds out whose the connection is. That may read `/proc`, so it is not done by the task that answers SYNs.
+    pub async fn identify(&mut self) {
+        let Some(shared) = self.shared.upgrade().filter(|_| self.owner.is_none()) else { return };
+        let connector = Connector { cgroup: self.cgroup, process: self.process, local_port: self.local_port };
+        let trees = shared.trees.clone();
+        drop(shared);
+        self.owner = Some(trees.owner(connector).await);
+        if let Some(Owner::Run(id)) = self.owner {
+            self.cgroup = id;
         }
     }
 
@@ -102,7 +114,7 @@ impl Dialer {
     /// False for the first connection from a container, when it turns out to be one to leave alone.
     /// False too for a process that only shares its cgroup with a command under `run`.
     pub fn is_chosen(&self) -> bool {
-        self.owner != Owner::Other && self.namespace.chooses(self.address().ip())
+        self.owner != Some(Owner::Other) && self.namespace.chooses(self.address().ip())
     }
 
     /// The type of service that the program set.

@@ -172,13 +172,15 @@ impl Handshakes {
 }
 
 /// Dials the server, and gives the program the answer that the network gave us.
-async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, dialer: Dialer, event: Event) {
+async fn answer(shared: Arc<Shared>, name: Name, syn: Syn, mut dialer: Dialer, event: Event) {
+    dialer.identify().await;
     match shared.handler.dial(&dialer).await {
         Ok(server) => {
             if let Some(source) = server.source().filter(|source| *source != from_kernel(event.source)) {
                 shared.kernel.lock().set_source(event.socket, source);
             }
             if let Some(handshake) = shared.handshakes.lock().open.get_mut(&name) {
+                handshake.dialer = dialer.clone();
                 handshake.stage = Stage::Released { server: Some(server), at: Instant::now() };
             }
             dialer.namespace.inject(&syn, &syn.released());

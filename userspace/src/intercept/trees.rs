@@ -6,17 +6,21 @@ use std::collections::HashMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
 use super::containers;
-use crate::ebpf::Event;
 
 /// The name of a command's own cgroup begins with this.
 pub const RUN_PREFIX: &str = "nearwire-run-";
 /// How long answers are reused. A process id is not given out twice in that time.
 const CACHE_LIFETIME: Duration = Duration::from_secs(1);
+/// A connection whose owner is not found in this time is relayed unread.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_ANCESTORS: usize = 1024;
 
 /// A process. Its start time tells it from a later one with the same id.
@@ -72,19 +76,34 @@ pub(super) enum Owner {
     Other,
 }
 
+/// What the kernel programs know of the process that has connected.
+#[derive(Clone, Copy)]
+pub(super) struct Connector {
+    pub cgroup: u64,
+    pub process: u32,
+    pub local_port: u16,
+}
+
+/// A read of `/proc` can hang with the process that it is about, so none is made under this lock.
 #[derive(Default)]
 pub struct Trees(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    by_run: HashMap<u64, Tree>,
-    /// The folders of the cgroups in `intercept.scope`.
-    scope: Vec<PathBuf>,
+    forest: Arc<Forest>,
     /// By cgroup and process.
     cache: HashMap<(u64, u32), Owner>,
     cached_since: Option<Instant>,
 }
 
+#[derive(Clone, Default)]
+struct Forest {
+    by_run: HashMap<u64, Tree>,
+    /// The folders of the cgroups in `intercept.scope`.
+    scope: Vec<PathBuf>,
+}
+
+#[derive(Clone)]
 struct Tree {
     folder: PathBuf,
     roots: Vec<Process>,
@@ -94,45 +113,57 @@ impl Trees {
     /// Says that the command `run` is these processes and their descendants, in the cgroup in `folder`.
     pub fn set(&self, run: u64, folder: PathBuf, roots: Vec<Process>) {
         let mut state = self.0.lock();
-        state.by_run.insert(run, Tree { folder, roots });
+        Arc::make_mut(&mut state.forest).by_run.insert(run, Tree { folder, roots });
         state.cache.clear();
     }
 
     pub fn is_alive(&self, run: u64) -> bool {
-        self.0.lock().by_run.get(&run).is_some_and(|tree| tree.roots.iter().any(|root| root.is_alive()))
+        let forest = self.0.lock().forest.clone();
+        forest.by_run.get(&run).is_some_and(|tree| tree.roots.iter().any(|root| root.is_alive()))
     }
 
     pub fn remove(&self, run: u64) {
-        self.0.lock().by_run.remove(&run);
+        Arc::make_mut(&mut self.0.lock().forest).by_run.remove(&run);
     }
 
     pub fn set_scope(&self, folders: Vec<PathBuf>) {
-        self.0.lock().scope = folders;
+        Arc::make_mut(&mut self.0.lock().forest).scope = folders;
     }
 
-    pub(super) fn owner(&self, event: &Event) -> Owner {
+    pub(super) async fn owner(&self, connector: Connector) -> Owner {
+        let key = (connector.cgroup, connector.process);
+        let forest = {
+            let mut state = self.0.lock();
+            if state.forest.by_run.is_empty() {
+                return Owner::Cgroup;
+            }
+            if state.cached_since.is_none_or(|since| since.elapsed() > CACHE_LIFETIME) {
+                state.cache.clear();
+                state.cached_since = Some(Instant::now());
+            }
+            if let Some(owner) = state.cache.get(&key) {
+                return *owner;
+            }
+            state.forest.clone()
+        };
+        let searched = forest.clone();
+        let found = timeout(LOOKUP_TIMEOUT, spawn_blocking(move || searched.look_up(connector))).await;
+        let owner = found.ok().and_then(Result::ok).unwrap_or(Owner::Other);
         let mut state = self.0.lock();
-        if state.by_run.is_empty() {
-            return Owner::Cgroup;
+        if Arc::ptr_eq(&state.forest, &forest) {
+            state.cache.insert(key, owner);
         }
-        if state.cached_since.is_none_or(|since| since.elapsed() > CACHE_LIFETIME) {
-            state.cache.clear();
-            state.cached_since = Some(Instant::now());
-        }
-        let key = (event.cgroup, event.process);
-        let owner = state.cache.get(&key).copied().unwrap_or_else(|| state.look_up(event));
-        state.cache.insert(key, owner);
         owner
     }
 }
 
-impl State {
-    fn look_up(&self, event: &Event) -> Owner {
-        let Some(folder) = self.by_run.values().find_map(|tree| find_cgroup(&tree.folder, event.cgroup)) else {
+impl Forest {
+    fn look_up(&self, Connector { cgroup, process, local_port }: Connector) -> Owner {
+        let Some(folder) = self.by_run.values().find_map(|tree| find_cgroup(&tree.folder, cgroup)) else {
             return Owner::Cgroup;
         };
         // The kernel programs report an id of the first PID namespace, which means nothing in another.
-        let pid = if containers::are_visible() { Some(event.process) } else { holder_of(event.local_port, &folder) };
+        let pid = if containers::are_visible() { Some(process) } else { holder_of(local_port, &folder) };
         let ancestors = std::iter::successors(pid.and_then(Stat::of), |stat| Stat::of(stat.parent));
         let run = ancestors.take(MAX_ANCESTORS).find_map(|stat| {
             self.by_run.iter().find(|(_, tree)| tree.roots.contains(&stat.process)).map(|(run, _)| *run)
@@ -163,7 +194,7 @@ fn members(folder: &Path) -> Vec<u32> {
 }
 
 /// The process of the cgroup in `folder` that has a TCP socket on this local port.
-fn holder_of(port: u32, folder: &Path) -> Option<u32> {
+fn holder_of(port: u16, folder: &Path) -> Option<u32> {
     let tables: String = ["/proc/net/tcp", "/proc/net/tcp6"].into_iter().flat_map(fs::read_to_string).collect();
     let suffix = format!(":{port:04X}");
     let socket_of = |line: &str| {

@@ -58,3 +58,21 @@ fn an_upload_on_a_thin_link_gets_its_answer_within_the_same_timeout_as_direct() 
         }
     });
 }
+
+#[test]
+fn a_program_can_write_as_much_as_direct_to_a_server_that_does_not_read() -> Result<()> {
+    let lab = Lab::shaped(Shape { round_trip_ms: 20, ..Shape::PLAIN })?;
+    let host = &lab.hosts[0];
+    let _daemon = host.daemon(LISTED)?;
+    for on in [host, &lab.dc] {
+        on.write("unread.py", include_str!("unread.py"))?;
+    }
+    for port in [80, 443] {
+        let _server = lab.dc.spawn(&format!("python3 unread.py serve {port}"))?;
+        lab.dc.wait_for_port(port)?;
+        let direct: u64 = host.sh(&format!("python3 unread.py write {port}"))?.parse()?;
+        let written: u64 = host.sh(&format!("nearwire run -- python3 unread.py write {port}"))?.parse()?;
+        assert!(written >= direct / 4 * 3, "{written} against {direct} on port {port}");
+    }
+    Ok(())
+}

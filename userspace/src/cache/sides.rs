@@ -104,7 +104,7 @@ impl Progress {
     /// Returns when `program`, which has just been `given` bytes, is ready for more.
     pub async fn pace(self, program: &Stream, given: u64) {
         if let Self::Forwarded(left) = self {
-            program.pace(given, left).await;
+            program.pace(given, left, None).await;
         }
     }
 }

@@ -147,7 +147,7 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: im
             }
             (Taken::Urgent(byte), _) => to.send_urgent(byte).await,
             (Taken::Spliced(mut pipe), Some(to)) => loop {
-                let emptied = to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket())).await;
+                let emptied = to.sending(to.socket().async_io(Interest::WRITABLE, || pipe.empty(to.socket()))).await;
                 let emptied = emptied.map(|given| to.add_written(given));
                 if emptied.is_err() || pipe.held() == 0 {
                     break emptied;
@@ -160,7 +160,7 @@ async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: im
         }
         // A tunnel has a window of its own.
         if !matches!(from, Stream::Memory(_)) {
-            to.pace(length, None).await;
+            to.pace(length, None, Some(from)).await;
         }
         let batch = from.batch_for(to);
         let next = match from.bare() {

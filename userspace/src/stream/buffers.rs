@@ -8,6 +8,7 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use super::backpressure::{Backpressure, MIN_BACKLOG};
+use crate::syscall::{unacknowledged, unlock_buffers, unsent};
 
 /// What we take from a program ahead of the link. The kernel doubles it.
 const PROGRAM_BUFFER: usize = 64 * 1024;
@@ -16,7 +17,15 @@ const FAST_BACKLOG: usize = 1 << 20;
 
 pub struct Buffers {
     sending: Backpressure,
+    unsent: Unsent,
     receiving: Receiving,
+}
+
+#[derive(PartialEq)]
+enum Unsent {
+    Limited,
+    /// Only by the kernel, as direct.
+    Unlimited,
 }
 
 #[derive(PartialEq)]
@@ -29,7 +38,7 @@ enum Receiving {
 impl Buffers {
     pub fn of_server(socket: &TcpStream) -> Self {
         limit_unsent(socket, MIN_BACKLOG);
-        Self { sending: Backpressure::new(Instant::now()), receiving: Receiving::Tuned }
+        Self { sending: Backpressure::new(Instant::now()), unsent: Unsent::Limited, receiving: Receiving::Tuned }
     }
 
     pub fn of_program(socket: &TcpStream) -> Self {
@@ -47,8 +56,21 @@ impl Buffers {
     }
 
     pub fn add_written(&mut self, socket: &TcpStream, bytes: usize) {
-        if let Some(limit) = self.sending.add(bytes, Instant::now()) {
+        if let Some(limit) = self.sending.add(bytes, Instant::now())
+            && self.unsent == Unsent::Limited
+        {
             limit_unsent(socket, limit);
+        }
+    }
+
+    /// Lets the socket take all that the kernel allows, if the other end has closed its window.
+    ///
+    /// A program may write all that its socket holds before it reads, while its server reads no more until it does.
+    pub fn lift_limit_if_refused(&mut self, socket: &TcpStream) {
+        let is_in_flight = unacknowledged(socket).ok() > unsent(socket).ok();
+        if !is_in_flight {
+            self.unsent = Unsent::Unlimited;
+            limit_unsent(socket, i32::MAX as usize);
         }
     }
 
@@ -56,7 +78,7 @@ impl Buffers {
     pub fn follow(&mut self, socket: &TcpStream, backlog: usize) {
         if self.receiving == Receiving::Fixed && backlog >= FAST_BACKLOG {
             self.receiving = Receiving::Tuned;
-            let _ = crate::syscall::unlock_buffers(socket);
+            let _ = unlock_buffers(socket);
         }
     }
 }

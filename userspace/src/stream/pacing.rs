@@ -48,7 +48,7 @@ impl Pacing {
         waiting as u64 <= later + self.allowed(program) as u64
     }
 
-    async fn wait(&self, program: &Tcp) {
+    async fn wait(&self, program: &Tcp, server: Option<&Tcp>) {
         // HTTP/2 writes what it has been given only when we yield.
         tokio::task::yield_now().await;
         let position = program.buffers.lock().written();
@@ -60,7 +60,8 @@ impl Pacing {
             tokio::task::yield_now().await;
         }
         let mut since = Instant::now();
-        while !self.has_read(program, position) {
+        // A server that has hung up costs no more, and the program may be waiting to hear of that.
+        while !self.has_read(program, position) && !server.is_some_and(Tcp::has_hung_up) {
             tokio::time::sleep((since.elapsed() / 16).min(MAX_LOOK_INTERVAL)).await;
             if since.elapsed() > STALL_TIMEOUT {
                 self.min_unread.store(self.allowed(program).saturating_mul(4), Relaxed);
@@ -71,14 +72,14 @@ impl Pacing {
 }
 
 impl Stream {
-    /// Notes that this program has been `given` more bytes from a server, and returns when that may be read again.
+    /// Notes that this program has been `given` more bytes from a `server`, and returns when that may be read again.
     /// `left` is what remains of the body, if that is known.
-    pub async fn pace(&self, given: u64, left: Option<u64>) {
+    pub async fn pace(&self, given: u64, left: Option<u64>, server: Option<&Self>) {
         let Some(program) = self.tcp().filter(|_| left.is_none_or(|left| left > SOCKET_BUFFER)) else { return };
         let Some(pacing) = &program.pacing else { return };
         if pacing.given.fetch_add(given as usize, Relaxed) + given as usize >= program.backlog() / 2 {
             pacing.given.store(0, Relaxed);
-            Box::pin(pacing.wait(program)).await;
+            Box::pin(pacing.wait(program, server.and_then(Self::tcp))).await;
         }
     }
 }

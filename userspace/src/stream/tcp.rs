@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::io::{self, IoSlice};
 use std::net::{IpAddr, Shutdown, SocketAddr};
+use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::BytesMut;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::Interest;
@@ -19,6 +21,7 @@ use super::session::Session;
 
 /// A buffer up to this size is given back while its connection is idle.
 const SMALL_ROOM: usize = 16 * 1024;
+const WRITE_STALL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Connects to a server, with the type of service `class`, and from the local `port` unless that is 0.
 pub async fn dial(socket: TcpSocket, server: SocketAddr, class: u8, port: u16) -> io::Result<TcpStream> {
@@ -58,6 +61,19 @@ impl Tcp {
     /// Counts bytes that the socket has taken. Only one who writes to it directly has to call this.
     pub fn add_written(&self, bytes: usize) {
         self.buffers.lock().add_written(&self.socket, bytes);
+    }
+
+    /// Waits for `writing`, which writes to this socket.
+    pub async fn sending<T>(&self, writing: impl Future<Output = T>) -> T {
+        let mut writing = std::pin::pin!(writing);
+        // What a program is sent waits in the socket to its server too, and so has room enough.
+        while self.pacing.is_none() {
+            match tokio::time::timeout(WRITE_STALL_TIMEOUT, &mut writing).await {
+                Ok(written) => return written,
+                Err(_) => self.buffers.lock().lift_limit_if_refused(&self.socket),
+            }
+        }
+        writing.await
     }
 
     pub fn socket(&self) -> &TcpStream {
@@ -107,16 +123,17 @@ impl Tcp {
     pub async fn write(&self, parts: &[IoSlice<'_>]) -> io::Result<usize> {
         let written = if self.is_tls() {
             let backlog = self.backlog();
-            self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts, backlog)).await?
+            self.sending(self.when(Interest::WRITABLE, |session, socket| session.write(socket, parts, backlog))).await?
         } else {
-            self.socket.async_io(Interest::WRITABLE, || SockRef::from(self.socket()).send_vectored(parts)).await?
+            let send = || SockRef::from(self.socket()).send_vectored(parts);
+            self.sending(self.socket.async_io(Interest::WRITABLE, send)).await?
         };
         self.add_written(written);
         Ok(written)
     }
 
     pub async fn flush(&self) -> io::Result<()> {
-        if self.is_tls() { self.when(Interest::WRITABLE, Session::flush).await } else { Ok(()) }
+        if self.is_tls() { self.sending(self.when(Interest::WRITABLE, Session::flush)).await } else { Ok(()) }
     }
 
     pub async fn send_urgent(&self, byte: u8) -> io::Result<()> {
@@ -165,6 +182,12 @@ impl Tcp {
 
     pub fn is_connected(&self) -> bool {
         self.socket.peer_addr().is_ok()
+    }
+
+    /// Whether the other end has closed or reset, although bytes may still wait to be read.
+    pub(super) fn has_hung_up(&self) -> bool {
+        let mut socket = [PollFd::new(self.socket.as_fd(), PollFlags::from_bits_retain(libc::POLLRDHUP))];
+        poll(&mut socket, PollTimeout::ZERO) == Ok(1)
     }
 
     pub fn probe_when_idle(&self) {

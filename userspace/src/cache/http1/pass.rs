@@ -197,7 +197,8 @@ async fn send_response(
             trace.finish();
             return whole;
         }
-        program.pace(given, if let Framing::Length(left) = framing { Some(left) } else { None }).await;
+        let left = if let Framing::Length(left) = framing { Some(left) } else { None };
+        program.pace(given, left, Some(&link.stream)).await;
         if !link.buffer.is_empty() || link.fill(link.stream.batch_for(program).min(BODY_ROOM)).await.is_err() {
             return Passed::Partly;
         }

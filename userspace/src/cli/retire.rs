@@ -48,7 +48,9 @@ pub fn retire(file: Option<&Path>, Options { purge, root }: Options) -> Result<E
     let own = [&["authority"][..], if purge { &["store", "agents"] } else { &[] }].concat();
     own.iter().try_for_each(|name| remove(&state.join(name)))?;
     drop(claim);
-    ["runs", "roots", crate::tls::CERTIFICATE, "lock"].iter().try_for_each(|name| remove(&runtime.join(name)))?;
+    ["runs", "roots", crate::tls::CERTIFICATE, crate::tls::LISTING, "lock"]
+        .iter()
+        .try_for_each(|name| remove(&runtime.join(name)))?;
     // Either may have files that are not ours.
     let _ = (fs::remove_dir(&runtime), fs::remove_dir(&state));
     if state.join("store").exists() {

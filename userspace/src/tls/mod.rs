@@ -15,7 +15,8 @@ use std::time::SystemTime;
 
 pub use authority::{Authority, CERTIFICATE};
 pub use hello::{Hello, Protocol, read_hello};
-use listing::{LISTING, Listing};
+pub use listing::LISTING;
+use listing::Listing;
 pub use programs::{Program, Programs, Spliced};
 pub use system::SystemRoots;
 pub use verifier::{Verdict, Verifier};

@@ -6,10 +6,13 @@ usage() {
     cat <<'END'
 Usage: topology.sh [--name LAB] COMMAND
 
-  up [--hosts N] [--branch N] [--agents N] [--rate RATE] [--delay MS] [--bin FOLDER] [--until-eof]
+  up [--hosts N] [--branch N] [--agents N] [--rate RATE] [--delay MS] [--loss PERCENT]
+     [--bin FOLDER] [--until-eof]
                            Hosts at the site (4), at a second site (0) and beside the servers (0),
                            and a WAN of RATE (100mbit, or none) with a round trip of MS
                            milliseconds (0). FOLDER has the built binaries (target/release).
+                           With --loss, even of 0, the WAN carries packets of a wire's size, queues
+                           one round trip of them, and loses PERCENT of them each way.
                            With --until-eof, the lab lasts until standard input closes.
   enter HOST [COMMAND...]  A shell or a command in h1, ..., b1, ..., a1, ..., router or dc
   cap HOST RATE            Limit what a host sends on its own network, or none
@@ -76,14 +79,59 @@ start_host() {
     echo "$pid" >"$lab/$1/pid"
 }
 
+# Has the port $2 of $1 send at the rate $3, with a burst of $4 and a queue of $5 milliseconds.
 limit() {
     if [[ $3 == none ]]; then
         on "$1" tc qdisc del dev "$2" root 2>/dev/null || true
     else
-        # A smaller burst would make tbf cut up the kernel's large packets.
-        on "$1" tc qdisc replace dev "$2" root tbf rate "$3" burst 128kb latency 200ms ||
+        # A smaller default burst would make tbf cut up the kernel's large packets.
+        on "$1" tc qdisc replace dev "$2" root tbf rate "$3" burst "${4-128kb}" latency "${5-200}ms" ||
             die "cannot set the rate $3; write it as 100mbit or 1gbit"
     fi
+}
+
+# Makes the port $2 of $1 one end of a lossy WAN. A packet is lost on arrival, so it has used the link and is counted.
+lossy_port() {
+    local threshold
+    threshold=$(awk -v percent="$loss" 'BEGIN { printf "%.0f", percent * 100 }')
+    # The kernel's large packets are cut up before they are queued, counted or lost.
+    on "$1" ip link set "$2" gso_max_segs 1
+    limit "$1" "$2" "$rate" 3000 $((round_trip > 200 ? round_trip : 200))
+    on "$1" nft -f - <<END
+table inet loss {
+    chain arriving {
+        type filter hook prerouting priority 0
+        iif $2 numgen random mod 10000 < $threshold counter drop
+    }
+}
+END
+}
+
+# Makes the switch a router, with the WAN as a network of its own. A queue that a server's packets reach
+# without being routed holds that server's TCP back, as no distant link can.
+route_at_switch() {
+    forward switch
+    on switch ip -batch - <<END
+link set eth0 nomaster
+address add 198.51.100.1/24 dev lan
+address add 2001:db8::1/64 dev lan nodad
+address add 203.0.113.2/30 dev eth0
+address add 2001:db8:1::2/64 dev eth0 nodad
+route add 10.0.0.0/8 via 203.0.113.1
+route add fd00::/16 via 2001:db8:1::1
+END
+    on router ip -batch - <<END
+address delete 198.51.100.1/24 dev wan
+address delete 2001:db8::1/64 dev wan
+address add 203.0.113.1/30 dev wan
+address add 2001:db8:1::1/64 dev wan nodad
+route add 198.51.100.0/24 via 203.0.113.2
+route add 2001:db8::/64 via 2001:db8:1::2
+END
+}
+
+forward() {
+    on "$1" sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward; echo 1 >/proc/sys/net/ipv6/conf/all/forwarding'
 }
 
 # Holds each packet that crosses the router for half of the round trip. Many kernels lack netem, so
@@ -129,7 +177,7 @@ END
 }
 
 up() {
-    local hosts=4 branch=0 agents=0 far=dc rate=100mbit round_trip=0 until_eof="" bin n mounted
+    local hosts=4 branch=0 agents=0 far=dc rate=100mbit round_trip=0 loss="" until_eof="" bin n mounted
     bin=$(dirname "$0")/../target/release
     while (($#)); do
         case $1 in
@@ -139,6 +187,7 @@ up() {
         --agents) agents=${2-} ;;
         --rate) rate=${2-} ;;
         --delay) round_trip=${2-} && round_trip=${round_trip%ms} ;;
+        --loss) loss=${2-} && loss=${loss%\%} ;;
         --bin) bin=${2-} ;;
         *) die "up has no option $1; see --help" ;;
         esac
@@ -147,6 +196,8 @@ up() {
     [[ $hosts =~ ^[1-9][0-9]?$ ]] || die "--hosts must be from 1 to 99"
     [[ $branch =~ ^[1-9]?[0-9]$ && $agents =~ ^[1-9]?[0-9]$ ]] || die "--branch and --agents must be from 0 to 99"
     [[ $round_trip =~ ^(0|[1-9][0-9]{0,3})$ ]] || die "--delay must be whole milliseconds, such as 40"
+    [[ $loss =~ ^([0-9]{1,2}(\.[0-9]{1,2})?)?$ ]] || die "--loss must be a percentage below 100, such as 1 or 0.25"
+    [[ -z $loss ]] || command -v nft >/dev/null || die "--loss needs nft; install nftables"
     [[ -x $bin/nearwire ]] || die "$bin has no nearwire; run: cargo build --release --workspace"
     command -v ip tc >/dev/null || die "this needs ip and tc; install iproute2"
     mounted=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET) ||
@@ -164,16 +215,16 @@ up() {
     done >>"$lab/hosts"
 
     start_host router "$bin"
-    on router sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward; echo 1 >/proc/sys/net/ipv6/conf/all/forwarding'
+    forward router
     # With agents, the WAN ends at a switch, so that what they fetch does not cross it.
-    ((agents == 0)) || far=switch
+    [[ $agents == 0 && -z $loss ]] || far=switch
     start_host "$far" "$bin"
     on router ip -batch - <<END
 link add wan up type veth peer name eth0 netns $(<"$lab/$far/pid")
 address add 198.51.100.1/24 dev wan
 address add 2001:db8::1/64 dev wan nodad
 END
-    if ((agents > 0)); then
+    if [[ $far == switch ]]; then
         on switch ip link add lan up type bridge mcast_snooping 0
         on switch ip link set eth0 up master lan
         plug dc switch lan 198.51.100.7 2001:db8::7 198.51.100.1 2001:db8::1
@@ -192,8 +243,14 @@ END
     done
     site 1 h "$hosts"
     site 2 b "$branch"
-    limit router wan "$rate"
-    limit "$far" eth0 "$rate"
+    if [[ $loss ]]; then
+        route_at_switch
+        lossy_port router wan
+        lossy_port switch eth0
+    else
+        limit router wan "$rate"
+        limit "$far" eth0 "$rate"
+    fi
     ((round_trip == 0)) || delay "$round_trip" "$bin"
 
     echo "$lab"

@@ -19,11 +19,13 @@ pub struct Shape {
     /// As `tc` writes it, or `none`.
     pub rate: &'static str,
     pub round_trip_ms: u32,
+    /// With this, the WAN carries packets of a wire's size, and loses so many in each direction.
+    pub loss_percent: Option<f64>,
 }
 
 impl Shape {
     /// One host, and a WAN that is as fast as the machine.
-    pub const PLAIN: Self = Self { hosts: 1, branch: 0, agents: 0, rate: "none", round_trip_ms: 0 };
+    pub const PLAIN: Self = Self { hosts: 1, branch: 0, agents: 0, rate: "none", round_trip_ms: 0, loss_percent: None };
 }
 
 pub struct Lab {
@@ -57,11 +59,13 @@ impl Lab {
         )
     }
 
-    pub fn with_binaries(Shape { hosts, branch, agents, rate, round_trip_ms }: Shape, binaries: &Path) -> Result<Self> {
+    pub fn with_binaries(shape: Shape, binaries: &Path) -> Result<Self> {
         static LABS: AtomicUsize = AtomicUsize::new(0);
+        let Shape { hosts, branch, agents, rate, round_trip_ms, loss_percent } = shape;
         ensure!(nix::unistd::geteuid().is_root(), "a lab needs root; `cargo xtask test` gets it");
         let name = format!("{}-{}", std::process::id(), LABS.fetch_add(1, Ordering::Relaxed));
         let mut keeper = (script(&name).args(["up", "--until-eof", "--rate", rate]))
+            .args(loss_percent.iter().flat_map(|percent| ["--loss".into(), percent.to_string()]))
             .args(["--branch", &branch.to_string(), "--agents", &agents.to_string()])
             .args(["--hosts", &hosts.to_string(), "--delay", &round_trip_ms.to_string(), "--bin"])
             .arg(binaries)

@@ -144,10 +144,10 @@ fn carry_out(mut chore: Chore) -> Result<()> {
     match chore {
         Chore::Demo(release) => demo::demo(&release.prepare(&[])?),
         Chore::Test { filters } => test::test(&filters),
-        Chore::Bench { cases, release } => bench::bench(
-            &release.prepare(&[&bench::rivals::PACKAGES[..], &["rsync", "util-linux-extra"]].concat())?,
-            &cases,
-        ),
+        Chore::Bench { cases, release } => {
+            machine::install(&["nftables", "openssl"])?;
+            bench::bench(&release.prepare(&bench::packages(&cases))?, &cases)
+        }
         Chore::Soak { seed, faults, release } => {
             machine::install(&["nftables", "openssl"])?;
             let lab = Lab::with_binaries(soak::SHAPE, &release.prepare(&[])?)?;

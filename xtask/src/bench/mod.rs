@@ -8,10 +8,11 @@ mod directory;
 mod flows;
 mod growth;
 mod numbered;
-pub mod rivals;
+mod rivals;
 mod sites;
 mod sixteen;
 mod table;
+mod thin;
 
 use std::path::Path;
 use std::time::Instant;
@@ -25,7 +26,7 @@ const UNSHAPED: Shape = Shape::PLAIN;
 
 type Case = fn(&Path) -> Result<Vec<Figure>>;
 
-const CASES: [(&str, Case); 25] = [
+const CASES: [(&str, Case); 26] = [
     ("caches", caches::caches),
     ("peer", content::peer),
     ("sixteen", sixteen::nearwire),
@@ -46,12 +47,14 @@ const CASES: [(&str, Case); 25] = [
     ("ping", sites::ping),
     ("gigabit", sites::gigabit),
     ("far", sites::far),
+    ("thin", thin::thin),
     ("crowd", sites::crowd),
     ("page", ahead::page),
     ("profile", ahead::profile),
     ("wrong", ahead::wrong),
     ("layers", ahead::layers),
 ];
+const CASES_WITH_RIVALS: [&str; 3] = ["caches", "siblings", "opaque"];
 
 pub enum Target {
     AtMost(f64),
@@ -69,13 +72,21 @@ pub struct Figure {
     basis: String,
 }
 
+fn is_chosen(case: &str, names: &[String]) -> bool {
+    names.is_empty() || names.iter().any(|name| name == case)
+}
+
+/// The Debian packages that these cases run in their labs.
+pub fn packages(names: &[String]) -> Vec<&'static str> {
+    let has_rivals = CASES_WITH_RIVALS.iter().any(|case| is_chosen(case, names));
+    ["rsync", "util-linux-extra"].into_iter().chain(rivals::PACKAGES.into_iter().filter(|_| has_rivals)).collect()
+}
+
 pub fn bench(binaries: &Path, names: &[String]) -> Result<()> {
     let known = CASES.map(|(name, _)| name);
     ensure!(names.iter().all(|name| known.contains(&name.as_str())), "the cases are: {}", known.join(", "));
     let mut missed = 0;
-    for (name, case) in
-        CASES.into_iter().filter(|(name, _)| names.is_empty() || names.iter().any(|asked| asked == name))
-    {
+    for (name, case) in CASES.into_iter().filter(|(name, _)| is_chosen(name, names)) {
         for Figure { what, value, unit, target, basis } in case(binaries)? {
             let (is_met, bound) = match target {
                 Target::AtMost(most) => (value <= most, format!("at most {most}")),

@@ -130,3 +130,25 @@ fn a_request_that_asks_for_something_else_in_another_field_gets_it() -> Result<(
     }
     Ok(())
 }
+
+#[test]
+fn after_a_name_has_moved_the_old_server_s_answers_are_not_taken_for_the_new_one_s() -> Result<()> {
+    let lab = Lab::new(2)?;
+    let _nginx = two_servers(&lab, "expires 1h;")?;
+    let _daemons = lab.site()?;
+    let moved = &lab.hosts[0];
+    assert_eq!(curl(moved, "origin.test/file?before")?, "product");
+    lab.hosts.iter().try_for_each(|host| host.write("/etc/hosts", format!("{STAGING} origin.test")))?;
+    let mut attempt = 0;
+    eventually("the daemon has noticed, and so shares its peer's files", || {
+        attempt += 1;
+        let ask = format!("-w '%header{{cache-status}}' origin.test/file?{attempt}");
+        curl(&lab.hosts[1], &ask)?;
+        Ok(curl(moved, &ask)?.contains("hit"))
+    })?;
+    assert_eq!(curl(moved, "--resolve origin.test:80:198.51.100.7 origin.test/file")?, "product");
+    for host in &lab.hosts {
+        assert_eq!(curl(host, "origin.test/file")?, "staging");
+    }
+    Ok(())
+}

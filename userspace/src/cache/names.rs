@@ -24,19 +24,27 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
 /// A request waits this long for a lookup, and is then keyed by address.
 const WAIT_FOR_LOOKUP: Duration = Duration::from_millis(1500);
 
+/// An address that a lookup gave for a name.
+struct Address {
+    ip: IpAddr,
+    found: Instant,
+    /// What the name meant in that lookup. After a move, the old address must not have the new server's meaning.
+    meaning: u64,
+}
+
 #[derive(Default)]
 struct Known {
-    addresses: Vec<(IpAddr, Instant)>,
+    addresses: Vec<Address>,
     /// The last lookup: when it began, and a token that is cancelled at its end.
     lookup: Option<(Instant, CancellationToken)>,
     /// It was slow or failed, so the next one is not waited for.
     doubtful: bool,
-    meaning: u64,
 }
 
 impl Known {
-    fn has(&self, address: IpAddr) -> bool {
-        self.addresses.iter().any(|(found, at)| *found == address && at.elapsed() < ADDRESS_LASTS)
+    fn meaning_at(&self, ip: IpAddr) -> Option<u64> {
+        let address = self.addresses.iter().find(|address| address.ip == ip)?;
+        (address.found.elapsed() < ADDRESS_LASTS).then_some(address.meaning)
     }
 }
 
@@ -67,15 +75,15 @@ impl Names {
             Resolution::Unknown => return None,
         };
         let _ = tokio::time::timeout_at((began + WAIT_FOR_LOOKUP).into(), done.cancelled()).await;
-        self.known.lock().peek(&name).filter(|known| known.has(address)).map(|known| known.meaning)
+        self.known.lock().peek(&name)?.meaning_at(address)
     }
 
     /// Begins a lookup, if one is due and may find `address`.
     pub fn resolve(self: &Arc<Self>, name: &str, address: IpAddr) -> Resolution {
         let mut names = self.known.lock();
         let known = names.get_or_insert_mut_ref(name, Known::default);
-        if known.has(address) {
-            return Resolution::Found(known.meaning);
+        if let Some(meaning) = known.meaning_at(address) {
+            return Resolution::Found(meaning);
         }
         let is_due =
             known.lookup.as_ref().is_none_or(|(began, done)| done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER);
@@ -100,12 +108,9 @@ impl Names {
             .unwrap_or_default();
         let meaning = meaning(&name, &found, &String::from_utf8_lossy(&hosts));
         if let Some(known) = self.known.lock().peek_mut(&name) {
-            if !found.is_empty() {
-                known.meaning = meaning;
-            }
             known.doubtful = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
-            known.addresses.retain(|(address, _)| !found.contains(address));
-            known.addresses.splice(..0, found.into_iter().map(|address| (address, Instant::now())));
+            known.addresses.retain(|address| !found.contains(&address.ip));
+            known.addresses.splice(..0, found.into_iter().map(|ip| Address { ip, found: Instant::now(), meaning }));
             known.addresses.truncate(MOST_ADDRESSES);
         }
     }

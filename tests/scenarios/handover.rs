@@ -1,14 +1,16 @@
 //! A new daemon takes new connections while the old one finishes its own.
 
+use std::net::TcpStream;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use anyhow::Result;
-use nearwire_lab::{Daemon, Host, KIB, Lab, MIB, Published, Shape, Transfer, eventually, noise};
+use nearwire_lab::{Daemon, Host, KIB, Lab, Lender, MIB, Published, Shape, Transfer, eventually, noise};
 use nix::sys::signal::Signal;
 
 use crate::agents::{RUN, seen_from};
 use crate::commands::AS_NOBODY;
 use crate::dedup::across;
+use crate::mock::{Message, Mock, receive, send};
 use crate::script::{End, SERVER4, Server};
 
 /// Any connection that is left to the drain timeout is reset at once.
@@ -21,14 +23,8 @@ fn pid(host: &Host) -> Result<u64> {
     Ok(status["pid"].as_u64().unwrap())
 }
 
-/// Starts a daemon beside one that is up, and waits until the new one answers.
 fn successor(host: &Host, options: &str) -> Result<Daemon> {
-    let mut new = host.daemon_by(&format!("exec nearwire daemon {options}"))?;
-    eventually("the new daemon answers", || {
-        Ok(new.process.try_wait()?.is_some() || pid(host)? == u64::from(new.process.id()))
-    })?;
-    assert_eq!(new.process.try_wait()?, None, "the new daemon did not start");
-    Ok(new)
+    host.successor_by(&format!("exec nearwire daemon {options}"))
 }
 
 pub fn begin_and_pause(host: &Host, file: &Published) -> Result<Transfer> {
@@ -212,4 +208,89 @@ fn a_tunnel_outlasts_a_handover_at_both_ends_and_the_new_daemons_find_each_other
     let _client = successor(host, "--replace")?;
     eventually("the new client uses it", is_tunnelled)?;
     transfer.finish()
+}
+
+/// A server whose one file is the number of PUTs so far, and a site of two hosts that both have that file.
+struct Counter {
+    server: Mock,
+    programs: Lender,
+    _daemons: Vec<Daemon>,
+    lab: Lab,
+}
+
+impl Counter {
+    fn stored() -> Result<Self> {
+        let lab = Lab::new(2)?;
+        let daemons = lab.site()?;
+        let writes = AtomicUsize::new(0);
+        let server = Mock::on(&lab.dc, SERVER4, move |request| {
+            writes.fetch_add(usize::from(request.method() == "PUT"), SeqCst);
+            Message::response(200, "Cache-Control: max-age=3600", writes.load(SeqCst).to_string())
+        })?;
+        let programs = lab.hosts[0].lender(RUN)?;
+        for programs in [&programs, &lab.hosts[1].lender(RUN)?] {
+            assert_eq!(server.ask(programs, "GET /count", "")?.text(), "0");
+        }
+        assert_eq!(server.answers(), ["GET 200"]);
+        for daemon in &daemons {
+            eventually("it is stored", || Ok(daemon.count("/store/objects")? == 1))?;
+        }
+        Ok(Self { server, programs, _daemons: daemons, lab })
+    }
+
+    /// A connection that the present daemon has taken.
+    fn connect(&self) -> Result<TcpStream> {
+        let program = self.programs.connect(self.server.address())?;
+        send(&program, "GET /count", "")?;
+        assert_eq!(receive(&program, "GET")?.text(), "0");
+        Ok(program)
+    }
+
+    fn ask(&self, method: &str) -> Result<String> {
+        Ok(self.server.ask(&self.programs, &format!("{method} /count"), "")?.text())
+    }
+
+    fn hand_over(&self) -> Result<Daemon> {
+        let new = successor(&self.lab.hosts[0], "--replace")?;
+        eventually("it has met its peer", || Ok(new.peers()?.len() == 1))?;
+        Ok(new)
+    }
+}
+
+#[test]
+fn a_write_that_ends_on_the_old_daemon_is_read_back_through_the_newest() -> Result<()> {
+    let counter = Counter::stored()?;
+    let upload = counter.connect()?;
+    send(&upload, "PUT /count", "Content-Length: 2")?;
+    upload.say("a")?;
+    let _successors = [counter.hand_over()?, counter.hand_over()?];
+    assert_eq!(counter.ask("GET")?, "0");
+    upload.say("b")?;
+    assert_eq!(receive(&upload, "PUT")?.text(), "1");
+    assert_eq!(counter.ask("GET")?, "1");
+    Ok(())
+}
+
+#[test]
+fn a_write_before_a_handover_still_outdates_a_peer_s_copy_after_it() -> Result<()> {
+    let counter = Counter::stored()?;
+    assert_eq!(counter.ask("PUT")?, "1");
+    let _new = counter.hand_over()?;
+    assert_eq!(counter.ask("GET")?, "1");
+    Ok(())
+}
+
+#[test]
+fn a_write_through_the_new_daemon_is_read_back_through_the_old_one() -> Result<()> {
+    let counter = Counter::stored()?;
+    let kept = counter.connect()?;
+    // A request that has begun keeps the old daemon from closing the connection as idle.
+    send(&kept, "POST /other", "Content-Length: 1")?;
+    let _new = counter.hand_over()?;
+    assert_eq!(counter.ask("PUT")?, "1");
+    kept.say("a")?;
+    receive(&kept, "POST")?;
+    send(&kept, "GET /count", "")?;
+    assert_eq!(receive(&kept, "GET")?.text(), "1");
+    Ok(())
 }

@@ -1,8 +1,10 @@
 //! An HTTP/1 server that answers by a function of the test's, and a client that reads whole responses.
 
+use std::collections::HashMap;
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpStream};
+use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::sync::Arc;
+use std::time::Instant;
 
 use anyhow::Result;
 use nearwire_lab::{Host, Lender};
@@ -81,35 +83,87 @@ impl Message {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    IdleSince(Instant),
+    Answering,
+    /// Whatever arrives is ignored, as behind a firewall that has forgotten the connection.
+    Forgotten,
+}
+
+struct Connection {
+    stream: TcpStream,
+    state: State,
+}
+
+/// Those that are open, by their client's address.
+#[derive(Default)]
+struct Connections(Mutex<HashMap<SocketAddr, Connection>>);
+
+impl Connections {
+    /// Calls `exchange` with each request's head, until that says that the connection is over.
+    fn serve(&self, stream: &TcpStream, exchange: impl Fn(String) -> io::Result<bool>) -> io::Result<()> {
+        let client = stream.peer_addr()?;
+        let idle = || State::IdleSince(Instant::now());
+        let enter = |state| self.0.lock().get_mut(&client).map(|open| std::mem::replace(&mut open.state, state));
+        self.0.lock().insert(client, Connection { stream: stream.try_clone()?, state: idle() });
+        while let Ok(head) = stream.head() {
+            if enter(State::Answering) == Some(State::Forgotten) {
+                stream.set_read_timeout(None)?;
+                stream.rest();
+                break;
+            }
+            if !exchange(head).unwrap_or(false) {
+                break;
+            }
+            enter(idle());
+        }
+        self.0.lock().remove(&client);
+        Ok(())
+    }
+
+    fn each_idle(&self, client: IpAddr, since: Instant, act: impl Fn(&mut Connection)) {
+        for (address, connection) in self.0.lock().iter_mut() {
+            if address.ip() == client && matches!(connection.state, State::IdleSince(began) if began < since) {
+                act(connection);
+            }
+        }
+    }
+}
+
 pub struct Mock {
     server: Arc<Server>,
     /// The method and status of each answer so far.
     answers: Arc<Mutex<Vec<String>>>,
+    connections: Arc<Connections>,
 }
 
 impl Mock {
-    /// `answer` is given each request, which has no body. The body that it returns for a `HEAD` is left out.
+    /// `answer` is given each request. The body that it returns for a `HEAD` is left out.
     /// After a body that is shorter than its head says, the connection is closed.
     pub fn on(
         host: &Host,
         address: &str,
         answer: impl Fn(&Message) -> Message + Send + Sync + 'static,
     ) -> Result<Self> {
-        let mock = Self { server: Arc::new(Server::on(host, address)?), answers: Arc::default() };
+        let server = Arc::new(Server::on(host, address)?);
+        let mock = Self { server, answers: Arc::default(), connections: Arc::default() };
         SockRef::from(&mock.server.listener).set_read_timeout(None)?;
         let server = mock.server.clone();
         let answers = mock.answers.clone();
-        let serve = Arc::new(move |mut connection: TcpStream| -> io::Result<()> {
-            loop {
-                let request = Message { head: connection.head()?, body: Vec::new() };
+        let connections = mock.connections.clone();
+        let serve = Arc::new(move |connection: TcpStream| {
+            connections.serve(&connection, |head| {
+                let mut connection = &connection;
+                let mut request = Message { head, body: Vec::new() };
+                request.body = vec![0; request.length("")];
+                connection.read_exact(&mut request.body)?;
                 let response = answer(&request);
                 answers.lock().push(format!("{} {}", request.method(), response.status()));
                 let body: &[u8] = if request.method() == "HEAD" { &[] } else { &response.body };
                 connection.write_all(&[lines(&response.head).as_bytes(), body].concat())?;
-                if body.len() < response.length(request.method()) {
-                    return Ok(());
-                }
-            }
+                Ok(body.len() >= response.length(request.method()))
+            })
         });
         std::thread::spawn(move || {
             while let Ok(connection) = server.accept() {
@@ -126,6 +180,16 @@ impl Mock {
 
     pub fn answers(&self) -> Vec<String> {
         self.answers.lock().clone()
+    }
+
+    /// Closes the connections from `client` that are between requests.
+    pub fn close_idle(&self, client: IpAddr) {
+        self.connections.each_idle(client, Instant::now(), |idle| drop(idle.stream.shutdown(Shutdown::Both)));
+    }
+
+    /// Never again answers on the connections from `client` that have been idle `since` then.
+    pub fn forget_idle(&self, client: IpAddr, since: Instant) {
+        self.connections.each_idle(client, since, |idle| idle.state = State::Forgotten);
     }
 
     /// Sends `origin.test` a request on a new connection. `start` is its method and target.

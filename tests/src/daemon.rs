@@ -29,6 +29,16 @@ impl Host {
         self.daemon_by("exec nearwire daemon")
     }
 
+    /// Starts a daemon beside one that is up, and waits until the new one answers.
+    pub fn successor_by(&self, line: &str) -> Result<Daemon> {
+        let mut new = self.daemon_by(line)?;
+        eventually("the new daemon answers", || {
+            Ok(new.process.try_wait()?.is_some() || new.count("/pid")? == u64::from(new.process.id()))
+        })?;
+        ensure!(new.process.try_wait()?.is_none(), "the new daemon did not start");
+        Ok(new)
+    }
+
     pub fn daemon_by(&self, line: &str) -> Result<Daemon> {
         let mut process =
             Process::start(self.command(&format!("export NEARWIRE_LOG=warn; {line}")).stderr(Stdio::piped()))?;

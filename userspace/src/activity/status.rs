@@ -5,12 +5,13 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// Each `detail` that says what stood in the way.
-const OBSTACLES: [(&str, &str); 22] = [
+const OBSTACLES: [(&str, &str); 23] = [
     ("credentials", "the request has credentials, and its host is not in cache.share_authorized"),
     ("forwarded", "the request has a field that could steer what others get"),
     ("precondition", "the request has a condition or a range that only the server can judge"),
     ("target", "the request is not for a path on one host"),
     ("body", "the request has a body"),
+    ("handover", "the request came to a daemon that a new one is replacing"),
     ("no-store", "Cache-Control says no-store"),
     ("private", "Cache-Control says private"),
     ("set-cookie", "the response sets a cookie"),

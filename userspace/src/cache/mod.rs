@@ -10,6 +10,7 @@ mod exchange;
 mod feed;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
+mod handover;
 pub mod http1;
 pub mod http2;
 mod known;
@@ -27,16 +28,18 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use tokio::sync::SetOnce;
+use tokio::sync::{SetOnce, mpsc};
 
 use crate::activity::Sharing;
 use crate::config;
 use crate::message::Request;
 use crate::store::{CacheKey, Version};
 use crate::swarm::Site;
+pub use handover::ForwardedWrite;
 use names::Names;
 pub use names::dns_name;
 use observations::Observations;
+pub use observations::Observed;
 use repeats::Repeats;
 pub use resource::Endpoint;
 use resource::Resource;
@@ -56,6 +59,8 @@ pub struct Cache {
     /// How long a connection may idle, once the daemon is stopping.
     idle_limit: SetOnce<Duration>,
     watcher: OnceLock<Weak<dyn Watcher>>,
+    /// Set once a new daemon has asked to take over.
+    successor: OnceLock<mpsc::Sender<ForwardedWrite>>,
 }
 
 impl Cache {
@@ -69,6 +74,7 @@ impl Cache {
             observations: Observations::default(),
             idle_limit: SetOnce::new(),
             watcher: OnceLock::new(),
+            successor: OnceLock::new(),
         }
     }
 
@@ -98,6 +104,7 @@ impl Cache {
     fn bypass(&self, request: &Request) -> Option<&'static str> {
         let name = || request.fields.one("host").and_then(dns_name);
         rules::bypass(request, || name().is_some_and(|name| self.settings.read().share_authorized.contains(&name)))
+            .or(self.has_handed_over().then_some("handover"))
     }
 
     pub fn wind_down(&self, idle: Duration) {

@@ -6,6 +6,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::Cache;
 use super::resource::{Endpoint, Resource};
@@ -19,7 +20,8 @@ const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const MAX_VAGUE_ANSWERS: u8 = 3;
 
 /// Times are Unix milliseconds.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Observed {
     /// When a program here last changed the resource.
     pub written: Option<i64>,
@@ -31,7 +33,7 @@ pub struct Observed {
 }
 
 /// The last answer that a program here got, and that was not stored.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Report {
     received: i64,
     summary: Summary,
@@ -69,6 +71,11 @@ impl Observations {
 
     pub fn update(&self, key: CacheKey, change: impl FnOnce(&mut Observed)) {
         change(self.resources.lock().get_or_insert_mut(key, Observed::default));
+    }
+
+    /// The least recently changed come first.
+    pub fn all(&self) -> Vec<(CacheKey, Observed)> {
+        self.resources.lock().iter().rev().map(|(key, observed)| (*key, *observed)).collect()
     }
 
     pub fn is_vague(&self, resource: &Resource) -> bool {
@@ -120,23 +127,31 @@ impl Cache {
         // An address has its name's key only while our resolver gives it, so what it had before counts too.
         let resources = targets
             .flat_map(|target| [meaning, None].map(|meaning| Resource::new(host, target, server, meaning, false)));
+        let mut keys: Vec<CacheKey> = Vec::new();
         for resource in resources.collect::<Vec<Resource>>() {
-            self.observations.update(resource.key, |observed| observed.written = Some(unix_millis()));
-            self.site.store.outdate_stamps(resource.key);
-            if !self.site.store.lookup(resource.key).await.is_empty() {
-                let _ = self.site.store.off_thread(move |store| drop_copies(store, &resource)).await;
-            }
+            keys.push(resource.key);
+            self.note_write(resource.key, move |description| resource.is_server_of(description)).await;
+        }
+        self.forward_writes(&keys).await;
+    }
+
+    /// Outdates every copy under `key`, and drops this host's that `is_affected` accepts.
+    pub(super) async fn note_write(&self, key: CacheKey, is_affected: impl Fn(&Description) -> bool + Send + 'static) {
+        self.observations.update(key, |observed| observed.written = Some(unix_millis()));
+        self.site.store.outdate_stamps(key);
+        if !self.site.store.lookup(key).await.is_empty() {
+            let _ = self.site.store.off_thread(move |store| drop_copies(store, key, is_affected)).await;
         }
     }
 }
 
-/// Removes what came from the server of `resource`. What is pinned stays, and is stale until it is confirmed.
-fn drop_copies(store: &Store, resource: &Resource) -> Result<(), StoreError> {
-    let is_pinned = store.is_pinned(resource.key)?;
-    for object in store.objects(resource.key)?.iter().filter(|object| resource.is_server_of(&object.description)) {
+/// What is pinned stays, and is stale until it is confirmed.
+fn drop_copies(store: &Store, key: CacheKey, is_affected: impl Fn(&Description) -> bool) -> Result<(), StoreError> {
+    let is_pinned = store.is_pinned(key)?;
+    for object in store.objects(key)?.iter().filter(|object| is_affected(&object.description)) {
         match is_pinned {
-            true => store.renew(resource.key, rules::expired(&object.description).into())?,
-            false => store.remove(resource.key, Some(object.description.version))?,
+            true => store.renew(key, rules::expired(&object.description).into())?,
+            false => store.remove(key, Some(object.description.version))?,
         }
     }
     Ok(())

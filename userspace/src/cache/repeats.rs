@@ -107,6 +107,6 @@ impl Cache {
         let repeat = self.repeats.0.lock().get(request.fields.raw())?.clone();
         let holds =
             repeat.server == *server && self.site.store.is_current(repeat.stamp) && Instant::now() < repeat.until;
-        (holds && self.watcher().is_none()).then_some(repeat)
+        (holds && self.watcher().is_none() && !self.has_handed_over()).then_some(repeat)
     }
 }

@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::errands::{Cache, Held};
-use super::handover::Successor;
+use super::handover::{Observations, Successor};
 use super::runs::{Caller, Network};
 use super::seats::{Seat, Seats};
 use super::status::Status;
@@ -26,6 +26,7 @@ use super::top::Snapshot;
 use super::{Daemon, Life, Order};
 use crate::metrics::Traffic;
 use crate::prefetch::{Preload, Progress};
+use crate::store::CacheKey;
 use crate::syscall::namespace_cookie;
 
 /// The protocol's version is in the name.
@@ -60,6 +61,8 @@ pub enum Call {
     Restart,
     /// For root only: the caller is a new daemon. It is answered when the folder, the store and the ports are free.
     HandOver,
+    /// For root only: a program has written to this resource through a daemon that has handed over.
+    Invalidate(CacheKey),
     /// It is followed by an empty list, and answered once a second.
     Top,
     /// Each of these two is followed by a line with its URLs, and answered in many lines.
@@ -87,6 +90,8 @@ pub enum Answer {
     Top(Box<Snapshot>),
     /// With what waits for a restart.
     Reloaded(Option<String>),
+    /// It comes before the `Done` of a handover.
+    Observed(Observations),
     Done,
     Stopping,
     /// The command is to run without the daemon, for this reason.
@@ -223,9 +228,9 @@ async fn answer(
         Ok(Call::Preload(options)) => daemon.preload(caller, options, (reader, &mut writer)).await,
         Ok(Call::Cache(call)) => daemon.cache(caller, call, (reader, &mut writer)).await,
         Ok(Call::Top) => daemon.top(caller, &mut writer).await,
-        Ok(Call::ForgetRejections | Call::Reload | Call::Stop | Call::Restart | Call::HandOver) if caller.uid != 0 => {
-            Err(io::Error::other("this needs root; use sudo"))
-        }
+        Ok(
+            Call::ForgetRejections | Call::Reload | Call::Stop | Call::Restart | Call::HandOver | Call::Invalidate(_),
+        ) if caller.uid != 0 => Err(io::Error::other("this needs root; use sudo")),
         Ok(Call::Restart) if daemon.life == Life::Embedded => {
             Err(io::Error::other("`run` started this daemon, and it ends with the last command"))
         }
@@ -234,6 +239,7 @@ async fn answer(
         Ok(Call::HandOver) => {
             return pass_on(&daemon, Order::HandOver(Successor { pid: caller.pid, reader, writer })).await;
         }
+        Ok(Call::Invalidate(key)) => Ok(daemon.invalidate(key).await),
         Ok(Call::Reload) => Ok(reload(&daemon).await),
         Ok(Call::Stop) => Ok(daemon.orders.send(Order::Stop).await.map_or(Answer::Stopping, |()| Answer::Done)),
         Ok(Call::ForgetRejections) => {

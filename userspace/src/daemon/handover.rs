@@ -4,28 +4,41 @@
 //! finishes the connections that it has, however long they last.
 
 use std::io;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, WouldBlock};
 use std::os::fd::OwnedFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::io::BufReader;
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc;
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::control::{self, Answer, Call, Claim};
 use super::{Daemon, TICK, service};
+use crate::cache::{Cache, ForwardedWrite, Observed};
 use crate::fleet::Presence;
-use crate::store::Keeper;
+use crate::store::{CacheKey, Keeper};
 
 /// Enough for the downloads that have just ended. Those that go on are not stored.
 const FINISH_STORING_TIMEOUT: Duration = Duration::from_millis(250);
 /// A `connect()` that was redirected just before the heartbeat ended sends its SYN within this time.
 const LAST_SYN_DELAY: Duration = Duration::from_millis(500);
+const MAX_FORWARDED_WRITES: usize = 4096;
+
+/// What the old daemon's two caches know of changes to resources.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Observations {
+    pub client: Vec<(CacheKey, Observed)>,
+    pub agent: Vec<(CacheKey, Observed)>,
+}
 
 /// What only one daemon can have. Dropping it closes the store and the control socket, and then frees the folder.
 pub struct Exclusive {
@@ -92,7 +105,46 @@ fn start_daemon(program: &Path, file: Option<&Path>) -> io::Result<UnixStream> {
     UnixStream::from_std(lifeline)
 }
 
+/// Tells whichever daemon has the runtime `folder` of each write, for as long as this one's caches exist.
+async fn forward_writes(folder: PathBuf, mut writes: mpsc::Receiver<ForwardedWrite>) {
+    while let Some(write) = writes.recv().await {
+        let folder = folder.clone();
+        let is_starting = |error: io::Error| matches!(error.kind(), WouldBlock | ConnectionReset | BrokenPipe);
+        let telling = move || {
+            while control::call(&folder, &Call::Invalidate(write.key)).is_err_and(is_starting) {}
+            drop(write);
+        };
+        let _ = spawn_blocking(telling).await;
+    }
+}
+
 impl Daemon {
+    fn agent_cache(&self) -> Option<&Arc<Cache>> {
+        self.membership.as_ref().map(|membership| &membership.agent.cache)
+    }
+
+    fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
+        [&self.client.cache].into_iter().chain(self.agent_cache())
+    }
+
+    pub(super) async fn invalidate(&self, key: CacheKey) -> Answer {
+        for cache in self.caches() {
+            cache.invalidate_key(key).await;
+        }
+        Answer::Done
+    }
+
+    /// Has the caches forward each write from now on, and returns what they have observed so far.
+    fn hand_caches_over(&self) -> Observations {
+        let (successor, writes) = mpsc::channel(MAX_FORWARDED_WRITES);
+        tokio::spawn(forward_writes(self.config.lock().runtime_dir.clone(), writes));
+        self.caches().for_each(|cache| cache.hand_over(successor.clone()));
+        Observations {
+            client: self.client.cache.observed(),
+            agent: self.agent_cache().map(|cache| cache.observed()).unwrap_or_default(),
+        }
+    }
+
     /// Returns when the `successor` is ready, or has ended.
     pub(super) async fn hand_over(
         self: &Arc<Self>,
@@ -106,6 +158,7 @@ impl Daemon {
         block_in_place(|| self.runs.close());
         self.follow_dashboard();
         let _ = timeout(FINISH_STORING_TIMEOUT, self.site.finish_storing()).await;
+        let observations = self.hand_caches_over();
         if let Err(error) = block_in_place(|| self.site.store.hand_over(keeper)) {
             tracing::warn!("cannot hand the store over: {error}");
         }
@@ -113,6 +166,7 @@ impl Daemon {
             presence.close_port().await;
         }
         claim.release();
+        let _ = control::say(&mut successor.writer, &Answer::Observed(observations)).await;
         let _ = control::say(&mut successor.writer, &Answer::Done).await;
         let _ = tokio::io::copy(&mut successor.reader, &mut tokio::io::sink()).await;
 
@@ -121,7 +175,7 @@ impl Daemon {
         let _ = control.await;
         let folder = self.config.lock().runtime_dir.clone();
         match spawn_blocking(move || control::call(&folder, &Call::Status)).await {
-            Ok(Err(error)) if error.kind() != io::ErrorKind::WouldBlock => Outcome::Failed,
+            Ok(Err(error)) if error.kind() != WouldBlock => Outcome::Failed,
             _ => Outcome::Replaced,
         }
     }

@@ -156,6 +156,9 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
     let agents = membership.as_ref().map(|membership| membership.agents.clone());
     let client = Client::new(site.clone(), agents, pipes, meters.clone(), activity.clone());
     client.configure(&config, Tls::open(&config)?);
+    if let Some(predecessor) = &predecessor {
+        predecessor.pass_observations_to(&client.cache, membership.as_ref().map(|membership| &*membership.agent.cache));
+    }
     let verifier = Agent::verifier_for(&config)?;
     let interceptor = Interceptor::start(&config.interception(), client.clone())?;
     let mut attendance = membership.as_ref().zip(joining).map(|(membership, joining)| {

@@ -8,8 +8,10 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::control::{self, Answer, Call, Claim, ClaimError};
+use super::handover::Observations;
 use super::service;
 use crate::agent::Agent;
+use crate::cache::Cache;
 use crate::config::Config;
 use crate::fleet::FleetKey;
 use crate::tls::Tls;
@@ -28,6 +30,15 @@ pub enum Replace {
 /// The old daemon goes on taking connections until this is dropped.
 pub struct Predecessor {
     _connection: Box<dyn Send>,
+    observations: Observations,
+}
+
+impl Predecessor {
+    /// It comes before the caches answer anything.
+    pub fn pass_observations_to(&self, client: &Cache, agent: Option<&Cache>) {
+        client.take_over(&self.observations.client);
+        agent.inspect(|agent| agent.take_over(&self.observations.agent));
+    }
 }
 
 pub async fn claim(config: &Config, replace: Replace) -> Result<(Claim, Option<Predecessor>)> {
@@ -81,7 +92,14 @@ async fn ask_to_hand_over(folder: &Path) -> Option<Predecessor> {
     let folder = folder.to_owned();
     let asking = spawn_blocking(move || {
         let mut answers = control::converse(&folder, &Call::HandOver, &[]).ok()?;
-        matches!(answers.next(), Some(Ok(Answer::Done))).then(|| Predecessor { _connection: Box::new(answers) })
+        let mut observations = Observations::default();
+        loop {
+            match answers.next()?.ok()? {
+                Answer::Observed(theirs) => observations = theirs,
+                Answer::Done => return Some(Predecessor { _connection: Box::new(answers), observations }),
+                _ => return None,
+            }
+        }
     });
     timeout(RELEASE_TIMEOUT, asking).await.ok()?.ok()?
 }

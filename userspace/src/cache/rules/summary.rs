@@ -2,12 +2,14 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use serde::{Deserialize, Serialize};
+
 use super::directives::date;
 use super::selection::content_range;
 use crate::message::{Response, number};
 
 /// Values of any length are kept as hashes. `None` is what the head does not say.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     /// A part and a confirmation count as 200.
     status: u16,

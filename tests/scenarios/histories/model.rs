@@ -40,6 +40,11 @@ pub struct Style {
 }
 
 impl Style {
+    /// A file that stays fresh, so that the cache answers for it.
+    pub fn fresh(size: u64) -> Self {
+        Self { validator: Validator::Hash, lifetime: Lifetime::MaxAge, encodes: false, size }
+    }
+
     pub fn draw(random: &mut Rng) -> Self {
         use {Lifetime::*, Validator::*};
         Self {
@@ -76,12 +81,19 @@ impl File {
         file
     }
 
-    pub fn change(&mut self) {
+    /// What the next version will have.
+    pub fn next_content(&self) -> Vec<u8> {
         let number = self.versions.len();
         // With no validator, the length is all that tells two versions apart.
         let size = self.style.size + if self.style.validator == Validator::None { number as u64 } else { 0 };
         let mut content = Vec::new();
         noise(&format!("{} {number}", self.name), size).read_to_end(&mut content).unwrap();
+        content
+    }
+
+    pub fn change(&mut self) {
+        let number = self.versions.len();
+        let content = self.next_content();
         let minute = (30 + number * 37) % 60;
         let date = format!("Wed, 01 Jan 2020 00:{minute:02}:{:02} GMT", number / 60);
         self.versions.push(Version { number, date, content: Some(content), was_served: false });

@@ -17,7 +17,8 @@ use crate::{Host, MIB, Process, eventually};
 const DISK: &str = "/var/lib/nearwire";
 const STORE: &str = "/var/lib/nearwire/store";
 /// Longer than any daemon waits for a peer.
-const LONG: Duration = Duration::from_secs(7);
+pub(super) const LONG: Duration = Duration::from_secs(7);
+const SLOW_RATE: &str = "1mbit";
 
 /// Flips some bits, cuts the file short, or overwrites a part of it.
 fn damage(path: &Path, random: &mut Rng) -> Result<()> {
@@ -78,6 +79,21 @@ fn drop_packets(host: &Host, which: &[&str], lasts: Duration) -> Result<()> {
 }
 
 impl Soak<'_> {
+    /// Nothing crosses the WAN. Direct, a connection outlasts that, so it excuses no failure.
+    fn stall_uplink(&self, lasts: Duration) -> Result<()> {
+        let _alone = self.uplink.lock();
+        let chain = "type filter hook forward priority 0; iif wan drop; oif wan drop;";
+        self.lab.router.sh(&format!("nft 'table inet soak {{ chain stall {{ {chain} }}; }}'"))?;
+        sleep(lasts);
+        self.lab.router.sh("nft delete table inet soak").map(drop)
+    }
+
+    fn slow_down(&self, host: &Host, lasts: Duration) -> Result<()> {
+        self.lab.cap(host, SLOW_RATE)?;
+        sleep(lasts);
+        self.lab.cap(host, "none")
+    }
+
     pub(super) fn inject(&self, random: &mut Rng) -> Result<()> {
         // How many numbers a fault draws depends on what it finds, which must not change the next.
         let mut random = random.fork();
@@ -86,10 +102,10 @@ impl Soak<'_> {
         let mortals = &self.nodes[1..self.nodes.len() - 1];
         let (any, client, mortal) =
             (&self.nodes[pick(&self.nodes)], &self.nodes[pick(self.clients())], &mortals[pick(mortals)]);
-        let kind = random.u8(..16);
+        let kind = random.u8(..20);
         let node = match kind {
-            0..=5 => mortal,
-            6..=9 => client,
+            0..=5 | 15 | 16 => mortal,
+            6..=9 | 17 => client,
             _ => any,
         };
         let (_turn, host) = (node.turn.lock(), &node.host);
@@ -127,6 +143,9 @@ impl Soak<'_> {
                 ("faults: a clock stepped", node.step_clock(random.i64(-most..most)))
             }
             14 => ("faults: a disk filled by another program", take_disk(host, lasts)),
+            15 | 16 => ("faults: a daemon or an agent replaced by a handover", node.hand_over()),
+            17 => ("faults: its link slowed to 1 Mbit/s", self.slow_down(host, (4 * lasts).min(LONG))),
+            18 => ("faults: the uplink stalled", self.stall_uplink((4 * lasts).min(LONG))),
             _ if random.bool() => ("faults: the coordinator killed", self.coordinator.lock().restart(lasts)),
             _ => ("faults: the coordinator frozen", freeze(&self.coordinator.lock().process, lasts)),
         };

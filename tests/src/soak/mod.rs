@@ -32,6 +32,8 @@ struct Soak<'a> {
     /// The hosts, and then the agents. The first and the last are never killed, so that a leak would show.
     nodes: Vec<Node>,
     coordinator: Mutex<Coordinator>,
+    /// A fault of the WAN holds it, so that the WAN has one at a time.
+    uplink: Mutex<()>,
     counts: Mutex<BTreeMap<&'static str, u64>>,
     has_failed: AtomicBool,
 }
@@ -71,8 +73,16 @@ impl<'a> Soak<'a> {
         let nodes = lab.hosts.iter().chain(&lab.agents).zip(roles).map(|(host, role)| Node::start(host, &role));
         let nodes: Vec<Node> = nodes.collect::<Result<_>>()?;
         let (catalogue, coordinator) = (Catalogue::publish(&origin, seed)?, Coordinator::start(&lab.agents[1])?.into());
-        let soak =
-            Self { lab, origin, catalogue, nodes, coordinator, counts: Mutex::default(), has_failed: false.into() };
+        let soak = Self {
+            lab,
+            origin,
+            catalogue,
+            nodes,
+            coordinator,
+            uplink: Mutex::default(),
+            counts: Mutex::default(),
+            has_failed: false.into(),
+        };
         soak.wait_until_whole().map(|()| soak)
     }
 

@@ -61,6 +61,14 @@ impl Node {
         Ok(())
     }
 
+    /// A handover excuses no failure, and the old daemon must end in good order.
+    pub fn hand_over(&self) -> Result<()> {
+        let mut daemon = self.daemon.lock();
+        let mut old = std::mem::replace(&mut *daemon, self.host.successor_by(&format!("{START} --replace"))?);
+        ensure!(old.process.ended()?.success(), "the old daemon on {} failed", self.host.name);
+        Ok(())
+    }
+
     pub fn step_clock(&self, seconds: i64) -> Result<()> {
         self.host.sh(&format!("echo {seconds:+} >clock.new; mv clock.new clock")).map(drop)
     }

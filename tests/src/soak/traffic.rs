@@ -2,12 +2,16 @@
 
 use std::fs;
 use std::io::Read;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Command, Output, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::Soak;
+use super::faults::LONG;
 use super::node::Node;
 use crate::{KIB, MIB, Origin, PATIENCE, noise};
 
@@ -27,6 +31,41 @@ const SERVERS: [&str; 8] = [
 ];
 const TUNNELLED: &str = "http://origin.test:9000";
 const TIMED_OUT: i32 = 28;
+
+/// What a program does with a download once it has read its first bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Reader {
+    Continues,
+    Pauses(Duration),
+    Cancels,
+}
+
+impl Reader {
+    fn draw(random: &mut Rng) -> Self {
+        match random.u8(..200) {
+            0 => Self::Pauses(LONG),
+            1..16 => Self::Pauses(Duration::from_millis(random.u64(..700))),
+            16..32 => Self::Cancels,
+            _ => Self::Continues,
+        }
+    }
+
+    /// Runs `curl`, and acts after `first_bytes` of its output.
+    fn run(self, curl: &mut Command, first_bytes: u64) -> Result<Output> {
+        let mut curl = curl.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+        let mut first = Vec::new();
+        curl.stdout.as_mut().context("no pipe")?.take(first_bytes).read_to_end(&mut first)?;
+        let is_under_way = first.len() as u64 == first_bytes;
+        match self {
+            Self::Pauses(pause) if is_under_way => std::thread::sleep(pause),
+            Self::Cancels if is_under_way => curl.kill()?,
+            _ => {}
+        }
+        let mut done = curl.wait_with_output()?;
+        done.stdout.splice(..0, first);
+        Ok(done)
+    }
+}
 
 struct File {
     path: String,
@@ -87,7 +126,13 @@ impl Soak<'_> {
                 format!("-r {}-{} {server}/{path}", wanted.start, wanted.end - 1)
             }
             2 if path != CHANGING => {
-                format!("-T ../dc/www/{path} {server}/{}", upload.insert(format!("up/{}", random.u64(..))))
+                let target = upload.insert(format!("up/{}", random.u64(..)));
+                match random.u8(..3) {
+                    0 => format!("-T ../dc/www/{path} {server}/{target}"),
+                    1 => format!("--limit-rate 5M -T ../dc/www/{path} {server}/{target}"),
+                    // From standard input, it states no length.
+                    _ => format!("-T - {server}/{target} <../dc/www/{path}"),
+                }
             }
             3 => format!("--limit-rate 20M {server}/{path}"),
             4 => format!("-H 'Cache-Control: no-cache' {server}/{path}"),
@@ -96,7 +141,9 @@ impl Soak<'_> {
         let _traffic = node.traffic.read();
         let (own, agents) = (node.watch(), self.nodes[self.clients().len()].watch());
         let curl = format!("exec curl -sSf --cacert roots.pem --max-time {} {request}", PATIENCE.as_secs());
-        let mut done = node.host.command(&curl).output()?;
+        let reader = Reader::draw(random);
+        let mut done = reader.run(&mut node.host.command(&curl), random.u64(1..64 * KIB))?;
+        let is_upload = upload.is_some();
         if let Some(path) = upload.map(|path| self.origin.host.path(&format!("www/{path}"))) {
             done.stdout =
                 fs::read(&path).and_then(|arrived| fs::remove_file(path).map(|()| arrived)).unwrap_or_default();
@@ -107,7 +154,7 @@ impl Soak<'_> {
             |version: &Vec<u8>| version[wanted.clone()].starts_with(got) && (!is_whole || got.len() == wanted.len());
         let story = || {
             format!(
-                "on {}, after {} of {} bytes: {curl}: {}",
+                "on {}, after {} of {} bytes, with {reader:?}: {curl}: {}",
                 node.host.name,
                 got.len(),
                 wanted.len(),
@@ -116,7 +163,11 @@ impl Soak<'_> {
         };
         ensure!(versions.iter().any(is_right), "WRONG BYTES {}", story());
         match done.status.code() {
-            Some(0) => self.count("flows: whole", 1),
+            Some(0) if is_upload => self.count("flows: whole uploads", 1),
+            Some(0) => self.count("flows: whole downloads", 1),
+            None if reader == Reader::Cancels && done.status.signal() == Some(libc::SIGKILL) => {
+                self.count("flows: cancelled by their reader", 1)
+            }
             Some(TIMED_OUT) => bail!("a flow hung {}", story()),
             _ if own() || server == TUNNELLED && agents() => {
                 self.count("flows: failed visibly, with their daemon, agent or path", 1)

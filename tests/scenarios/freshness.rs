@@ -215,3 +215,16 @@ fn a_large_file_that_cannot_be_confirmed_is_asked_for_once_by_requests_that_arri
     assert!((1..=2).contains(&site.ask_together(&body)?), "{:?}", site.server.answers());
     Ok(())
 }
+
+#[test]
+fn a_304_that_names_no_version_does_not_undo_what_a_head_has_shown() -> Result<()> {
+    let site = Site::new("", by_tag)?;
+    let ask = |start: &str, fields: &str| site.server.ask(&site.programs[0], start, fields);
+    site.publish(200, "Cache-Control: max-age=3600|ETag: \"1\"", "old");
+    assert_eq!(site.get(0, "/a")?, "old");
+    site.publish(200, "Cache-Control: max-age=3600|ETag: \"2\"", "new");
+    assert_eq!(ask("HEAD /a", "")?.field("etag"), Some("\"2\""));
+    assert_eq!(ask("HEAD /a", "If-None-Match: \"2\"")?.status(), 304);
+    assert_eq!(site.get(0, "/a")?, "new");
+    Ok(())
+}

@@ -111,8 +111,11 @@ impl Cache {
     pub(super) fn report(&self, key: CacheKey, response: &Response) {
         let summary = Summary::of(response);
         if summary.is_informative() {
-            self.observations
-                .update(key, |observed| observed.report = Some(Report { received: unix_millis(), summary }));
+            self.observations.update(key, |observed| {
+                if !observed.report.is_some_and(|earlier| summary.adds_nothing_to(&earlier.summary)) {
+                    observed.report = Some(Report { received: unix_millis(), summary });
+                }
+            });
             self.site.store.outdate_stamps(key);
         }
     }

@@ -59,6 +59,11 @@ impl Summary {
         matches!(self.status, 200..400 | 404 | 410)
     }
 
+    /// Whether it says nothing but the status that `other` has too, as a 304 with no validator does.
+    pub fn adds_nothing_to(&self, other: &Self) -> bool {
+        *self == Self { status: other.status, coding: None, tag: None, location: None, modified: None, length: None }
+    }
+
     /// Whether the two may be of different versions. Two encodings may be, unless they have a validator in common.
     pub fn contradicts(&self, other: &Self) -> bool {
         let is_other_version = match differ(self.coding, other.coding) {

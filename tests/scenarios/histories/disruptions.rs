@@ -1,4 +1,4 @@
-//! The steps of a history that take a second or so, because a network changes or a daemon restarts.
+//! The steps of a history that take a second or so, because a file is large, a network changes or a daemon restarts.
 
 use std::io::Write;
 use std::net::IpAddr;
@@ -39,6 +39,8 @@ pub enum Activity {
 pub enum Disruption {
     /// The server's side forgets each connection that has been idle while hits kept the program busy.
     Forgetting,
+    /// A download that is too large for the buffers is cancelled, while another host reads it.
+    Cancel,
     Handover(Writing),
     Sigterm,
     /// The name moves to the other server, and the old one closes its idle connections.
@@ -48,7 +50,7 @@ pub enum Disruption {
 impl Disruption {
     /// Each kind once. The move is last, because less can be required of its host afterwards.
     pub fn draw_all(seed: u64, random: &mut Rng) -> Vec<Self> {
-        let mut all = vec![Self::Forgetting, Self::Sigterm];
+        let mut all = vec![Self::Forgetting, Self::Cancel, Self::Sigterm];
         all.extend([Writing::Before, Writing::Across, Writing::After].map(Self::Handover));
         random.shuffle(&mut all);
         all.push(Self::Move(if seed.is_multiple_of(2) { Activity::Idle } else { Activity::Busy }));
@@ -74,6 +76,7 @@ impl World {
         ensure!(hit.field("cache-status").is_some(), "the program is not intercepted");
         match disruption {
             Disruption::Forgetting => self.forget_idle(&asker, random),
+            Disruption::Cancel => self.cancel_large_download(&asker),
             Disruption::Handover(writing) => self.hand_over(&asker, writing),
             Disruption::Sigterm => self.stop_and_start(&asker),
             Disruption::Move(activity) => self.move_name(&asker, activity),
@@ -98,9 +101,24 @@ impl World {
         }
     }
 
-    fn pause_large_download(&mut self, asker: &Asker) -> Result<()> {
+    fn publish_large(&mut self, asker: &Asker) -> Asker {
         let large = Asker { target: format!("{}/large", asker.target), ..asker.clone() };
         self.publish(&large.target, Style::fresh(LARGE));
+        large
+    }
+
+    fn cancel_large_download(&mut self, asker: &Asker) -> Result<()> {
+        let large = self.publish_large(asker);
+        let cancelled = self.begin(&large, "", 1000)?;
+        let other = self.begin(&Asker { host: 1 - large.host, ..large.clone() }, "", 1000)?;
+        drop(cancelled);
+        self.paused.push(other);
+        self.resume_all()?;
+        self.get(&large, Connection::New, "").map(drop)
+    }
+
+    fn pause_large_download(&mut self, asker: &Asker) -> Result<()> {
+        let large = self.publish_large(asker);
         let paused = self.begin(&large, "", 1000)?;
         self.paused.push(paused);
         Ok(())

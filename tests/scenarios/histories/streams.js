@@ -3,6 +3,8 @@
 const crypto = require('crypto'), fs = require('fs'), http2 = require('http2'), { once } = require('events')
 const { buffer } = require('stream/consumers'), { setTimeout: sleep } = require('timers/promises')
 const { NGHTTP2_CANCEL } = http2.constants
+// In megabytes. Past the default of 10, Node refuses streams, direct too.
+const maxSessionMemory = 1000
 
 // A path ends with the size of its content.
 const content = path => crypto.createHash('shake128', { outputLength: Number(path.split('/').pop()) }).update(path).digest()
@@ -63,19 +65,19 @@ const kinds = {
 
 async function play (firstPort) {
   const { limit, batches } = JSON.parse(fs.readFileSync('history.json'))
-  const session = http2.connect(`https://origin.test:${firstPort + limit}`)
-  await once(session, 'remoteSettings')
   for (const batch of batches) {
+    const session = http2.connect(`https://origin.test:${firstPort + limit}`, { maxSessionMemory })
+    await once(session, 'remoteSettings')
     const ends = await Promise.all(batch.map(async ({ kind, path }) => `${kind} ${path} ${await kinds[kind](session, path)}`))
     console.log(ends.join('\n'))
+    session.destroy()
   }
-  session.destroy()
 }
 
 const [role, firstPort, limits] = process.argv.slice(2)
 if (role === 'serve') {
   JSON.parse(limits).forEach((maxConcurrentStreams, index) => {
-    const options = { key: fs.readFileSync('server.key'), cert: fs.readFileSync('server.pem'), settings: { maxConcurrentStreams } }
+    const options = { key: fs.readFileSync('server.key'), cert: fs.readFileSync('server.pem'), maxSessionMemory, settings: { maxConcurrentStreams } }
     // A stream that has been cancelled cannot be answered.
     const onStream = (stream, head) => answer(stream.on('error', () => {}), head).catch(() => {})
     http2.createSecureServer(options).on('stream', onStream).listen(Number(firstPort) + index)

@@ -15,10 +15,10 @@ const BATCHES: usize = 2;
 const STREAMS_IN_A_BATCH: usize = 40;
 const FILES: usize = 12;
 
-/// The streams of a batch are all asked for at once.
+/// The streams of a batch are all asked for at once, on a new connection.
 fn draw(seed: u64) -> Value {
     let mut random = Rng::with_seed(seed);
-    let sizes: Vec<u32> = (0..FILES).map(|_| random.choice([100, 20_000, 300_000]).unwrap()).collect();
+    let sizes: Vec<u32> = (0..FILES).map(|_| random.choice([100, 20_000, 150_000]).unwrap()).collect();
     let mut stream = || {
         let file = random.usize(..FILES);
         let kinds = ["get", "get", "get", "get", "pause", "cancel", "cancel-at-once", "throttled", "upload"];
@@ -31,7 +31,7 @@ fn draw(seed: u64) -> Value {
 #[test]
 fn every_http2_stream_ends_as_it_does_direct() -> Result<()> {
     // The delay lets requests get ahead of the server's settings.
-    let lab = Lab::shaped(Shape { round_trip_ms: 10, ..Shape::PLAIN })?;
+    let lab = Lab::shaped(Shape { round_trip_ms: 40, ..Shape::PLAIN })?;
     let host = &lab.hosts[0];
     let _origin = lab.secure_origin()?;
     let daemon = host.daemon(LISTED)?;

@@ -20,6 +20,8 @@ const LABS_PER_WORKLOAD: usize = 4;
 const ROUNDS: usize = 5;
 /// A job's bytes are counted until the link has been silent for this long, which is more than two round trips.
 const SILENCE: Duration = Duration::from_millis(1500);
+/// curl's line for each download.
+const REPORT: &str = r"%{url} %header{cache-status}\n";
 
 struct Workload {
     server: &'static str,
@@ -150,7 +152,7 @@ impl Ship {
         let curl = format!("{} --no-progress-meter --cacert roots.pem {options}", Transfer::CURL);
         let script = format!(
             "{curl} -T ../dc/www/{folder}/upload {server}/up/{folder} &
-            {curl} --parallel --create-dirs --output-dir {folder} --remote-name-all {}
+            {curl} --parallel --create-dirs --output-dir {folder} --remote-name-all -w '{REPORT}' {} >answers
             wait $!",
             urls.join(" ")
         );
@@ -169,8 +171,11 @@ impl Ship {
             check(&host.path(&format!("{folder}/{kib}")), file)?;
         }
         check(&self.origin.host.path(&format!("www/up/{folder}")), &upload)?;
+        let answers = fs::read_to_string(host.path("answers"))?;
         eventually("the daemon has stored its own downloads, and no others", || {
-            Ok(self.daemon.count("/store/objects")? == objects_before + expected_objects)
+            let stored = self.daemon.count("/store/objects")?.saturating_sub(objects_before);
+            ensure!(stored == expected_objects, "it has stored {stored} of {expected_objects}:\n{answers}");
+            Ok(true)
         })?;
         fs::remove_dir_all(host.path(folder))?;
         Ok(Cost { megabytes: bytes as f64 / 1e6, seconds })

@@ -2,7 +2,7 @@
 // With `play PORT`, a client that plays history.json and prints how each stream ended.
 const crypto = require('crypto'), fs = require('fs'), http2 = require('http2'), { once } = require('events')
 const { buffer } = require('stream/consumers'), { setTimeout: sleep } = require('timers/promises')
-const { NGHTTP2_CANCEL } = http2.constants
+const { NGHTTP2_CANCEL, NGHTTP2_ENHANCE_YOUR_CALM } = http2.constants
 // In megabytes. Past the default of 10, Node refuses streams, direct too.
 const maxSessionMemory = 1000
 
@@ -21,8 +21,15 @@ async function answer (stream, head) {
   stream.end(content(path))
 }
 
+// Node's server counts a cancelled stream against its limit for a moment longer, and then turns one away, direct too.
+// A stream that is over the stated limit has another code, and is not tried again.
+async function ask (...request) {
+  const got = await askOnce(...request)
+  return got.status === 'no answer' && got.reset === NGHTTP2_ENHANCE_YOUR_CALM ? ask(...request) : got
+}
+
 // Returns the status and what was read. `atFirstBytes` may pause or cancel the stream.
-async function ask (session, head, { body, atOnce, atFirstBytes } = {}) {
+async function askOnce (session, head, { body, atOnce, atFirstBytes } = {}) {
   const stream = session.request(head).on('error', () => {})
   const got = { status: 'no answer', parts: [] }
   stream.on('response', head => { got.status = head[':status'] })

@@ -114,6 +114,8 @@ impl World {
     }
 
     pub fn head(&mut self, asker: &Asker, connection: Connection) -> Result<()> {
+        // A kept connection may be a replaced daemon's, which tells the new one of writes and not of answers.
+        let connection = if self.replaced.is_empty() { connection } else { Connection::New };
         self.programs[asker.host].ask(self.address(asker), connection, &format!("HEAD {}", asker.target), "", &[])?;
         self.learn_of_present(asker);
         Ok(())

@@ -119,7 +119,9 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
                 site.store.touch(key);
             }
             let supply = site.open(&holding, position);
-            if let Some(body) = site.body(&holding).filter(|_| !self.content.description.has_ranges) {
+            if !self.content.description.has_ranges
+                && let Some(body) = site.body(&holding)
+            {
                 body.mark_irreplaceable();
             }
             self.shunned.stored |= supply.is_none();

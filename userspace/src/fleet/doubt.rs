@@ -53,14 +53,17 @@ impl Member {
         Err(CallError::Timeout)
     }
 
+    /// Whether its kernel takes a connection at once. It does not if the host has gone, or its link has a long queue.
+    pub async fn kernel_answers(&self) -> bool {
+        let Ok(socket) = knock(self.address) else { return true };
+        sleep(KNOCK_WITHIN + 2 * self.round_trip()).await;
+        socket.peer_addr().is_ok()
+    }
+
     async fn found_silent(&self) {
-        let slack = 2 * self.round_trip();
-        sleep(KNOCK_AFTER + slack).await;
-        if let Ok(socket) = knock(self.address) {
-            sleep(KNOCK_WITHIN + slack).await;
-            if socket.peer_addr().is_err() && self.control.silence() > KNOCK_WITHIN {
-                return;
-            }
+        sleep(KNOCK_AFTER + 2 * self.round_trip()).await;
+        if !self.kernel_answers().await && self.control.silence() > KNOCK_WITHIN {
+            return;
         }
         std::future::pending().await
     }

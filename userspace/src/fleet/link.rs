@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -18,6 +19,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::counted::Counted;
 use super::duplex::{Inlet, Outlet};
 use super::identity::{Channel, Identity, MEMBER_NAME};
 
@@ -85,18 +87,21 @@ pub struct Link {
     pub channel: Channel,
     sender: SendRequest<Bytes>,
     heard: Arc<Mutex<Instant>>,
+    received: Arc<AtomicU64>,
     closed: CancellationToken,
     _close: DropGuard,
 }
 
 impl Link {
     pub(super) async fn dial(identity: &Identity, address: SocketAddr) -> Result<Self, CallError> {
+        let received: Arc<AtomicU64> = Arc::default();
         let handshake = async {
             let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             crate::syscall::exempt(&socket)?;
             tune(SockRef::from(&socket))?;
             let name = MEMBER_NAME.try_into().map_err(io::Error::other)?;
-            TlsConnector::from(identity.client.clone()).connect(name, socket.connect(address).await?).await
+            let socket = Counted { socket: socket.connect(address).await?, received: received.clone() };
+            TlsConnector::from(identity.client.clone()).connect(name, socket).await
         };
         let tls = timeout(HANDSHAKE_WITHIN, handshake).await.map_err(|_| CallError::Timeout)?;
         let tls = tls.map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
@@ -123,6 +128,7 @@ impl Link {
             channel,
             sender,
             heard: Arc::new(Instant::now().into()),
+            received,
             _close: closed.clone().drop_guard(),
             closed,
         })
@@ -167,6 +173,11 @@ impl Link {
     /// How long ago it last brought anything.
     pub fn silence(&self) -> Duration {
         self.heard.lock().elapsed()
+    }
+
+    /// The bytes that its socket has brought since this was last called.
+    pub fn take_received(&self) -> u64 {
+        self.received.swap(0, Relaxed)
     }
 
     pub fn close(&self) {

@@ -3,6 +3,7 @@
 //! Nothing is agreed on. Each daemon has its own lists of members, and rebuilds them after any failure.
 
 pub mod coordination;
+mod counted;
 mod discovery;
 mod doubt;
 mod duplex;

@@ -48,8 +48,9 @@ impl Site {
         }
         let link = tokio::time::timeout(within, member.bulk()).await.map_err(|_| CallError::Timeout)??;
         let want = Want(missing.iter().map(|name| (name.id.locator(), link.channel.prove(&name.id))).collect());
+        let owed = missing.iter().map(ChunkRef::size).sum();
         let began = Instant::now();
-        let answer = link.call_for_bytes(&want, within).await?;
+        let answer = self.speeds.time(member, &link, owed, link.call_for_bytes(&want, within)).await?;
         let answer = chunks_in(&answer, missing.len()).ok_or_else(|| broken("its chunks make no sense"))?;
         if let bytes @ WORTH_TIMING.. = answer.iter().flatten().map(|bytes| bytes.len() as u64).sum() {
             member.add_transfer(bytes, began.elapsed());

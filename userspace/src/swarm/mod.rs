@@ -15,11 +15,13 @@ mod line;
 pub mod messages;
 mod notes;
 mod pacer;
+mod peer_rate;
 mod pull;
 mod scheduler;
 pub mod search;
 #[cfg(test)]
 mod simulation;
+mod speeds;
 mod survey;
 
 use std::collections::HashMap;
@@ -44,6 +46,8 @@ pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
 use line::Lines;
 use pacer::Pacer;
+pub use speeds::Estimate;
+use speeds::Speeds;
 pub use survey::Survey;
 
 const REMEMBERED_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
@@ -63,6 +67,7 @@ pub struct Site {
     /// Whether peers are given content.
     shares: watch::Sender<bool>,
     pub uploads: Mutex<Pacer>,
+    pub speeds: Speeds,
     pub lines: Mutex<Lines>,
     /// Any local user can have the store searched, so only one does at a time.
     searching: tokio::sync::Mutex<()>,
@@ -81,6 +86,7 @@ impl Site {
             storing: TaskTracker::new(),
             shares: watch::Sender::new(true),
             uploads: Mutex::default(),
+            speeds: Speeds::default(),
             lines: Mutex::default(),
             searching: tokio::sync::Mutex::default(),
         })

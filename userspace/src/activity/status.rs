@@ -4,8 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+const SLOW_PEER: &str = "slow-peer";
+
 /// Each `detail` that says what stood in the way.
-const OBSTACLES: [(&str, &str); 23] = [
+const OBSTACLES: [(&str, &str); 24] = [
     ("credentials", "the request has credentials, and its host is not in cache.share_authorized"),
     ("forwarded", "the request has a field that could steer what others get"),
     ("precondition", "the request has a condition or a range that only the server can judge"),
@@ -29,6 +31,7 @@ const OBSTACLES: [(&str, &str); 23] = [
     ("head", "its head is too large to keep"),
     ("no-room", "it is too large for store.max_size, or for the room that is left"),
     ("disk", "the store's disk is full or failing"),
+    (SLOW_PEER, "the server was faster than the peers that have it, and the store could not take it"),
 ];
 
 /// Why a whole connection is left unread.
@@ -124,6 +127,12 @@ impl CacheStatus {
         }
     }
 
+    /// For a response that the server sends because it is faster than the peers that have it.
+    pub fn hedged(self) -> Self {
+        let forwarded = self.forwarded.or(Some("miss"));
+        Self { forwarded, confirmed: false, collapsed: false, detail: Some(SLOW_PEER), ..self }
+    }
+
     pub fn outcome(&self) -> Outcome {
         match (self.forwarded, self.detail) {
             (None, _) => Outcome::Hit,
@@ -139,6 +148,7 @@ impl CacheStatus {
 
     pub fn explain(&self) -> String {
         let before = match self.forwarded {
+            _ if self.detail == Some(SLOW_PEER) => "the peers that have it are slower than the server",
             Some("uri-miss") => "new to the site",
             Some("stale") => "stale",
             Some("partial") => "the site had only a part",

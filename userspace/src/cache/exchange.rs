@@ -8,12 +8,13 @@ use bytes::Bytes;
 
 use super::Cache;
 use super::authorized::learn_right;
-use super::delivery::{Content, Delivered, Delivery};
+use super::delivery::{Content, Delivered, Delivery, Replacement};
 use super::feed::{feed, push};
 use super::known::{Known, is_covered};
 use super::lookup::{Found, look_up};
 use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
+use super::server_rates::Timed;
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server, age_field};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
@@ -36,7 +37,7 @@ pub enum Outcome<I> {
 /// A step ends the exchange, or goes on with nothing sent to the program yet.
 pub type Step<S, T = ()> = ControlFlow<Outcome<<S as Server>::Incoming>, T>;
 
-pub struct Exchange<'a, S, R> {
+pub struct Exchange<'a, S: Server, R> {
     pub cache: &'a Cache,
     pub resource: Resource,
     pub request: &'a Request,
@@ -46,6 +47,8 @@ pub struct Exchange<'a, S, R> {
     /// What the site had when we last looked, with our turn to ask the server.
     pub survey: Option<Survey>,
     pub status: CacheStatus,
+    /// An answer that has outrun the site's copy, until the program is given it.
+    pub replacement: Option<Box<Replacement<S::Incoming>>>,
     /// Set once we have hung up on the server for the site's copy. If that fails, we do not again.
     has_joined: bool,
 }
@@ -68,9 +71,20 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     ) -> Outcome<S::Incoming> {
         let resource = cache.resource(request, endpoint).await;
         let status = CacheStatus { sharing: Some(cache.sharing(&resource)), ..cache.status() };
-        Self { cache, resource, request, server, reply, meter, survey: None, status, has_joined: false }
-            .run(endpoint)
-            .await
+        Self {
+            cache,
+            resource,
+            request,
+            server,
+            reply,
+            meter,
+            survey: None,
+            status,
+            replacement: None,
+            has_joined: false,
+        }
+        .run(endpoint)
+        .await
     }
 
     async fn run(mut self, endpoint: &Endpoint) -> Outcome<S::Incoming> {
@@ -125,6 +139,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
     }
 
     async fn forward(&mut self) -> Step<S> {
+        if let Some(replacement) = self.replacement.take() {
+            return Box::pin(self.take_replacement(*replacement)).await;
+        }
         // A new connection is not worth its round trip for an answer that will not be kept.
         let answer = self.ask(self.request, !self.cache.site.is_unshared(&self.resource.key)).await?;
         self.take(answer).await
@@ -188,18 +205,48 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             return ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(None).await);
         }
 
-        let (description, wanted) = (content.description.clone(), content.wanted.clone());
+        let latency = Duration::from_millis(timing.received.saturating_sub(timing.sent).max(0) as u64);
+        let incoming = Timed::new(incoming, &self.cache.server_rates, self.resource.origin(), latency);
+        self.store_and_deliver(content, incoming, opening, status).await
+    }
+
+    async fn take_replacement(&mut self, replacement: Replacement<S::Incoming>) -> Step<S> {
+        let Replacement { mut incoming, response, description, survey } = replacement;
+        self.survey = survey;
+        let mut description = rules::kept(&Arc::new(description));
+        let opening = match self.resource.is_restricted {
+            true => learn_right(Arc::make_mut(&mut description), &mut incoming).await,
+            false => Bytes::new(),
+        };
+        let wanted = 0..description.length.unwrap_or(u64::MAX);
+        let content = Content { description, response: &response, wanted };
+        self.store_and_deliver(content, incoming, opening, self.status.hedged()).await
+    }
+
+    /// Begins the download of `content`, whose `opening` has been read from `incoming` already.
+    async fn store_and_deliver(
+        &mut self,
+        content: Content<'_>,
+        incoming: impl Incoming,
+        opening: Bytes,
+        status: CacheStatus,
+    ) -> Step<S> {
+        let site = &self.cache.site;
+        let key = self.resource.key;
+        let response = content.response;
+        let description = content.description.clone();
+        let wanted = content.wanted.clone();
         let (feeder, reader) = site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
         self.survey = None;
         let stored = reader.download().body.is_some();
         let detail = (!stored).then(|| if site.store.usage().failure.is_some() { "disk" } else { "no-room" });
-        let status = CacheStatus { stored, detail, ..status };
+        let status = CacheStatus { stored, detail: detail.or(status.detail), ..status };
         if self.cache.observations.get(&key).has_bad_copy {
             self.cache.observations.update(key, |observed| observed.has_bad_copy = false);
         }
         push(&incoming, &feeder, opening);
         feed(incoming, feeder, 0).await;
-        ended::<S>(Delivery::new(self, content, Opening::Relayed(&response), status).run(Some(reader)).await)
+        ended::<S>(Delivery::new(self, content, Opening::Relayed(response), status).run(Some(reader)).await)
     }
 
     /// Whether the site has, or is fetching, the content that the server has begun to send us.

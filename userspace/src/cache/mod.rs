@@ -20,6 +20,7 @@ mod observations;
 mod repeats;
 mod resource;
 mod rules;
+mod server_rates;
 mod sides;
 mod watch;
 
@@ -44,6 +45,7 @@ use repeats::Repeats;
 pub use resource::Endpoint;
 use resource::Resource;
 use rules::Freshness;
+use server_rates::ServerRates;
 use sides::CacheStatus;
 pub use sides::Dial;
 pub use watch::{Asker, Foresight, Route, Seen, Tap, Watcher, pour};
@@ -56,6 +58,7 @@ pub struct Cache {
     repeats: Repeats,
     settings: RwLock<config::Cache>,
     observations: Observations,
+    server_rates: Arc<ServerRates>,
     /// How long a connection may idle, once the daemon is stopping.
     idle_limit: SetOnce<Duration>,
     watcher: OnceLock<Weak<dyn Watcher>>,
@@ -72,6 +75,7 @@ impl Cache {
             repeats: Repeats::default(),
             settings: RwLock::default(),
             observations: Observations::default(),
+            server_rates: Arc::default(),
             idle_limit: SetOnce::new(),
             watcher: OnceLock::new(),
             successor: OnceLock::new(),

@@ -23,7 +23,7 @@ pub use observing::{Dashboard, Log};
 pub use served::{NEVER, Served, is_never};
 pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
 pub use text::{read_text, read_text_from};
-pub use values::{Cidr, HostPort, MinFree, Scope, Size, Span, parse_size};
+pub use values::{Cidr, HostPort, MinFree, Preference, Scope, Size, Span, parse_size};
 
 pub const DEFAULT_PATH: &str = "/etc/nearwire/nearwire.toml";
 pub const FLEET_PORT: u16 = 7420;
@@ -91,6 +91,7 @@ pub struct Fleet {
     /// In bytes a second.
     #[serde(deserialize_with = "values::rate")]
     pub upload_limit: Option<u64>,
+    pub prefer: Preference,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -192,6 +193,7 @@ impl Default for Fleet {
             coordinators: Vec::new(),
             share: true,
             upload_limit: None,
+            prefer: Preference::Time,
         }
     }
 }

@@ -117,6 +117,8 @@ fn a_wrong_key_or_value_is_refused_with_its_line_and_the_mend() {
         ("https.presets = ['pyhton']", "did you mean `python`?"),
         ("fleet.peers = 'a'", "a list in brackets"),
         ("fleet.share = 'no'", "true or false"),
+        ("fleet.prefer = 'byte'", "did you mean `bytes`?"),
+        ("fleet.prefer = ['h1']", "under [ranking]"),
         ("fleet.upload_limit = 'fast'", "\"100 Mbit/s\""),
         ("fleet.upload_limit = 0", "fleet.share = false"),
         ("dashboard.listen = 'everywhere'", "127.0.0.1:7422"),

@@ -78,6 +78,30 @@ impl fmt::Display for Scope {
     }
 }
 
+/// What a host saves when the peers that have some content are slower than its server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(try_from = "Written")]
+pub enum Preference {
+    #[default]
+    Time,
+    Bytes,
+}
+
+impl TryFrom<Written> for Preference {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let mend = match written {
+            Written::Text(name) if name.trim().eq_ignore_ascii_case("time") => return Ok(Self::Time),
+            Written::Text(name) if name.trim().eq_ignore_ascii_case("bytes") => return Ok(Self::Bytes),
+            Written::Text(name) => suggest(&name, ["time", "bytes"]),
+            Written::Texts(_) => "; a list of hosts belongs in `prefer` under [ranking]".into(),
+            _ => String::new(),
+        };
+        Err(format!(r#"expected "time" or "bytes"{mend}"#))
+    }
+}
+
 /// A store's size in bytes. Units are powers of 1024, however they are spelled.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Written")]

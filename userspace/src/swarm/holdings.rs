@@ -182,7 +182,7 @@ impl Site {
             offers = fleet.rank(offers, |offer| &offer.member).into_iter().map(|ranked| ranked.member).collect();
         }
         let reach = |offer: &&Offer| offer.extents.iter().filter_map(|extent| extent.reach(wanted.start)).max();
-        offers.sort_by_key(|offer| std::cmp::Reverse(reach(offer)));
+        offers.sort_by_key(|offer| (std::cmp::Reverse(reach(offer)), self.speeds.is_slow(&offer.member)));
         let lister = &offers.first().filter(|offer| reach(offer).is_some()).ok_or(None)?.member;
 
         let mut call = List {
@@ -211,7 +211,8 @@ impl Site {
         let (feeder, reader) =
             self.begin(key, description.clone(), first.start..wanted.end, Source::Peers, wanted.start);
         let holders = offers.iter().take(MOST_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
-        let pull = Pull::new(self.clone(), feeder, holders.collect(), first);
+        let status = feeder.download().pull.get_or_init(Arc::default).clone();
+        let pull = Pull::new(self.clone(), feeder, status, holders.collect(), first);
         tokio::spawn(async move { pull.await.run(patience).await });
         Ok((lister.node, reader))
     }

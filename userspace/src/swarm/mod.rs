@@ -17,6 +17,7 @@ mod notes;
 mod pacer;
 mod peer_rate;
 mod pull;
+mod pull_status;
 mod scheduler;
 pub mod search;
 #[cfg(test)]
@@ -35,7 +36,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::config::Config;
+use crate::config::{Config, Preference};
 use crate::fleet::{Fleet, NodeId};
 use crate::metrics::Metrics;
 use crate::store::{CacheKey, Store};
@@ -46,9 +47,10 @@ pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
 use line::Lines;
 use pacer::Pacer;
+pub use pull_status::{Awaited, PullStatus};
 pub use speeds::Estimate;
 use speeds::Speeds;
-pub use survey::Survey;
+pub use survey::{Offer, Survey};
 
 const REMEMBERED_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
@@ -68,6 +70,7 @@ pub struct Site {
     shares: watch::Sender<bool>,
     pub uploads: Mutex<Pacer>,
     pub speeds: Speeds,
+    preference: Mutex<Preference>,
     pub lines: Mutex<Lines>,
     /// Any local user can have the store searched, so only one does at a time.
     searching: tokio::sync::Mutex<()>,
@@ -87,6 +90,7 @@ impl Site {
             shares: watch::Sender::new(true),
             uploads: Mutex::default(),
             speeds: Speeds::default(),
+            preference: Mutex::default(),
             lines: Mutex::default(),
             searching: tokio::sync::Mutex::default(),
         })
@@ -96,6 +100,11 @@ impl Site {
         self.store.set_limits(config.store.clone());
         self.shares.send_if_modified(|shares| std::mem::replace(shares, config.fleet.share) != *shares);
         self.uploads.lock().rate = config.fleet.upload_limit;
+        *self.preference.lock() = config.fleet.prefer;
+    }
+
+    pub fn preference(&self) -> Preference {
+        *self.preference.lock()
     }
 
     /// Whether peers are given content. `None` without a fleet.

@@ -10,6 +10,8 @@ use super::download::{Arrived, Download, Ending, Feeder};
 use super::extent::{Extent, first_gap};
 use super::line::{MOST_LEADERS, WORTH_A_LINE};
 use super::messages::{Join, List, Listed};
+use super::peer_rate::Speed;
+use super::pull_status::{Awaited, PullStatus};
 use super::scheduler::{Assignment, Listing, Scheduler};
 use crate::chunk::{Chunk, ChunkRef};
 use crate::fleet::{CallError, Member, Proof};
@@ -18,6 +20,8 @@ use crate::store::{Access, Description};
 /// A holder answers a list call within a second, news or no news.
 pub const LIST_WITHIN: Duration = Duration::from_secs(3);
 const CHUNKS_WITHIN: Duration = Duration::from_secs(10);
+/// At this many bytes a second, a batch just arrives within that time.
+const MIN_USEFUL_RATE: f64 = 55_000.0;
 const SAMPLE_EVERY: usize = 8;
 const TICK: Duration = Duration::from_millis(50);
 
@@ -29,6 +33,7 @@ enum Event {
 pub struct Pull {
     site: Arc<Site>,
     feeder: Feeder,
+    status: Arc<PullStatus>,
     holders: Vec<Arc<Member>>,
     scheduler: Scheduler,
     length: Option<u64>,
@@ -38,7 +43,13 @@ pub struct Pull {
 
 impl Pull {
     /// `first` is the list that the first of the `offers` gave, which starts where the download does.
-    pub async fn new(site: Arc<Site>, feeder: Feeder, offers: Vec<(Arc<Member>, Vec<Extent>)>, first: Listed) -> Self {
+    pub async fn new(
+        site: Arc<Site>,
+        feeder: Feeder,
+        status: Arc<PullStatus>,
+        offers: Vec<(Arc<Member>, Vec<Extent>)>,
+        first: Listed,
+    ) -> Self {
         let leaders = join_line(&site, feeder.download(), &offers).await;
         let (mut holders, extents): (Vec<Arc<Member>>, Vec<Vec<Extent>>) = offers.into_iter().unzip();
         let mut place = |leader: Arc<Member>| {
@@ -54,11 +65,17 @@ impl Pull {
         scheduler.learn(0, first.extents, first.start, &first.chunks);
         let progressed = Instant::now();
         scheduler.follow(leaders, progressed);
-        Self { site, feeder, holders, scheduler, length: first.length, calls: JoinSet::new(), progressed }
+        Self { site, feeder, status, holders, scheduler, length: first.length, calls: JoinSet::new(), progressed }
     }
 
     /// Runs until the download is complete or unwanted, or the holders can give no more.
-    pub async fn run(mut self, patience: Duration) {
+    pub async fn run(self, patience: Duration) {
+        let replaced = self.status.replaced.clone();
+        replaced.run_until_cancelled(self.fill(patience)).await;
+    }
+
+    async fn fill(mut self, patience: Duration) {
+        let mut awaited_fetcher = self.progressed;
         loop {
             while let Some(chunks) = self.scheduler.deliver() {
                 let ready = Instant::now();
@@ -76,8 +93,15 @@ impl Pull {
             if !self.scheduler.review(Instant::now()) {
                 return;
             }
-            if self.progressed.elapsed() > patience {
+            // The readers judge a fetcher, since only they can ask the server whether the link has stalled.
+            if self.scheduler.awaits_fetcher() {
+                awaited_fetcher = Instant::now();
+            } else if self.progressed.max(awaited_fetcher).elapsed() > patience && !self.awaits_slow_holder() {
                 return self.feeder.end(Ending::Stalled);
+            }
+            *self.status.awaited.lock() = self.awaited();
+            for (index, holder) in self.holders.iter().enumerate() {
+                self.scheduler.set_speed(index, self.site.speeds.of(holder));
             }
             self.ask_for_lists();
             while let Some(assignment) = self.scheduler.assign(Instant::now()) {
@@ -91,6 +115,22 @@ impl Pull {
                 () = self.feeder.abandoned() => return,
             }
         }
+    }
+
+    /// Whether the next batch is on its way over a slow link, and so has not stalled.
+    fn awaits_slow_holder(&self) -> bool {
+        let mut speeds = self.scheduler.awaited_holders().map(|holder| self.site.speeds.of(&self.holders[holder]));
+        speeds.any(|speed| matches!(speed, Speed::Slow(rate) if rate >= MIN_USEFUL_RATE))
+    }
+
+    fn awaited(&self) -> Awaited {
+        if self.scheduler.awaits_fetcher() {
+            return Awaited::Fetcher { since: self.progressed };
+        }
+        let extents = self.scheduler.awaited_holders().flat_map(|holder| self.scheduler.extents(holder));
+        let Some(held_until) = extents.map(|extent| extent.end).max() else { return Awaited::List };
+        let holders = self.scheduler.awaited_holders().map(|holder| self.holders[holder].clone()).collect();
+        Awaited::Chunks { holders, held_until }
     }
 
     fn ask_for_lists(&mut self) {
@@ -116,8 +156,12 @@ impl Pull {
         match event {
             _ if !self.scheduler.is_alive(holder) => {}
             Ok(Event::Listed(listing, listed)) => {
-                let received =
-                    |extents: &[Extent]| extents.iter().filter_map(|extent| Some(extent.fetching?.received)).max();
+                // A download that begins further on does not bring the next chunk nearer.
+                let position = self.scheduler.position();
+                let received = |extents: &[Extent]| {
+                    let begun = extents.iter().filter(|extent| extent.start <= position);
+                    begun.filter_map(|extent| Some(extent.fetching?.received)).max()
+                };
                 if received(&listed.extents) > received(self.scheduler.extents(holder)) {
                     self.progressed = Instant::now();
                 }

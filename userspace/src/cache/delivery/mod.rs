@@ -3,17 +3,21 @@
 //! A source that fails is replaced in mid-body, and the program does not notice. Only a failure of
 //! its own request to the server reaches it.
 
+mod hedge;
+mod race;
 mod reserve;
 mod resume;
 mod sent;
 mod sources;
+mod stall;
+mod trial;
+mod waiting;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::FutureExt;
 
 use super::exchange::Exchange;
 use super::sides::{CacheStatus, Failure, Opening, Reply, Server};
@@ -21,11 +25,13 @@ use crate::message::Response;
 use crate::metrics::Source;
 use crate::store::{Description, Span};
 use crate::swarm::{Ending, Read, Reader, Supply};
+pub use hedge::Replacement;
+use hedge::{Hedging, Winner};
 use reserve::Reserved;
 use sent::Sent;
 use sources::{Origin, Shunned, Tap};
 
-/// How long another program's or host's download may stand still before we ask the server ourselves.
+/// How long another program's or host's download may stand still, on a link that works, before we ask the server ourselves.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Without a strong validator that means fetching all again, and the answer may differ.
 const PATIENCE_WITHOUT_VALIDATOR: Duration = Duration::from_secs(30);
@@ -62,6 +68,8 @@ enum Stop {
     Stalled,
     /// With what it has, the content would not match its digest.
     Damaged,
+    /// The server has turned out to be faster.
+    Overtaken(Winner),
     Failed(Failure),
 }
 
@@ -76,6 +84,7 @@ pub struct Delivery<'a, 'e, S: Server, R> {
     reserved: Vec<Reserved<S::Incoming>>,
     shunned: Shunned,
     patience: Duration,
+    hedging: Hedging,
 }
 
 impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
@@ -95,6 +104,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             reserved: Vec::new(),
             shunned: Shunned::default(),
             patience,
+            hedging: Hedging::default(),
         }
     }
 
@@ -121,7 +131,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             if let Ok(Some(tap)) = &found
                 && !self.gaps.is_empty()
             {
-                let answered_in = (tap.origin == Origin::Server).then(|| began.elapsed());
+                let answered_in = matches!(tap.origin, Origin::Server | Origin::Hedge).then(|| began.elapsed());
                 let gaps = std::mem::take(&mut self.gaps);
                 if let Err(error) = self.reserve(gaps, answered_in).await {
                     self.give_up_part(&error).await;
@@ -133,6 +143,11 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 Ok(Some(tap)) => match self.drain(tap).await {
                     Stop::Done(trailers) => break trailers,
                     Stop::Drained | Stop::Stalled | Stop::Damaged => continue,
+                    Stop::Overtaken(Winner::Tap(tap)) => {
+                        next = Some(tap);
+                        continue;
+                    }
+                    Stop::Overtaken(Winner::Replacement) => return Delivered::NothingSent,
                     Stop::Failed(failure) => failure,
                 },
                 Err(failure) => failure,
@@ -171,10 +186,18 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         }
         match (stop, &tap.supply) {
             (stop @ (Stop::Done(_) | Stop::Failed(Failure::ProgramGone)), _) => return stop,
+            (stop @ Stop::Overtaken(_), _) => {
+                self.sent.add_unseen(&tap.supply, from..self.content.wanted.start);
+                return stop;
+            }
             (Stop::Damaged, _) => {
                 self.exchange.cache.observations.update(self.exchange.resource.key, |seen| seen.has_bad_copy = true);
             }
             (Stop::Drained, _) if has_moved => {}
+            (stop, _) if tap.origin == Origin::Hedge => {
+                self.hedging.lose();
+                self.shunned.add(&tap, matches!(stop, Stop::Stalled));
+            }
             (Stop::Failed(failure), _) if tap.origin == Origin::Server => {
                 return Stop::Failed(failure);
             }
@@ -226,20 +249,6 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         Stop::Done(tap.trailers(self.content.wanted.end))
     }
 
-    async fn wait_for(&mut self, reader: &Reader, origin: Origin) -> Result<Read, Stop> {
-        let position = self.content.wanted.start;
-        let mut reading = std::pin::pin!(reader.read(position));
-        if let Some(read) = reading.as_mut().now_or_never() {
-            return Ok(read);
-        }
-        // A head that is set must not wait for a body that is slow.
-        self.exchange.reply.data(&[]).await.map_err(|_| Stop::Failed(Failure::ProgramGone))?;
-        match origin {
-            Origin::Here => tokio::time::timeout(self.patience, reading).await.map_err(|_| Stop::Stalled),
-            _ => Ok(reading.await),
-        }
-    }
-
     async fn send(&mut self, mut spans: Vec<Span>, tap: &Tap) -> Result<(), Stop> {
         let mut left = self.content.wanted.end - self.content.wanted.start;
         spans.retain_mut(|span| {
@@ -251,7 +260,8 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         if is_borrowed && self.content.wanted.start == 0 && self.content.reaches_the_end() {
             self.sent.check_against(self.content.description.digest.as_ref());
         }
-        let must_hash = is_borrowed && !self.content.description.version.is_validated();
+        let may_be_replaced = is_borrowed || tap.origin == Origin::Hedge;
+        let must_hash = may_be_replaced && !self.content.description.version.is_validated();
         if must_hash || self.sent.is_checked() {
             let runs = sent::load(spans).await.ok_or(Stop::Drained)?;
             let length: u64 = runs.iter().map(|run| run.len() as u64).sum();
@@ -292,7 +302,7 @@ impl Origin {
         match self {
             Self::Here => Source::Local,
             Self::Peer(_) => Source::Peers,
-            Self::Server | Self::Reserved => Source::Wan,
+            Self::Server | Self::Reserved | Self::Hedge => Source::Wan,
         }
     }
 }

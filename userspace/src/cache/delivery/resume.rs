@@ -6,16 +6,16 @@
 
 use bytes::Bytes;
 
-use super::Delivery;
 use super::sources::{Origin, Tap, ask};
+use super::{Content, Delivery};
 use crate::cache::feed::{feed, push};
 use crate::cache::rules;
 use crate::cache::sides::{Data, Failure, Incoming, Reply, Server};
-use crate::message::Response;
+use crate::message::{Request, Response};
 use crate::swarm::{Feeder, Supply};
 
 /// A body that fails, before its last byte, unless it has the length that the program was promised.
-struct Exactly<I> {
+pub struct Exactly<I> {
     incoming: I,
     left: Option<u64>,
 }
@@ -47,31 +47,56 @@ impl<I: Incoming> Incoming for Exactly<I> {
     }
 }
 
+/// Has the server begin to send all of `content` again.
+pub async fn ask_again<S: Server>(
+    server: &S,
+    request: &Request,
+    content: &Content<'_>,
+) -> Result<Exactly<S::Incoming>, Failure> {
+    let request = request.changed(&rules::CONDITIONS, &[]).ok_or(Failure::Broken)?;
+    let (incoming, answer) = ask(server, &request).await?;
+    let length = incoming.length().map_err(|_| Failure::Broken)?;
+    let description = &content.description;
+    let first = content.response;
+    let fits = description.length.zip(length).is_none_or(|(promised, length)| length == promised);
+    let same_coding = answer.fields.all("content-encoding").eq(first.fields.all("content-encoding"));
+    // The first may have been a part that began with the first byte.
+    let status = if first.status == 206 { 200 } else { first.status };
+    if !fits || !same_coding || answer.status != status {
+        return Err(Failure::Broken);
+    }
+    Ok(Exactly { incoming, left: description.length })
+}
+
 impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
     pub(super) async fn fetch_again(&mut self) -> Result<Tap, Failure> {
+        let sent = self.hash_of_sent().await?;
+        let incoming = ask_again(self.exchange.server, self.exchange.request, &self.content).await?;
+        let tap = self.continue_with(incoming, sent).await?;
+        self.sent.end_check();
+        Ok(tap)
+    }
+
+    /// Fails if the body cannot be continued in this way.
+    pub(super) async fn hash_of_sent(&mut self) -> Result<blake3::Hash, Failure> {
         // Before the first byte, the program's own request does better.
         if self.head.is_some() || !self.content.reaches_the_end() {
             return Err(Failure::Broken);
         }
-        let (expected, mut left) = self.sent.hash().await;
-        if left != self.content.wanted.start {
-            return Err(Failure::Broken);
-        }
-        let request = self.exchange.request.changed(&rules::CONDITIONS, &[]).ok_or(Failure::Broken)?;
-        let (incoming, answer) = ask(self.exchange.server, &request).await?;
-        let length = incoming.length().map_err(|_| Failure::Broken)?;
-        let description = self.content.description.clone();
-        let first = self.content.response;
-        let fits = description.length.zip(length).is_none_or(|(promised, length)| length == promised);
-        let same_coding = answer.fields.all("content-encoding").eq(first.fields.all("content-encoding"));
-        // The first may have been a part that began with the first byte.
-        let status = if first.status == 206 { 200 } else { first.status };
-        if !fits || !same_coding || answer.status != status {
-            return Err(Failure::Broken);
-        }
+        let (hash, length) = self.sent.hash().await;
+        if length == self.content.wanted.start { Ok(hash) } else { Err(Failure::Broken) }
+    }
 
-        let mut incoming = Exactly { incoming, left: description.length };
-        let (mut again, mut rest) = (blake3::Hasher::new(), Bytes::new());
+    /// Goes on with a whole body, if its start has the `expected` hash.
+    pub(super) async fn continue_with(
+        &mut self,
+        mut incoming: impl Incoming,
+        expected: blake3::Hash,
+    ) -> Result<Tap, Failure> {
+        let description = self.content.description.clone();
+        let mut left = self.content.wanted.start;
+        let mut again = blake3::Hasher::new();
+        let mut rest = Bytes::new();
         while left > 0 {
             let Data::More(bytes) = incoming.data().await? else { return Err(Failure::Broken) };
             rest = bytes;
@@ -83,7 +108,6 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             return Err(Failure::Broken);
         }
         let (feeder, reader) = Feeder::private(self.exchange.resource.key, description, self.content.wanted.clone());
-        self.sent.end_check();
         push(&incoming, &feeder, rest);
         feed(incoming, feeder, 0).await;
         Ok(Tap { supply: Supply::Arriving(reader), origin: Origin::Server })

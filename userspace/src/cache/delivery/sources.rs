@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::hedge::Winner;
 use super::reserve::{Reserved, later_gaps};
 use super::{Content, Delivery};
 use crate::cache::feed::feed;
@@ -31,6 +32,8 @@ pub enum Origin {
     Server,
     /// Our own request, whose answer has waited unread. The server may have given up on it meanwhile.
     Reserved,
+    /// Our own request in place of slow peers, who take over again if it fails.
+    Hedge,
 }
 
 /// Why the server did not send a range.
@@ -76,9 +79,16 @@ impl Shunned {
         }
     }
 
-    fn remove_from(&self, survey: &mut Survey) {
+    fn remove_from(&self, survey: &mut Survey, position: u64) {
         survey.holdings.retain(!self.stored, |download| !self.downloads.iter().any(|ours| Arc::ptr_eq(ours, download)));
-        survey.offers.retain(|offer| !self.members.contains(&offer.member.node));
+        survey.offers.retain_mut(|offer| {
+            if !self.members.contains(&offer.member.node) {
+                return true;
+            }
+            // Another program there may have replaced the download that stalled.
+            offer.extents.retain(|extent| self.has_stalled && extent.start > position);
+            !offer.extents.is_empty()
+        });
     }
 }
 
@@ -95,11 +105,11 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         let must_reserve = self.head.is_some() && version.is_validated();
         let needed = if must_reserve { self.content.wanted.end } else { position + 1 };
         let has_next = |survey: &mut Survey| {
-            shunned.remove_from(survey);
+            shunned.remove_from(survey, position);
             shunned.has_stalled |= survey.ignore_stalled(self.patience);
             first_gap(&survey.extents(version), position) >= needed || survey.length(version) == Some(position)
         };
-        let survey = match self.exchange.survey.take() {
+        let mut survey = match self.exchange.survey.take() {
             Some(survey) => survey,
             None => site.survey(key, has_next).await,
         };
@@ -130,6 +140,17 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
 
         let here: Vec<Extent> = survey.holdings.of(version, false).map(|(extent, _)| extent).collect();
         let lacking = position..gap_end(&here, position, *end);
+        match self.hedge_before_pull(&mut survey, &lacking).await {
+            Some(Winner::Tap(tap)) => return Ok(Some(tap)),
+            Some(Winner::Replacement) => {
+                if let Some(replacement) = &mut self.exchange.replacement {
+                    replacement.survey = Some(survey);
+                }
+                // With nothing sent, this ends the delivery and not the exchange.
+                return Err(Failure::Broken);
+            }
+            None => {}
+        }
         match site.pull(key, &self.content.description, lacking, &survey.offers, self.patience).await {
             Ok((node, reader)) => Ok(Some(Tap { supply: Supply::Arriving(reader), origin: Origin::Peer(node) })),
             Err(Some(node)) => {

@@ -10,13 +10,14 @@ mod storing;
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::sync::watch;
 
 use super::extent::{Extent, Fetching};
+use super::pull_status::PullStatus;
 use crate::chunk::Chunk;
 use crate::metrics::Source;
 use crate::store::{Body, CacheKey, Description};
@@ -144,6 +145,8 @@ pub struct Download {
     pub source: Source,
     /// `None` when the store could not take it.
     pub body: Option<Body>,
+    /// Set if it is filled from peers.
+    pub pull: OnceLock<Arc<PullStatus>>,
     state: watch::Sender<State>,
 }
 
@@ -171,7 +174,15 @@ impl Download {
             peer_demand: None,
             hungry: Some(Instant::now()),
         };
-        Arc::new(Self { key, description, range, source, body, state: watch::Sender::new(state) })
+        Arc::new(Self {
+            key,
+            description,
+            range,
+            source,
+            body,
+            pull: OnceLock::new(),
+            state: watch::Sender::new(state),
+        })
     }
 
     /// What a new reader on this host could get from it.

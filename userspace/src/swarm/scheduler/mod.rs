@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use super::extent::Extent;
 use super::messages::MOST_WANTED;
+use super::peer_rate::Speed;
 use crate::chunk::{Chunk, ChunkRef};
 use lead::Lead;
 
@@ -45,6 +46,8 @@ struct Holder {
     /// It had a list for this offset, and cut at other places than ours.
     misaligned: Option<u64>,
     asked: Vec<Asked>,
+    /// It is asked for no more while it owes this many bytes.
+    max_load: u64,
     /// Fading sums, whose ratio is its speed.
     seconds: f64,
     bytes: f64,
@@ -103,6 +106,7 @@ impl Scheduler {
             is_listing: false,
             misaligned: None,
             asked: Vec::new(),
+            max_load: BYTES_PER_HOLDER,
             seconds: 0.001,
             bytes: 125_000.0,
         };
@@ -236,7 +240,7 @@ impl Scheduler {
             .min_by_key(|(needs, ..)| *needs)?;
         let last_asked = self.holders.iter().filter_map(asked_at).max();
         let due = last_asked.is_none_or(|at| now - at > ASK_AGAIN_AFTER.max(needs * 3));
-        (due && best.load() < BYTES_PER_HOLDER).then_some(index)
+        (due && best.load() < best.max_load).then_some(index)
     }
 
     /// Takes a holder's answer: the batch's verified chunks, or `None` if it lacks any of them.
@@ -254,6 +258,30 @@ impl Scheduler {
             }
             (None, _) => {}
         }
+    }
+
+    /// Keeps a holder that may be slow to one batch, or what it can send in a quarter of a second.
+    /// Its answers share its link, so with more of them the first would be late.
+    pub fn set_speed(&mut self, holder: usize, speed: Speed) {
+        self.holders[holder].max_load = match speed {
+            Speed::Unknown => BATCH_BYTES,
+            Speed::Slow(rate) => BYTES_PER_HOLDER.min(rate as u64 / 4).max(1),
+            Speed::Fast => BYTES_PER_HOLDER,
+        };
+    }
+
+    /// The holders that could give the next chunks, if those are listed and have not arrived.
+    pub fn awaited_holders(&self) -> impl Iterator<Item = usize> {
+        let next = self.batches.front().filter(|batch| batch.arrived.is_none());
+        let has_next = move |index: &usize| next.is_some_and(|batch| self.holders[*index].could_give(*index, batch));
+        (0..self.holders.len()).filter(has_next)
+    }
+
+    /// Whether all that is listed has been delivered, and a holder has yet to get the next chunk from the server.
+    pub fn awaits_fetcher(&self) -> bool {
+        let extents = || self.holders.iter().flat_map(|holder| &holder.extents);
+        let is_held = extents().any(|extent| (extent.start..extent.end).contains(&self.listed));
+        self.batches.is_empty() && !is_held && extents().any(|extent| extent.reach(self.listed).is_some())
     }
 
     /// Stops using a holder that has failed or lied.

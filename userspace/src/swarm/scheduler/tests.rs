@@ -81,6 +81,17 @@ fn one_sound_holder_is_enough_whatever_the_others_do() {
 }
 
 #[test]
+fn only_a_holder_that_is_known_to_be_fast_owes_many_batches() {
+    let names: Vec<_> = cut(&noise(4, 4 << 20)).iter().map(Chunk::name).collect();
+    for (speed, batches) in [(Speed::Unknown, 1), (Speed::Slow(1e6), 1), (Speed::Fast, 6)] {
+        let mut scheduler = Scheduler::new(1, 0, 4 << 20);
+        scheduler.learn(0, vec![Extent::stored(0..4 << 20)], 0, &names);
+        scheduler.set_speed(0, speed);
+        assert_eq!(std::iter::from_fn(|| scheduler.assign(Instant::now())).count(), batches, "{speed:?}");
+    }
+}
+
+#[test]
 fn a_list_that_is_cut_elsewhere_is_not_used() {
     let names: Vec<_> = cut(&noise(3, 100_000)).iter().map(Chunk::name).collect();
     let mut scheduler = Scheduler::new(1, 5, 100_000);

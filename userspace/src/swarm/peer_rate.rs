@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 pub const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 /// The rest of a longer step is time in which this daemon did not run.
 const MAX_STEP: Duration = Duration::from_millis(40);
+/// More than this in one step is a burst from a daemon that is short of processor time, and shows nothing of the link.
+const MAX_TRICKLE_BYTES: u64 = 100_000;
 /// A smaller transfer shows the round trip, and not the rate.
 const MIN_TIMED_BYTES: u64 = 128 * 1024;
 /// A packet of this size may be about to arrive, so no rate is taken to be zero.
@@ -145,6 +147,7 @@ impl PeerRate {
             return Next::Wait;
         }
         let has_bytes = self.step_bytes > 0;
+        let is_trickle = has_bytes && self.step_bytes < MAX_TRICKLE_BYTES;
         let step = self.end_step(now);
         let before = self.silence;
         self.silence = match before {
@@ -153,7 +156,7 @@ impl PeerRate {
             Silence::Unexplained(earlier) => Silence::Unexplained(earlier + step),
             Silence::Link | Silence::Daemon => before,
         };
-        if self.silence == Silence::Link || has_bytes && before != Silence::Daemon {
+        if self.silence == Silence::Link || is_trickle && before != Silence::Daemon {
             self.link.add(0, step, &LINK);
         }
         if before == Silence::None && !has_bytes { Next::Probe } else { Next::Wait }
@@ -244,6 +247,16 @@ mod tests {
         assert!(!busy.is_slow());
         busy.wait(200, 0, true);
         assert!(busy.is_slow());
+    }
+
+    #[test]
+    fn bursts_from_a_busy_host_are_not_a_slow_link() {
+        let mut peer = Timeline::asked_for(BATCH);
+        for _ in 0..200 {
+            peer.now += SAMPLE_INTERVAL;
+            peer.wait(20, 128 * 1024, true);
+            assert!(!peer.is_slow());
+        }
     }
 
     #[test]

@@ -1,5 +1,6 @@
 //! Objects: what is known about a stored response, apart from its bytes.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -98,6 +99,11 @@ pub struct Description {
 pub const UNRESOLVED: u64 = 0xffff << 48;
 
 impl Description {
+    /// Whether `range` is all of the content, as far as its length is known.
+    pub fn is_whole(&self, range: &Range<u64>) -> bool {
+        range.start == 0 && self.length.is_none_or(|length| range.end >= length)
+    }
+
     /// Whether storing this removes `older`. What came from an unresolved address leaves the name's own copy alone.
     pub(super) fn displaces(&self, older: &Self) -> bool {
         let is_unresolved = |description: &Self| description.meaning & UNRESOLVED == UNRESOLVED;

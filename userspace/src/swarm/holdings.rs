@@ -147,7 +147,7 @@ impl Site {
         let (key, start, mut description) = (download.key, download.range.start, download.description.clone());
         let body = download.store(&self.store, writer).await;
         // A part that came from a peer may be of content whose digest had not been checked yet.
-        let is_whole = start == 0 && description.length.is_none_or(|length| download.range.end >= length);
+        let is_whole = description.is_whole(&download.range);
         let is_sound = download.is_complete() && (is_whole || description.digest.is_none());
         if let Some(body) = body.filter(|_| is_sound || description.has_ranges) {
             if description.length.is_none() {

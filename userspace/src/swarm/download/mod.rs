@@ -158,7 +158,7 @@ impl Download {
         source: Source,
         body: Option<Body>,
     ) -> Arc<Self> {
-        let is_whole = range.start == 0 && description.length.is_none_or(|length| range.end >= length);
+        let is_whole = description.is_whole(&range);
         let state = State {
             source,
             start: range.start,

@@ -26,7 +26,7 @@ use crate::swarm::Site;
 use crate::tls::{Protocol, TlsError, Verifier};
 use crate::tunnel::{Account, Carried, Ends, Inside, Open, Opened, Receiver, Role, Spoken, Tunnels};
 
-const MOST_SITES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+const MAX_SITES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
 pub struct Agent {
     tunnels: Arc<Tunnels>,
@@ -102,7 +102,7 @@ impl Dial for Way {
 
 impl Agent {
     pub fn new(site: Arc<Site>, tunnels: Arc<Tunnels>, pipes: Arc<Pipes>, activity: Arc<Activity>) -> Arc<Self> {
-        let (cache, sites) = (Arc::new(Cache::new("nearwire-agent", site)), LruCache::new(MOST_SITES).into());
+        let (cache, sites) = (Arc::new(Cache::new("nearwire-agent", site)), LruCache::new(MAX_SITES).into());
         let (verifier, meter, open, stopped) = Default::default();
         Arc::new(Self { tunnels, cache, pipes, verifier, sites, meter, activity, open, stopped })
     }

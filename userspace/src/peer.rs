@@ -15,7 +15,7 @@ use crate::metrics::Source;
 use crate::store::{Access, Body, Description, unix_millis};
 use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
-    Brief, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MOST_WANTED, PutNote, Release, Want,
+    Brief, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MAX_WANTED, PutNote, Release, Want,
 };
 use crate::swarm::search::{Found, Search};
 use crate::swarm::{Extent, Holding, Holdings, Site};
@@ -23,10 +23,10 @@ use crate::swarm::{Extent, Holding, Holdings, Site};
 /// A list call is answered after this long, news or no news.
 const LIST_WAIT: Duration = Duration::from_secs(1);
 /// Well within the time that a caller allows for an answer.
-const FLOWING_WITHIN: Duration = Duration::from_millis(400);
-const LONGEST_DESCRIBE_WAIT: Duration = Duration::from_secs(10);
+const FIRST_CHUNK_TIMEOUT: Duration = Duration::from_millis(400);
+const MAX_DESCRIBE_WAIT: Duration = Duration::from_secs(10);
 /// The most extents in one list answer.
-const MOST_EXTENTS: usize = 64;
+const MAX_EXTENTS: usize = 64;
 
 #[derive(Clone)]
 pub struct Peer {
@@ -81,7 +81,7 @@ impl Routes for Peer {
             Manage::ROUTE => asked.answer(|call| site.manage(call, true).map_err(|error| error.to_string())).await,
             Want::ROUTE => {
                 asked
-                    .answer_large(|Want(wanted)| (wanted.len() <= MOST_WANTED).then(|| self.chunks(wanted, channel)))
+                    .answer_large(|Want(wanted)| (wanted.len() <= MAX_WANTED).then(|| self.chunks(wanted, channel)))
                     .await
             }
             _ => asked.refuse(StatusCode::NOT_FOUND),
@@ -91,13 +91,14 @@ impl Routes for Peer {
 
 impl Peer {
     async fn describe(&self, Describe { key, wait }: Describe) -> Described {
-        let wait = Duration::from_millis(wait.into()).min(LONGEST_DESCRIBE_WAIT);
+        let wait = Duration::from_millis(wait.into()).min(MAX_DESCRIBE_WAIT);
         let busy = match self.site.turn(&key) {
             Some(turn) => wait.is_zero() || timeout(wait, turn.cancelled()).await.is_err(),
             None => false,
         };
         let earlier = self.site.holdings(key).await;
-        let _ = timeout(FLOWING_WITHIN, join_all(earlier.downloads().iter().map(|download| download.flowing()))).await;
+        let _ =
+            timeout(FIRST_CHUNK_TIMEOUT, join_all(earlier.downloads().iter().map(|download| download.flowing()))).await;
         let holdings = self.site.holdings(key).await;
         let mut descriptions: Vec<&Arc<Description>> = holdings.descriptions().collect();
         descriptions.sort_by_key(|description| std::cmp::Reverse(description.validated));
@@ -135,7 +136,7 @@ impl Peer {
             }
             held.retain(|(extent, holding)| extent.end > call.position || matches!(holding, Holding::Arriving(_)));
             held.sort_by_key(|(extent, _)| extent.start);
-            held.truncate(MOST_EXTENTS);
+            held.truncate(MAX_EXTENTS);
 
             let position = call.from.unwrap_or(call.position);
             let growing = held.iter().find_map(|(extent, holding)| match holding {

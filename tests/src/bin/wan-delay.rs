@@ -14,7 +14,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 /// Past this many bytes in flight, packets are dropped.
-const MOST_HELD: usize = 256 << 20;
+const MAX_HELD: usize = 256 << 20;
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().collect();
@@ -31,7 +31,7 @@ fn main() -> Result<()> {
             let _ = tun.write(&packet);
         }
         match tun.read(&mut buffer) {
-            Ok(len) if held < MOST_HELD => {
+            Ok(len) if held < MAX_HELD => {
                 held += len;
                 queue.push_back((Instant::now() + delay, buffer[..len].to_vec()));
             }

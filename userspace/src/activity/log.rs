@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 use super::Record;
 use crate::metrics::Counter;
 
-const MOST_WAITING: usize = 16_384;
+const MAX_WAITING: usize = 16_384;
 /// Lines are gathered for this long, so that a request need not wake the thread.
 const GATHER_FOR: Duration = Duration::from_millis(20);
-const FINISH_WITHIN: Duration = Duration::from_secs(1);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Dropping it writes what is waiting.
 pub struct AccessLog {
@@ -35,8 +35,7 @@ struct Writer {
 impl AccessLog {
     pub fn open(path: &Path, lost: &Arc<Counter>) -> Self {
         let writer = Arc::new(Writer { path: path.into(), failure: Mutex::default(), lost: lost.clone() });
-        let ((records, queue), (ending, ended), writing) =
-            (sync_channel(MOST_WAITING), sync_channel(0), writer.clone());
+        let ((records, queue), (ending, ended), writing) = (sync_channel(MAX_WAITING), sync_channel(0), writer.clone());
         let spawned = std::thread::Builder::new().name("access log".into()).spawn(move || {
             writing.run(&queue);
             drop(ending);
@@ -63,7 +62,7 @@ impl AccessLog {
 impl Drop for AccessLog {
     fn drop(&mut self) {
         self.records = None;
-        let _ = self.ended.get_mut().recv_timeout(FINISH_WITHIN);
+        let _ = self.ended.get_mut().recv_timeout(FINISH_TIMEOUT);
     }
 }
 
@@ -81,7 +80,7 @@ impl Writer {
             }
             let Ok(first) = queue.recv() else { return };
             std::thread::sleep(GATHER_FOR);
-            records = [first].into_iter().chain(queue.try_iter().take(MOST_WAITING)).collect();
+            records = [first].into_iter().chain(queue.try_iter().take(MAX_WAITING)).collect();
         }
     }
 

@@ -13,7 +13,7 @@ use super::{CacheStatus, Outcome, Party, Sharing};
 use crate::message::Request;
 use crate::metrics::Traffic;
 
-const LONGEST_PART: usize = 1024;
+const MAX_PART_LEN: usize = 1024;
 
 #[derive(Default)]
 pub struct Asked {
@@ -28,7 +28,7 @@ pub struct Asked {
 }
 
 fn push_printable(text: &mut String, bytes: &[u8]) {
-    for byte in bytes.iter().take(LONGEST_PART) {
+    for byte in bytes.iter().take(MAX_PART_LEN) {
         if byte.is_ascii_graphic() { text.push(char::from(*byte)) } else { *text += &format!("%{byte:02X}") }
     }
 }
@@ -48,7 +48,7 @@ impl Asked {
         }
         // Some servers take a session's id after a semicolon.
         let path = path.split(|byte| b"?#;".contains(byte)).next().unwrap_or_default();
-        let mut text = String::with_capacity(32 + host.len() + path.len().min(LONGEST_PART));
+        let mut text = String::with_capacity(32 + host.len() + path.len().min(MAX_PART_LEN));
         push_printable(&mut text, request.method());
         let url_at = text.len();
         text.extend([scheme, "://"]);

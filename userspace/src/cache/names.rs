@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-const MOST_NAMES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
-const MOST_LOOKUPS: usize = 16;
-const MOST_ADDRESSES: usize = 64;
+const MAX_NAMES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+const MAX_LOOKUPS: usize = 16;
+const MAX_ADDRESSES: usize = 64;
 /// A name's addresses count for this long, since a CDN gives other ones at each lookup.
 const ADDRESS_LASTS: Duration = Duration::from_secs(300);
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
@@ -63,7 +63,7 @@ pub struct Names {
 
 impl Names {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { known: Mutex::new(LruCache::new(MOST_NAMES)), lookups: Arc::new(Semaphore::new(MOST_LOOKUPS)) })
+        Arc::new(Self { known: Mutex::new(LruCache::new(MAX_NAMES)), lookups: Arc::new(Semaphore::new(MAX_LOOKUPS)) })
     }
 
     /// What the name in `host` means here, if our own resolver gives `address` for it.
@@ -111,7 +111,7 @@ impl Names {
             known.doubtful = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
             known.addresses.retain(|address| !found.contains(&address.ip));
             known.addresses.splice(..0, found.into_iter().map(|ip| Address { ip, found: Instant::now(), meaning }));
-            known.addresses.truncate(MOST_ADDRESSES);
+            known.addresses.truncate(MAX_ADDRESSES);
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::metrics::Source;
 use crate::store::{Stamp, unix_millis};
 
 const MOST: NonZeroUsize = NonZeroUsize::new(512).expect("not zero");
-const LONGEST_HEADS: usize = 8192;
+const MAX_HEADS_LEN: usize = 8192;
 
 pub struct Repeat {
     server: Endpoint,
@@ -57,7 +57,7 @@ impl Repeats {
         let (response, age) = (&known.response, rules::age(&known.description, unix_millis()));
         let left = 999 - age % 1000;
         let is_plain = known.plan == Plan::Whole && response.status == 200 && !rules::is_prefetch(request);
-        let is_short = request.fields.raw().len() + response.fields.raw().len() <= LONGEST_HEADS;
+        let is_short = request.fields.raw().len() + response.fields.raw().len() <= MAX_HEADS_LEN;
         if is_plain && is_short && freshness.is_fresh(request, response, age.saturating_add(left)) {
             let (status, until) = (
                 CacheStatus { ttl: Some(freshness.ttl(request, response, age)), ..status },

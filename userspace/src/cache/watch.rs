@@ -19,7 +19,7 @@ use crate::store::Span;
 use crate::stream::Stream;
 
 /// How long a request waits for an object that is about to arrive unasked.
-const PROMISED_WITHIN: Duration = Duration::from_secs(2);
+const PUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// On whose behalf a server is asked.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -175,7 +175,7 @@ impl Cache {
             if let Some(arriving) = arriving
                 && self.site.store.lookup(key).await.is_empty()
             {
-                let _ = tokio::time::timeout(PROMISED_WITHIN, arriving.cancelled()).await;
+                let _ = tokio::time::timeout(PUSH_TIMEOUT, arriving.cancelled()).await;
             }
         }
         let mut tapped = Tapped { reply, watch, tap: None, trace };

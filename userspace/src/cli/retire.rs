@@ -13,7 +13,7 @@ use crate::config::{Config, DEFAULT_PATH};
 use crate::daemon::control::{self, Answer, Call, Claim, ClaimError};
 
 /// Beyond `intercept.drain`.
-const STOPS_WITHIN: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct Options {
@@ -43,7 +43,7 @@ pub fn retire(file: Option<&Path>, Options { purge, root }: Options) -> Result<E
     };
     let (runtime, state): (PathBuf, PathBuf) = (inside(&config.runtime_dir), inside(&config.state_dir));
 
-    let claim = runtime.exists().then(|| stop(&runtime, config.intercept.drain.0 + STOPS_WITHIN)).transpose()?;
+    let claim = runtime.exists().then(|| stop(&runtime, config.intercept.drain.0 + STOP_TIMEOUT)).transpose()?;
     trust::remove(&root)?;
     let own = [&["authority"][..], if purge { &["store", "agents"] } else { &[] }].concat();
     own.iter().try_for_each(|name| remove(&state.join(name)))?;

@@ -17,7 +17,7 @@ use crate::stream::Stream;
 use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
 
 /// A program that hangs up this soon after the handshake, without a word, may have rejected us.
-const REJECTS_WITHIN: Duration = Duration::from_secs(3);
+const REJECTION_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Https<'a> {
     pub tls: Arc<Tls>,
@@ -123,7 +123,7 @@ impl Https<'_> {
             _ => Box::pin(http1::serve(self.cache, &program, server, dial, self.flow)).await,
         };
         if program.session(|session| session.has_ended && session.on_data.is_some()) == Some(true)
-            && began.elapsed() < REJECTS_WITHIN
+            && began.elapsed() < REJECTION_TIMEOUT
         {
             tls.programs.rejected(&who, &name, false);
         }

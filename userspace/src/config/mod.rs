@@ -21,7 +21,7 @@ pub use hosts::{Hosts, PRESETS};
 use mistakes::parse_toml;
 pub use observing::{Dashboard, Log};
 pub use served::{NEVER, Served, is_never};
-pub use sites::{Agent, Coordinator, MOST_SERVED, Ranking, Tunnel};
+pub use sites::{Agent, Coordinator, MAX_SERVED, Ranking, Tunnel};
 pub use text::{read_text, read_text_from};
 pub use values::{Cidr, HostPort, MinFree, Preference, Scope, Size, Span, parse_size};
 

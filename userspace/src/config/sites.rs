@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer};
 use super::{COORDINATOR_PORT, HostPort, Served, Span, values};
 
 /// With more, a report to a coordinator would no longer be small.
-pub const MOST_SERVED: usize = 256;
+pub const MAX_SERVED: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -73,8 +73,8 @@ impl Default for Ranking {
 }
 
 fn serves<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Served>, D::Error> {
-    let serves = Some(Vec::deserialize(from)?).filter(|serves| serves.len() <= MOST_SERVED);
-    serves.ok_or_else(|| Error::custom(format!("an agent serves at most {MOST_SERVED} ranges; join some of them")))
+    let serves = Some(Vec::deserialize(from)?).filter(|serves| serves.len() <= MAX_SERVED);
+    serves.ok_or_else(|| Error::custom(format!("an agent serves at most {MAX_SERVED} ranges; join some of them")))
 }
 
 fn dashboard<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Option<SocketAddr>>, D::Error> {

@@ -33,15 +33,15 @@ use crate::syscall::namespace_cookie;
 const SOCKET: &str = "control-1.sock";
 const LOCK: &str = "lock";
 /// In all, and of one user.
-const MOST_CALLS: (usize, usize) = (128, 16);
+const MAX_CALLS: (usize, usize) = (128, 16);
 /// Those that last for as long as their command does are counted apart, so that they hold up no others.
-const MOST_LONG_CALLS: (usize, usize) = (256, 64);
-const LONGEST_CALL: u64 = 4096;
-const CALL_WITHIN: Duration = Duration::from_secs(2);
-const ANSWER_WITHIN: Duration = Duration::from_secs(5);
-const PROFILE_WITHIN: Duration = Duration::from_secs(3);
+const MAX_LONG_CALLS: (usize, usize) = (256, 64);
+const MAX_CALL_LEN: u64 = 4096;
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+const PROFILE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The connections of a command that has ended take a round trip to close.
-const FLOWS_END_WITHIN: Duration = Duration::from_secs(1);
+const FLOWS_END_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -168,7 +168,7 @@ fn socket_in(folder: &File) -> PathBuf {
 
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
     let (mut answering, seats, long_seats) =
-        (JoinSet::new(), Seats::new(MOST_CALLS), Arc::new(Seats::new(MOST_LONG_CALLS)));
+        (JoinSet::new(), Seats::new(MAX_CALLS), Arc::new(Seats::new(MAX_LONG_CALLS)));
     while let Some(accepted) = daemon.handing_over.run_until_cancelled(listener.accept()).await {
         let accepted = accepted.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
         let Ok((credentials, stream)) = accepted else {
@@ -213,7 +213,7 @@ async fn answer(
 ) -> io::Result<()> {
     let (mut line, (reader, mut writer)) = (String::new(), stream.into_split());
     let mut reader = BufReader::new(reader);
-    timeout(CALL_WITHIN, (&mut reader).take(LONGEST_CALL).read_line(&mut line)).await??;
+    timeout(CALL_TIMEOUT, (&mut reader).take(MAX_CALL_LEN).read_line(&mut line)).await??;
     let call = serde_json::from_str(&line);
     let is_long = matches!(call, Ok(Call::Top | Call::Preload(_) | Call::Cache(_)));
     let seat = Some(seat).filter(|_| !is_long).or_else(|| long_seats.take(caller.uid));
@@ -254,7 +254,7 @@ async fn answer(
         // The caller is hung up on, and so calls the new daemon.
         return Ok(());
     }
-    let written = timeout(CALL_WITHIN, say(&mut writer, &answer)).await;
+    let written = timeout(CALL_TIMEOUT, say(&mut writer, &answer)).await;
     if matches!(answer, Answer::Left { last: true, .. }) {
         daemon.run_ended.notify_one();
         // The caller waits for this connection to close, which says that the store is on disk.
@@ -298,7 +298,7 @@ fn begin_profile(daemon: &Arc<Daemon>, caller: Caller, profile: &str) -> io::Res
 async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
     let is_embedded = daemon.life == Life::Embedded;
     if let Some(id) = tokio::task::block_in_place(|| daemon.runs.id_of(caller)) {
-        let _ = timeout(PROFILE_WITHIN, daemon.prefetch.finish_workload(id)).await;
+        let _ = timeout(PROFILE_TIMEOUT, daemon.prefetch.finish_workload(id)).await;
     }
     let bytes = tokio::task::block_in_place(|| daemon.runs.leave(caller, is_embedded, &daemon.cgroups))?;
     if is_embedded && daemon.runs.len() == 0 {
@@ -309,7 +309,7 @@ async fn leave(daemon: &Daemon, caller: Caller) -> io::Result<Answer> {
             sleep(Duration::from_millis(2)).await;
         }
     };
-    let _ = timeout(FLOWS_END_WITHIN, ending).await;
+    let _ = timeout(FLOWS_END_TIMEOUT, ending).await;
     Ok(Answer::Left { bytes, last: daemon.is_spent() })
 }
 
@@ -319,7 +319,7 @@ pub fn call(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
 }
 
 fn until_heard<T>(calling: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    let deadline = Instant::now() + ANSWER_WITHIN;
+    let deadline = Instant::now() + ANSWER_TIMEOUT;
     loop {
         match calling() {
             Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) && Instant::now() < deadline => {
@@ -332,7 +332,7 @@ fn until_heard<T>(calling: impl Fn() -> io::Result<T>) -> io::Result<T> {
 
 fn send(runtime_dir: &Path, lines: &[String]) -> io::Result<Socket> {
     let (folder, mut socket) = (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
-    socket.set_write_timeout(Some(ANSWER_WITHIN))?;
+    socket.set_write_timeout(Some(ANSWER_TIMEOUT))?;
     socket.connect(&SockAddr::unix(socket_in(&folder))?)?;
     socket.write_all((lines.join("\n") + "\n").as_bytes()).map(|()| socket)
 }
@@ -354,7 +354,7 @@ pub fn converse(
 
 fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
     let socket = send(runtime_dir, &[serde_json::to_string(call)?])?;
-    socket.set_read_timeout(Some(ANSWER_WITHIN))?;
+    socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
     let (mut reader, mut line) = (io::BufReader::new(socket), String::new());
     if reader.read_line(&mut line)? == 0 {
         return Err(ConnectionReset.into());

@@ -19,10 +19,10 @@ use crate::fleet::Member;
 use crate::prefetch::{Preload, Router};
 use crate::swarm::catalog::{Action, Listing, Manage, Managed};
 
-const LONGEST_LIST: u64 = 4 << 20;
-const LIST_WITHIN: Duration = Duration::from_secs(10);
+const MAX_LIST_LEN: u64 = 4 << 20;
+const LIST_TIMEOUT: Duration = Duration::from_secs(10);
 /// A peer may have large objects to verify.
-const PAGE_WITHIN: Duration = Duration::from_secs(600);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 pub struct Cache {
@@ -42,7 +42,7 @@ pub struct Held {
 /// The line after the call, which has its URLs.
 async fn urls(reader: BufReader<OwnedReadHalf>) -> io::Result<Vec<String>> {
     let mut line = String::new();
-    timeout(LIST_WITHIN, reader.take(LONGEST_LIST).read_line(&mut line)).await??;
+    timeout(LIST_TIMEOUT, reader.take(MAX_LIST_LEN).read_line(&mut line)).await??;
     serde_json::from_str(&line).map_err(|_| io::Error::other("the list of URLs is too long; split it"))
 }
 
@@ -145,7 +145,7 @@ impl Daemon {
         let Some(peer) = peer else {
             return self.site.manage(call.clone(), false).await.map_err(|error| error.to_string());
         };
-        let calling = async { peer.bulk().await?.call(call, PAGE_WITHIN).await };
+        let calling = async { peer.bulk().await?.call(call, PAGE_TIMEOUT).await };
         calling.await.map_err(|error| error.to_string())?
     }
 }

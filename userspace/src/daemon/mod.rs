@@ -58,13 +58,13 @@ pub use takeover::Replace;
 const TICK: Duration = Duration::from_secs(1);
 const RELEASE_MEMORY_EVERY: Duration = Duration::from_secs(20);
 /// An embedded daemon whose command never comes ends after this.
-const FIRST_RUN_WITHIN: Duration = Duration::from_secs(10);
+const FIRST_RUN_TIMEOUT: Duration = Duration::from_secs(10);
 /// It waits this long for its agents, since the command's first connection is often its only one.
 /// So does a daemon that takes over, while the old one still takes the connections.
-const AGENTS_WITHIN: Duration = Duration::from_millis(1500);
+const AGENTS_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Programs expect a server to close an idle HTTP connection after about this long.
 const IDLE_WHILE_STOPPING: Duration = Duration::from_secs(5);
-const FINISH_STORING_WITHIN: Duration = Duration::from_secs(5);
+const FINISH_STORING_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Life {
@@ -167,7 +167,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
     });
     let mut agent_changes = fleet.as_ref().map(|fleet| fleet.watch_agents());
     if let Some(fleet) = fleet.as_ref().filter(|_| life == Life::Embedded || predecessor.is_some()) {
-        let _ = timeout(AGENTS_WITHIN, fleet.tried_all()).await;
+        let _ = timeout(AGENTS_TIMEOUT, fleet.tried_all()).await;
     }
 
     config.warnings().into_iter().chain(confinement::warnings(&config)).for_each(|warning| tracing::warn!("{warning}"));
@@ -311,7 +311,7 @@ impl Daemon {
     /// An embedded daemon takes on no more commands once this is true.
     fn is_spent(&self) -> bool {
         let is_idle = self.life == Life::Embedded && self.interceptor.open_flows() == 0 && self.open_tunnels() == 0;
-        is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_WITHIN)
+        is_idle && self.runs.close_if_none(self.started.elapsed() > FIRST_RUN_TIMEOUT)
     }
 
     fn release_expired(&self) {
@@ -384,7 +384,7 @@ impl Daemon {
 
     /// Puts the store on the disk, and frees the runtime folder.
     async fn close(&self, Exclusive { keeper, control, claim }: Exclusive) {
-        let _ = timeout(FINISH_STORING_WITHIN, self.site.finish_storing()).await;
+        let _ = timeout(FINISH_STORING_TIMEOUT, self.site.finish_storing()).await;
         self.runs.sweep(&self.cgroups, &self.interceptor);
         tokio::task::block_in_place(|| {
             self.activity.log_to(None);

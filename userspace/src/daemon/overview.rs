@@ -5,8 +5,8 @@ use futures_util::future::BoxFuture;
 
 use super::Daemon;
 use super::status::{Member, Status};
-use crate::dashboard::{Exposition, Node, Overview, Results, SEARCH_WITHIN, Span, Subject, TOP_ORIGINS, gather};
-use crate::fleet::coordination::{Figures, MOST_IN_FIGURES};
+use crate::dashboard::{Exposition, Node, Overview, Results, SEARCH_TIMEOUT, Span, Subject, TOP_ORIGINS, gather};
+use crate::fleet::coordination::{Figures, MAX_IN_FIGURES};
 use crate::fleet::host_name;
 use crate::swarm::search::Search;
 
@@ -21,7 +21,7 @@ impl Daemon {
         if let Some(membership) =
             self.membership.as_ref().filter(|membership| !membership.fleet.enrolments().is_empty())
         {
-            let (stored, origins) = (self.site.store.usage().size, self.activity.top_own_origins(MOST_IN_FIGURES));
+            let (stored, origins) = (self.site.store.usage().size, self.activity.top_own_origins(MAX_IN_FIGURES));
             membership.fleet.set_figures(Figures { traffic, stored, origins, ..Figures::default() });
         }
     }
@@ -77,7 +77,7 @@ impl Subject for Daemon {
         let mut hosts = vec![(host_name(), self.site.search(search.clone()).map(Some).boxed())];
         for peer in peers.values().cloned() {
             let (host, search) = (peer.host.clone(), search.clone());
-            hosts.push((host, async move { peer.bulk().await.ok()?.call(&search, SEARCH_WITHIN).await.ok() }.boxed()));
+            hosts.push((host, async move { peer.bulk().await.ok()?.call(&search, SEARCH_TIMEOUT).await.ok() }.boxed()));
         }
         gather(hosts).boxed()
     }

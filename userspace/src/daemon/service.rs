@@ -6,7 +6,7 @@ use sd_notify::NotifyState;
 use tokio_util::task::AbortOnDropHandle;
 
 /// Beyond the wait for connections, for the store to be written.
-const STOP_WITHIN: Duration = Duration::from_secs(30);
+const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 /// Each extension of the start gives this much more time, and the next comes long before that is over.
 const START_EXTENSION: Duration = Duration::from_secs(90);
 const EXTEND_EVERY: Duration = Duration::from_secs(5);
@@ -48,7 +48,7 @@ pub fn replaced_by(pid: u32) {
 }
 
 pub fn stopping(drain: Duration) {
-    let longer = format!("EXTEND_TIMEOUT_USEC={}", (drain + STOP_WITHIN).as_micros());
+    let longer = format!("EXTEND_TIMEOUT_USEC={}", (drain + STOP_TIMEOUT).as_micros());
     tell(&[NotifyState::Stopping, NotifyState::Status("waiting for open connections"), NotifyState::Custom(&longer)]);
 }
 

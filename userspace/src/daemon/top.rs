@@ -16,7 +16,7 @@ use crate::metrics::Traffic;
 
 const FIRST_AFTER: Duration = Duration::from_millis(250);
 const EVERY: Duration = Duration::from_secs(1);
-const MOST_FLOWS: usize = 200;
+const MAX_FLOWS: usize = 200;
 
 #[derive(Serialize, Deserialize)]
 pub struct Snapshot {
@@ -82,7 +82,7 @@ impl Daemon {
             bytes: now.bytes,
             rate: Traffic { local: rate(local), peers: rate(peers), wan: rate(wan) },
             open: flows.len(),
-            flows: flows.iter().take(MOST_FLOWS).map(live).collect(),
+            flows: flows.iter().take(MAX_FLOWS).map(live).collect(),
             recent: self.activity.recent(caller.uid),
         }
     }

@@ -19,7 +19,7 @@ use crate::config::Hosts;
 use crate::swarm::search::Search;
 pub use exposition::Exposition;
 pub use overview::{Node, Overview, Span, TOP_ORIGINS};
-pub use search::{Results, SEARCH_WITHIN, gather};
+pub use search::{Results, SEARCH_TIMEOUT, gather};
 
 /// What is shown.
 pub trait Subject: Send + Sync + 'static {

@@ -7,7 +7,7 @@ use crate::metrics::{Origin, Series, Traffic};
 
 pub const TOP_ORIGINS: usize = 8;
 /// The map has no more sites than this, and no more hosts of each.
-const MOST_DRAWN: (usize, usize) = (24, 8);
+const MAX_DRAWN: (usize, usize) = (24, 8);
 
 #[derive(Default, Serialize)]
 pub struct Overview {
@@ -67,12 +67,12 @@ impl Overview {
             }
             let Some((place, node)) = self.sites.last_mut().zip(node) else { continue };
             place.host_count += 1;
-            place.hosts.extend((place.hosts.len() < MOST_DRAWN.1).then_some(node));
+            place.hosts.extend((place.hosts.len() < MAX_DRAWN.1).then_some(node));
         }
         self.site_count = self.sites.len();
         self.sites
             .sort_by_key(|place| place.hosts.first().map_or((true, true), |node| (!node.is_self, !node.is_agent)));
-        self.sites.truncate(MOST_DRAWN.0);
+        self.sites.truncate(MAX_DRAWN.0);
         let is_drawn = |span: &Span| {
             self.sites.iter().any(|place| place.name.as_ref() == Some(&span.site))
                 && self.sites.iter().flat_map(|place| &place.hosts).any(|node| node.id == span.agent)
@@ -94,10 +94,7 @@ mod tests {
         let spans = sites.iter().map(|site| Span { site: site.clone(), agent: "9999".into(), quality: None }).collect();
         let overview = Overview::default().with_map(hosts, spans);
         let first = &overview.sites[0];
-        assert_eq!((first.host_count, first.hosts.len(), &*first.hosts[0].host), (100, MOST_DRAWN.1, "h9999"));
-        assert_eq!(
-            (overview.site_count, overview.sites.len(), overview.spans.len()),
-            (100, MOST_DRAWN.0, MOST_DRAWN.0)
-        );
+        assert_eq!((first.host_count, first.hosts.len(), &*first.hosts[0].host), (100, MAX_DRAWN.1, "h9999"));
+        assert_eq!((overview.site_count, overview.sites.len(), overview.spans.len()), (100, MAX_DRAWN.0, MAX_DRAWN.0));
     }
 }

@@ -24,10 +24,10 @@ use crate::config::Hosts;
 use crate::swarm::search::Search;
 
 /// With more, the oldest is closed, so that idle connections cannot keep a scrape out.
-const MOST_CONNECTIONS: usize = 16;
+const MAX_CONNECTIONS: usize = 16;
 const CONNECTION_LASTS: Duration = Duration::from_secs(15);
-const LONGEST_HEAD: usize = 64 * 1024;
-const LONGEST_SEARCH: usize = 512;
+const MAX_HEAD_LEN: usize = 64 * 1024;
+const MAX_SEARCH_LEN: usize = 512;
 const SEARCHES_AT_ONCE: usize = 2;
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -72,7 +72,7 @@ pub async fn serve(listener: TcpListener, hosts: Arc<RwLock<Hosts>>, subject: We
         };
         while connections.try_join_next().is_some() {}
         by_age.retain(|connection| !connection.is_finished());
-        if by_age.len() >= MOST_CONNECTIONS {
+        if by_age.len() >= MAX_CONNECTIONS {
             by_age.remove(0).abort();
         }
         let server = server.clone();
@@ -80,7 +80,7 @@ pub async fn serve(listener: TcpListener, hosts: Arc<RwLock<Hosts>>, subject: We
         let serving = http1::Builder::new()
             .keep_alive(false)
             .half_close(true)
-            .max_buf_size(LONGEST_HEAD)
+            .max_buf_size(MAX_HEAD_LEN)
             .serve_connection(TokioIo::new(stream), answer);
         by_age.push(connections.spawn(tokio::time::timeout(CONNECTION_LASTS, serving)));
     }
@@ -142,7 +142,7 @@ impl Server {
             "/api/search" => {
                 let mut pairs = url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes());
                 let text = pairs.find(|(name, _)| name == "q").unwrap_or_default().1;
-                let search = Search(text.chars().take(LONGEST_SEARCH).collect());
+                let search = Search(text.chars().take(MAX_SEARCH_LEN).collect());
                 let _turn = self.searches.acquire().await;
                 respond_with("application/json", serde_json::to_string(&subject.search(search).await))
             }

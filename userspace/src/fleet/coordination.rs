@@ -12,11 +12,11 @@ use crate::config::Served;
 use crate::metrics::{Origin, Traffic};
 
 /// The most addresses and MACs of one member that count.
-pub const MOST_ADDRESSES: usize = 8;
+pub const MAX_ADDRESSES: usize = 8;
 /// The most servers in one [`Consult`], and silent agents in one [`Report`].
-pub const MOST_NAMED: usize = 64;
+pub const MAX_NAMED: usize = 64;
 /// The most origins and agents in the [`Figures`] of one member.
-pub const MOST_IN_FIGURES: usize = 8;
+pub const MAX_IN_FIGURES: usize = 8;
 
 routes! {
     Report: "/v1/report" => Option<Orders>;

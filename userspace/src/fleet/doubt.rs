@@ -16,7 +16,7 @@ use super::member::{Member, Probe};
 
 /// Each wait also has twice the round trip added.
 const KNOCK_AFTER: Duration = Duration::from_millis(8);
-const KNOCK_WITHIN: Duration = Duration::from_millis(25);
+const KNOCK_TIMEOUT: Duration = Duration::from_millis(25);
 
 fn knock(address: SocketAddr) -> std::io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
@@ -56,13 +56,13 @@ impl Member {
     /// Whether its kernel takes a connection at once. It does not if the host has gone, or its link has a long queue.
     pub async fn kernel_answers(&self) -> bool {
         let Ok(socket) = knock(self.address) else { return true };
-        sleep(KNOCK_WITHIN + 2 * self.round_trip()).await;
+        sleep(KNOCK_TIMEOUT + 2 * self.round_trip()).await;
         socket.peer_addr().is_ok()
     }
 
     async fn found_silent(&self) {
         sleep(KNOCK_AFTER + 2 * self.round_trip()).await;
-        if !self.kernel_answers().await && self.control.silence() > KNOCK_WITHIN {
+        if !self.kernel_answers().await && self.control.silence() > KNOCK_TIMEOUT {
             return;
         }
         std::future::pending().await

@@ -15,7 +15,7 @@ use super::link::{CallError, QUEUED, broken};
 
 /// In a series, each message follows its length.
 const PREFIX: usize = size_of::<u32>();
-const LONGEST_IN_SERIES: usize = 2 << 20;
+const MAX_SERIES_MESSAGE_LEN: usize = 2 << 20;
 /// Streams take turns on their connection a piece at a time.
 const PIECE: usize = 32 * 1024;
 
@@ -112,7 +112,7 @@ impl Inlet {
     pub async fn next<T: DeserializeOwned>(&mut self) -> Result<(T, usize), CallError> {
         loop {
             match self.buffer.first_chunk().map(|prefix| PREFIX + u32::from_le_bytes(*prefix) as usize) {
-                Some(size) if size > LONGEST_IN_SERIES => return Err(broken("a message is too long")),
+                Some(size) if size > MAX_SERIES_MESSAGE_LEN => return Err(broken("a message is too long")),
                 Some(size) if size <= self.buffer.len() => {
                     let message = postcard::from_bytes(&self.buffer[PREFIX..size]).map_err(broken)?;
                     self.buffer.advance(size);

@@ -11,19 +11,19 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::coordination::{
-    Consult, Contact, Figures, Goodbye, MOST_ADDRESSES, MOST_IN_FIGURES, MOST_NAMED, Profile, Release, Report,
+    Consult, Contact, Figures, Goodbye, MAX_ADDRESSES, MAX_IN_FIGURES, MAX_NAMED, Profile, Release, Report,
 };
 use super::link::{CallError, Link, broken};
 use super::{Fleet, NodeId, host_name};
 use crate::config::{COORDINATOR_PORT, HostPort, Served};
 
-const ANSWER_WITHIN: Duration = Duration::from_secs(10);
-const GOODBYE_WITHIN: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The first reports come sooner, since a fleet that starts together changes fast.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const MAX_PAUSE: Duration = Duration::from_secs(15);
 /// A member that its first address has not led to by then is tried at the others.
-const FIRST_ADDRESS_WITHIN: Duration = Duration::from_secs(1);
+const FIRST_ADDRESS_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How things stand with a coordinator, as `status` shows it.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -92,7 +92,7 @@ impl Enrolment {
             if was_up {
                 tracing::info!("lost the coordinator {}, and going on with what it said: {error}", self.coordinator);
             }
-            pause = if was_up { FIRST_PAUSE } else { (pause * 2).min(LONGEST_PAUSE) };
+            pause = if was_up { FIRST_PAUSE } else { (pause * 2).min(MAX_PAUSE) };
             // The members of a coordinator that restarts must not all come back at once.
             sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
         }
@@ -135,13 +135,13 @@ impl Enrolment {
         let overdue = told
             .agents
             .iter()
-            .filter(|(agent, at)| !fleet.is_linked(agent.node) && at.elapsed() > FIRST_ADDRESS_WITHIN);
+            .filter(|(agent, at)| !fleet.is_linked(agent.node) && at.elapsed() > FIRST_ADDRESS_TIMEOUT);
         let overdue = overdue.inspect(|(agent, _)| agent.addresses.iter().for_each(|address| fleet.suggest(*address)));
-        let silent: Vec<NodeId> = overdue.map(|(agent, _)| agent.node).take(MOST_NAMED).collect();
+        let silent: Vec<NodeId> = overdue.map(|(agent, _)| agent.node).take(MAX_NAMED).collect();
         let (profile, load) = (fleet.profile(), fleet.standing.lock().load);
         let profile = (told.profile.replace(profile.clone()).as_ref() != Some(&profile)).then_some(profile);
         let report = Report { profile, load, peers: fleet.members().len() as u32, silent, figures: fleet.figures() };
-        let Some(orders) = link.call(&report, ANSWER_WITHIN).await? else {
+        let Some(orders) = link.call(&report, ANSWER_TIMEOUT).await? else {
             told.profile = None;
             return Ok(FIRST_PAUSE);
         };
@@ -164,7 +164,7 @@ impl Enrolment {
         if told.advice.replace((edition, servers.clone())) == told.advice {
             return Ok(());
         }
-        let Some(advice) = link.call(&Consult { servers, known: told.digest }, ANSWER_WITHIN).await? else {
+        let Some(advice) = link.call(&Consult { servers, known: told.digest }, ANSWER_TIMEOUT).await? else {
             return Ok(());
         };
         told.digest = Some(advice.digest());
@@ -187,7 +187,7 @@ impl Enrolment {
 
     pub(super) async fn say_goodbye(&self) {
         let Some(link) = self.learned.lock().link.take() else { return };
-        let _ = link.call(&Goodbye, GOODBYE_WITHIN).await;
+        let _ = link.call(&Goodbye, GOODBYE_TIMEOUT).await;
     }
 }
 
@@ -199,7 +199,7 @@ impl Fleet {
 
     fn figures(&self) -> Figures {
         let [peers, agents] = [self.members(), self.agents()].map(|all| self.rank(all.values().cloned(), |one| one));
-        let agents = agents.iter().take(MOST_IN_FIGURES).map(|agent| (agent.member.node, agent.measures.into()));
+        let agents = agents.iter().take(MAX_IN_FIGURES).map(|agent| (agent.member.node, agent.measures.into()));
         let peers = peers.get(peers.len() / 2).map(|middle| middle.measures.into());
         Figures { peers, agents: agents.collect(), ..self.figures.lock().clone() }
     }
@@ -213,8 +213,8 @@ impl Fleet {
             addresses.extend(ipv4.or(ipv6).filter(is_heard).filter(|address| !crate::config::is_never(*address)));
             macs.extend(found.as_link_addr().and_then(|link| link.addr()).filter(|mac| *mac != [0; 6]));
         }
-        addresses.truncate(MOST_ADDRESSES);
-        macs.truncate(MOST_ADDRESSES);
+        addresses.truncate(MAX_ADDRESSES);
+        macs.truncate(MAX_ADDRESSES);
         let (version, serves) = (env!("CARGO_PKG_VERSION").into(), self.standing.lock().serves.clone());
         Profile { host: host_name(), site: self.site.clone(), version, addresses, port: self.port, macs, serves }
     }

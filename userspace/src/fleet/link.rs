@@ -23,9 +23,9 @@ use super::counted::Counted;
 use super::duplex::{Inlet, Outlet};
 use super::identity::{Channel, Identity, MEMBER_NAME};
 
-const LONGEST_ANSWER: usize = 4 << 20;
+const MAX_ANSWER_LEN: usize = 4 << 20;
 /// Two round trips over a satellite, and a lost packet.
-pub(super) const HANDSHAKE_WITHIN: Duration = Duration::from_secs(5);
+pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 pub const STREAMS_PER_LINK: u32 = 4096;
 /// A batch of chunks fits in one, and so is never copied together.
 pub(super) const FRAME: u32 = 1 << 20;
@@ -103,7 +103,7 @@ impl Link {
             let socket = Counted { socket: socket.connect(address).await?, received: received.clone() };
             TlsConnector::from(identity.client.clone()).connect(name, socket).await
         };
-        let tls = timeout(HANDSHAKE_WITHIN, handshake).await.map_err(|_| CallError::Timeout)?;
+        let tls = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| CallError::Timeout)?;
         let tls = tls.map_err(|error| match error.get_ref().and_then(|inner| inner.downcast_ref()) {
             Some(rustls::Error::InvalidCertificate(_)) => CallError::OtherKey,
             _ => broken(error),
@@ -156,7 +156,7 @@ impl Link {
         let exchange = async {
             let (response, mut message) = self.request(C::ROUTE).await?;
             message.send_data(postcard::to_stdvec(call).map_err(broken)?.into(), true)?;
-            let answer = self.response(response).await?.whole(LONGEST_ANSWER).await?;
+            let answer = self.response(response).await?.whole(MAX_ANSWER_LEN).await?;
             answer.ok_or_else(|| broken("the answer is too long"))
         };
         timeout(within, exchange).await.map_err(|_| CallError::Timeout)?

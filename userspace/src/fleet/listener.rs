@@ -20,14 +20,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::duplex::{Inlet, Outlet, encode};
 use super::identity::{Channel, Identity};
-use super::link::{Call, FRAME, HANDSHAKE_WITHIN, QUEUED, STREAMS_PER_LINK, WINDOW, tune};
+use super::link::{Call, FRAME, HANDSHAKE_TIMEOUT, QUEUED, STREAMS_PER_LINK, WINDOW, tune};
 
-const LONGEST_CALL: usize = 1 << 20;
+const MAX_CALL_LEN: usize = 1 << 20;
 /// More than this many wait for their turn.
 const CALLS_PER_CONNECTION: usize = 128;
 const TURNS_FOR_LARGE: u32 = 8;
 /// Anyone can start a handshake, so only so many may be under way: in all, and from one address.
-const MOST_HANDSHAKES: (usize, usize) = (256, 64);
+const MAX_HANDSHAKES: (usize, usize) = (256, 64);
 
 /// A call from a holder of the fleet key.
 pub struct Asked {
@@ -56,7 +56,7 @@ impl Asked {
         answer: impl FnOnce(C) -> Option<F>,
     ) {
         let _turns = self.turns.clone().acquire_many_owned(turns).await;
-        let Ok(Some(message)) = self.inlet.whole(LONGEST_CALL).await else {
+        let Ok(Some(message)) = self.inlet.whole(MAX_CALL_LEN).await else {
             return self.refuse(StatusCode::PAYLOAD_TOO_LARGE);
         };
         let Ok(call) = postcard::from_bytes(&message) else { return self.refuse(StatusCode::BAD_REQUEST) };
@@ -130,7 +130,7 @@ pub async fn serve(
         while connections.try_join_next().is_some() {}
         handshakes.retain(|permit| Arc::strong_count(permit) > 1);
         let from_there = handshakes.iter().filter(|permit| ***permit == from.ip()).count();
-        if handshakes.len() < MOST_HANDSHAKES.0 && from_there < MOST_HANDSHAKES.1 {
+        if handshakes.len() < MAX_HANDSHAKES.0 && from_there < MAX_HANDSHAKES.1 {
             let permit = Arc::new(from.ip());
             handshakes.push(permit.clone());
             connections.spawn(serve_connection(stream, from, identity.clone(), permit, routes.clone(), closed.clone()));
@@ -147,7 +147,8 @@ async fn serve_connection(
     routes: impl Routes,
     closed: CancellationToken,
 ) {
-    let Ok(Ok(tls)) = timeout(HANDSHAKE_WITHIN, TlsAcceptor::from(identity.server.clone()).accept(stream)).await else {
+    let Ok(Ok(tls)) = timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(identity.server.clone()).accept(stream)).await
+    else {
         return tracing::debug!("{from} did not show the fleet key");
     };
     drop(permit);

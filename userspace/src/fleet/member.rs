@@ -16,7 +16,7 @@ use crate::config::{HostPort, Served};
 
 /// The size of a transfer that is made only to be timed.
 pub(super) const BALLAST: u32 = 512 * 1024;
-const BALLAST_WITHIN: Duration = Duration::from_secs(30);
+const BALLAST_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a daemon says of itself.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -108,7 +108,7 @@ impl Member {
         // A link of its own keeps the other measures clean.
         let Ok(link) = self.dial().await else { return };
         let began = Instant::now();
-        if let Ok((_, ballast)) = link.call(&Probe { ballast: BALLAST }, BALLAST_WITHIN).await {
+        if let Ok((_, ballast)) = link.call(&Probe { ballast: BALLAST }, BALLAST_TIMEOUT).await {
             self.add_transfer(ballast.len() as u64, began.elapsed());
         }
     }

@@ -18,9 +18,9 @@ use super::ranking::{Ranked, rank};
 use super::{Fleet, host_name};
 use crate::config::DEFAULT_SITE;
 
-const MOST_CANDIDATES: usize = 4096;
-const HELLO_WITHIN: Duration = Duration::from_secs(5);
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const MAX_CANDIDATES: usize = 4096;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(15);
 /// An address is tried for this long after it last answered or was suggested.
 const KEEP_TRYING: Duration = Duration::from_secs(3600);
 /// A member is probed this often, and given up when the answer takes as long again. Across the WAN, that is less often.
@@ -88,7 +88,7 @@ impl Fleet {
         candidates.retain(|_, candidate| !candidate.task.is_finished());
         if let Some(candidate) = candidates.get(&address) {
             candidate.suggested.notify_one();
-        } else if candidates.len() < MOST_CANDIDATES {
+        } else if candidates.len() < MAX_CANDIDATES {
             let (suggested, untried) = (Arc::new(Notify::new()), self.untried.token());
             let task = AbortOnDropHandle::new(tokio::spawn(self.clone().court(address, suggested.clone(), untried)));
             candidates.insert(address, Candidate { suggested, task });
@@ -115,7 +115,7 @@ impl Fleet {
                 Err(error) => tracing::debug!("no member at {address}: {error}"),
             }
             untried = None;
-            pause = (pause * 2).clamp(Duration::from_millis(100), LONGEST_PAUSE);
+            pause = (pause * 2).clamp(Duration::from_millis(100), MAX_PAUSE);
             if tokio::time::timeout(pause, suggested.notified()).await.is_ok() {
                 heard_of = Instant::now();
             }
@@ -131,7 +131,7 @@ impl Fleet {
         }
         let (is_agent, began) = (!self.standing.lock().serves.is_empty(), Instant::now());
         let hello = Hello { site: self.site.clone(), port: self.port, is_agent };
-        let Welcome { site, host, members, standing } = control.call(&hello, HELLO_WITHIN).await?;
+        let Welcome { site, host, members, standing } = control.call(&hello, HELLO_TIMEOUT).await?;
         if site != self.site && standing.serves.is_empty() {
             return Err(CallError::Stranger);
         }

@@ -55,7 +55,7 @@ pub use visitor::Visitor;
 
 /// How long after the start the members that are up can be expected to have answered.
 const DISCOVERY: Duration = Duration::from_millis(500);
-const RECENT_SERVERS: NonZeroUsize = NonZeroUsize::new(coordination::MOST_NAMED).expect("not zero");
+const RECENT_SERVERS: NonZeroUsize = NonZeroUsize::new(coordination::MAX_NAMED).expect("not zero");
 
 #[derive(Debug, thiserror::Error)]
 pub enum FleetError {

@@ -18,7 +18,7 @@ use super::{BEAT_EVERY, Shared, ticks};
 use crate::ebpf::Event;
 
 /// Well below the size of the kernel's map, since some may be on their way when we stop taking more.
-const MOST_CONTAINERS: usize = 1024;
+const MAX_CONTAINERS: usize = 1024;
 /// A SYN beyond this many is answered when the program sends it again.
 const MAX_WAITING_EVENTS: usize = 1024;
 const TRY_AGAIN_AFTER: Duration = Duration::from_secs(600);
@@ -172,7 +172,7 @@ fn adopt(shared: &Arc<Shared>, event: &Event, found: io::Result<Found>) -> Optio
             None
         }
     };
-    shared.takes_containers.store(namespaces.len() + unserved.len() < MOST_CONTAINERS, Relaxed);
+    shared.takes_containers.store(namespaces.len() + unserved.len() < MAX_CONTAINERS, Relaxed);
     adopted
 }
 
@@ -192,7 +192,7 @@ pub async fn release_ended(shared: Arc<Shared>) {
         for (cookie, _) in unserved.extract_if(.., |(_, since)| since.elapsed() > TRY_AGAIN_AFTER) {
             shared.kernel.lock().forget_listeners(cookie);
         }
-        shared.takes_containers.store(namespaces.len() + unserved.len() < MOST_CONTAINERS, Relaxed);
+        shared.takes_containers.store(namespaces.len() + unserved.len() < MAX_CONTAINERS, Relaxed);
     }
 }
 

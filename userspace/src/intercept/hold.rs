@@ -26,7 +26,7 @@ use crate::stream::Stream;
 /// attempt. So a refusal is repeated after these pauses, until the kernel says that it was taken.
 const REPEAT_REFUSAL_MS: [u64; 5] = [1, 4, 16, 64, 256];
 /// A released handshake that is neither accepted nor reported ended by now never will be.
-const ACCEPT_WITHIN: Duration = Duration::from_secs(60);
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Names one handshake. The sequence number keeps apart two that use the same port in turn.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -162,7 +162,7 @@ impl Handshakes {
 
     pub fn expire(&mut self) {
         self.open.retain(
-            |_, handshake| !matches!(handshake.stage, Stage::Released { at, .. } if at.elapsed() > ACCEPT_WITHIN),
+            |_, handshake| !matches!(handshake.stage, Stage::Released { at, .. } if at.elapsed() > ACCEPT_TIMEOUT),
         );
     }
 

@@ -22,7 +22,7 @@ use crate::config::Cidr;
 use crate::syscall::watch_readable;
 
 /// Past this many routes, as on a router with a full table, the rest count as the default route.
-const MOST_ROUTES: usize = 4096;
+const MAX_ROUTES: usize = 4096;
 /// Changes come in bursts. This long after the first, the table is read again.
 const SETTLE: Duration = Duration::from_millis(20);
 
@@ -70,7 +70,7 @@ impl Routes {
             let Message::NewRoute(route) = answer else { return };
             match prefix_of(&route) {
                 Some(prefix) if is_on_link(&route) => nearby.push(prefix),
-                Some(prefix) if routed.len() < MOST_ROUTES => routed.push(prefix),
+                Some(prefix) if routed.len() < MAX_ROUTES => routed.push(prefix),
                 _ => {}
             }
         })?;

@@ -9,8 +9,8 @@ use std::ops::Range;
 use bytes::Bytes;
 
 /// A longer head, or one with more fields, is not read. Its connection is relayed instead.
-pub const LONGEST_HEAD: usize = 64 * 1024;
-const MOST_FIELDS: usize = 256;
+pub const MAX_HEAD_LEN: usize = 64 * 1024;
+const MAX_FIELDS: usize = 256;
 
 pub enum Parsed<T> {
     Complete(T),
@@ -101,13 +101,13 @@ fn head_of(bytes: &[u8], status: httparse::Result<usize>) -> Parsed<&[u8]> {
         Ok(httparse::Status::Complete(len)) => {
             let head = &bytes[..len];
             let bare_line_feed = head.windows(2).any(|pair| pair[1] == b'\n' && pair[0] != b'\r');
-            if len > LONGEST_HEAD || bare_line_feed || !head[0].is_ascii_alphabetic() {
+            if len > MAX_HEAD_LEN || bare_line_feed || !head[0].is_ascii_alphabetic() {
                 Parsed::Foreign
             } else {
                 Parsed::Complete(head)
             }
         }
-        Ok(httparse::Status::Partial) if bytes.len() <= LONGEST_HEAD => Parsed::Partial,
+        Ok(httparse::Status::Partial) if bytes.len() <= MAX_HEAD_LEN => Parsed::Partial,
         _ => Parsed::Foreign,
     }
 }
@@ -158,7 +158,7 @@ pub struct Request {
 
 impl Request {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Request::new(&mut []));
+        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Request::new(&mut []));
         head_of(bytes, parsed.parse_with_uninit_headers(bytes, &mut room)).map(|head| Self {
             method: place(head, parsed.method.unwrap_or_default().as_bytes()),
             target: place(head, parsed.path.unwrap_or_default().as_bytes()),
@@ -204,7 +204,7 @@ pub struct Response {
 
 impl Response {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MOST_FIELDS], httparse::Response::new(&mut []));
+        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Response::new(&mut []));
         let status =
             httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut room);
         head_of(bytes, status).map(|head| Self {
@@ -262,8 +262,8 @@ pub mod tests {
 
     #[test]
     fn what_two_readers_could_disagree_on_is_foreign() {
-        let too_long = format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(LONGEST_HEAD));
-        let too_many = format!("GET / HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(MOST_FIELDS + 1));
+        let too_long = format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(MAX_HEAD_LEN));
+        let too_many = format!("GET / HTTP/1.1\r\n{}\r\n", "A: b\r\n".repeat(MAX_FIELDS + 1));
         for head in [
             "GET / HTTP/1.1\nHost: a\r\n\r\n",
             "GET / HTTP/1.1\r\nHost : a\r\n\r\n",

@@ -33,7 +33,7 @@ use crate::message::Request;
 use crate::metrics::Pulse;
 use crate::store::unix_millis;
 use crate::tunnel::Agents;
-use links::{Brought, Courier, Kind, LONGEST_ASSET, Parcel, Walks};
+use links::{Brought, Courier, Kind, MAX_ASSET_LEN, Parcel, Walks};
 use origin::{Asked, Origin};
 pub use pool::Router;
 pub use preload::{Preload, Progress};
@@ -44,7 +44,7 @@ use tally::Tally;
 pub use tally::Use;
 use workload::Workload;
 
-const MOST_WRITTEN: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
+const MAX_WRITTEN: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
 /// One way of guessing, with a count and a budget of its own.
 pub struct Guesser {
@@ -86,7 +86,7 @@ impl Courier for Guesser {
 
     async fn bring(&self, fetcher: &mut Fetcher, Parcel { origin, link, accept, found, .. }: Parcel<'_>) -> Brought {
         let (target, to) = (&link.target, To::Store(self.account()));
-        let longest = if link.kind == Kind::Layer { u64::MAX } else { LONGEST_ASSET };
+        let longest = if link.kind == Kind::Layer { u64::MAX } else { MAX_ASSET_LEN };
         let order = Order { origin, target, accept, longest, purpose: Purpose::Link(link.kind, found), to };
         let Ok(taken) = take(&self.cache, fetcher, order).await else { return Brought::No };
         mark_unused(&self.cache, &self.tally, taken.key, origin.name(target));
@@ -127,7 +127,7 @@ impl Prefetch {
             walks,
             subscriptions,
             workloads,
-            written: LruCache::new(MOST_WRITTEN).into(),
+            written: LruCache::new(MAX_WRITTEN).into(),
             is_awake,
             stopped,
         });

@@ -12,7 +12,7 @@ use super::taking::{Order, Taken, take};
 use crate::cache::http1::{Fetcher, NotKept};
 use crate::cache::{Cache, Endpoint, Route};
 
-const MOST_IDLE: usize = 64;
+const MAX_IDLE: usize = 64;
 
 /// The user on whose behalf names are looked up and servers are dialled.
 pub struct Router {
@@ -81,7 +81,7 @@ impl Pool {
         let taken = take(&self.cache, &mut fetcher, order).await;
         let mut idle = self.idle.lock();
         idle.insert(0, (place, fetcher));
-        idle.truncate(MOST_IDLE);
+        idle.truncate(MAX_IDLE);
         Ok(taken?)
     }
 }

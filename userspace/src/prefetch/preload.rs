@@ -21,8 +21,8 @@ use crate::cache::http1::NotKept;
 use crate::message::Response;
 
 const AT_ONCE: usize = 8;
-const MOST_REDIRECTS: usize = 5;
-const MOST_CRAWLED: usize = 100_000;
+const MAX_REDIRECTS: usize = 5;
+const MAX_CRAWLED: usize = 100_000;
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 /// A URL fails when nothing at all has arrived for this long.
 const STALLED_AFTER: Duration = Duration::from_secs(60);
@@ -83,7 +83,7 @@ pub async fn preload(
         let is_last = running.is_empty();
         let report = tokio::select! {
             Some((links, failure)) = running.next() => {
-                let is_new = |(url, ..): &Wanted| known.len() < MOST_CRAWLED && known.insert(url.clone());
+                let is_new = |(url, ..): &Wanted| known.len() < MAX_CRAWLED && known.insert(url.clone());
                 queue.extend(links.into_iter().filter(is_new));
                 let Some(failure) = failure else { continue };
                 failure
@@ -133,7 +133,7 @@ impl Job<'_> {
     async fn follow(&self, (written, hops, kind): &Wanted, further: &mut Vec<Wanted>) -> Result<(), String> {
         let parsed = Url::parse(written).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = parsed.ok_or("it is not a URL that begins with http:// or https://")?;
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let links: Arc<Mutex<Vec<Link>>> = Arc::default();
             let got = self.get(&url, self.options.crawl.map(|_| &links)).await;
             let wanted = |link: &Link| {
@@ -174,7 +174,7 @@ impl Job<'_> {
                 None => return Ok(()),
             }
         }
-        Err(format!("it is redirected more than {MOST_REDIRECTS} times"))
+        Err(format!("it is redirected more than {MAX_REDIRECTS} times"))
     }
 
     async fn keep(&self, key: crate::store::CacheKey) -> Result<(), String> {

@@ -10,11 +10,11 @@ use super::origin::{Asked, Origin};
 use crate::store::{from_note, to_note};
 
 const FORMAT: u8 = 1;
-pub const MOST_ENTRIES: usize = 10_000;
+pub const MAX_ENTRIES: usize = 10_000;
 /// An entry goes after so many runs that did not use it.
 const LIVES: u8 = 3;
 /// A parameter with a longer value may be a secret, whatever its name.
-const LONGEST_VALUE: usize = 19;
+const MAX_VALUE_LEN: usize = 19;
 /// Of one entry's URL and request fields together.
 const MAX_ENTRY_BYTES: usize = 4096;
 
@@ -34,7 +34,7 @@ impl Wish {
         }
         let may_be_secret = |pair: &str| {
             let (name, value) = pair.split_once('=').unwrap_or(("", pair));
-            value.len() > LONGEST_VALUE
+            value.len() > MAX_VALUE_LEN
                 || ["key", "pass", "pwd", "code"].iter().any(|word| name.to_ascii_lowercase().contains(word))
         };
         let is_safe = !target.split_once('?').is_some_and(|(_, query)| query.split('&').any(may_be_secret));
@@ -76,7 +76,7 @@ impl Profile {
     pub fn after(self, used: Vec<Wish>) -> Self {
         let fading = self.0.into_iter().map(|(wish, lives)| (wish, lives.saturating_sub(1)));
         let (all, mut seen) = (used.into_iter().map(|wish| (wish, LIVES)).chain(fading), HashSet::new());
-        Self(all.filter(|(wish, lives)| *lives > 0 && seen.insert(wish.identity())).take(MOST_ENTRIES).collect())
+        Self(all.filter(|(wish, lives)| *lives > 0 && seen.insert(wish.identity())).take(MAX_ENTRIES).collect())
     }
 }
 

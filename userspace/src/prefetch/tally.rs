@@ -9,7 +9,7 @@ use super::origin::Name;
 
 /// What is still unused after this long is written off, and no longer counts against the budget.
 const WRITTEN_OFF_AFTER: Duration = Duration::from_secs(3600);
-const MOST_TRACKED: usize = 65_536;
+const MAX_TRACKED: usize = 65_536;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Use {
@@ -73,7 +73,7 @@ impl Tally {
         while self
             .entries
             .peek_lru()
-            .is_some_and(|(_, entry)| self.entries.len() > MOST_TRACKED || now - entry.at > WRITTEN_OFF_AFTER)
+            .is_some_and(|(_, entry)| self.entries.len() > MAX_TRACKED || now - entry.at > WRITTEN_OFF_AFTER)
         {
             self.unused -=
                 self.entries.pop_lru().filter(|(_, entry)| !entry.is_used).map_or(0, |(_, entry)| entry.bytes);

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::Guesser;
 use super::origin::{Asked, Name, Origin};
 use super::pool::{Pool, Router};
-use super::profile::{MOST_ENTRIES, Profile, Wish};
+use super::profile::{MAX_ENTRIES, Profile, Wish};
 use super::taking::{Order, Purpose, To, give_way, mark_unused};
 use crate::cache::dns_name;
 use crate::store::CacheKey;
@@ -49,7 +49,7 @@ impl Workload {
     /// Returns whether it has been fetched ahead, or is being.
     pub fn note_asked(&self, name: Name) -> bool {
         let mut record = self.record.lock();
-        if record.asked.len() < 4 * MOST_ENTRIES {
+        if record.asked.len() < 4 * MAX_ENTRIES {
             record.asked.insert(name);
         }
         record.begun.contains(&name)
@@ -57,7 +57,7 @@ impl Workload {
 
     pub fn note_used(&self, asked: &Asked) {
         let mut record = self.record.lock();
-        if record.used.len() < 4 * MOST_ENTRIES {
+        if record.used.len() < 4 * MAX_ENTRIES {
             record.used.extend(Wish::of(asked));
         }
     }

@@ -10,7 +10,7 @@ use crate::stream::Stream;
 /// A program that has all of the last response, and keeps its end open, is waited for this long.
 const LINGER: Duration = Duration::from_secs(2);
 /// An end that sends this much into a connection that is over is not going to read first.
-const MOST_DISCARDED: usize = 1 << 20;
+const MAX_DISCARDED: usize = 1 << 20;
 
 /// Closes in good order. A close with unread input would be a reset, so input is read until then.
 pub async fn close(stream: Stream) {
@@ -59,7 +59,7 @@ async fn unacknowledged_down_to(most: usize, stream: &Stream) {
 /// Reads input and drops it. Returns whether it came to its end in good order.
 async fn discard(stream: &Stream) -> bool {
     let (mut buffer, mut total) = (BytesMut::new(), 0);
-    while total < MOST_DISCARDED {
+    while total < MAX_DISCARDED {
         match stream.read(&mut buffer, 16 * 1024).await {
             Ok(0) => return true,
             Ok(read) => total += read,

@@ -11,8 +11,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 const CAPACITY: usize = 1 << 20;
 /// With readers that have all stopped, this bounds the memory in pipes. Further flows are copied.
-const MOST_FULL: usize = 256;
-const MOST_SPARE: usize = 16;
+const MAX_FULL: usize = 256;
+const MAX_SPARE: usize = 16;
 
 pub struct Pipes {
     spare: Mutex<Vec<(OwnedFd, OwnedFd)>>,
@@ -22,10 +22,7 @@ pub struct Pipes {
 impl Pipes {
     /// Pipes take at most an eighth of our descriptors.
     pub fn new() -> Self {
-        Self {
-            spare: Mutex::default(),
-            allowed: Semaphore::new(MOST_FULL.min(crate::syscall::descriptor_limit() / 16)),
-        }
+        Self { spare: Mutex::default(), allowed: Semaphore::new(MAX_FULL.min(crate::syscall::descriptor_limit() / 16)) }
     }
 
     pub fn take(&self) -> io::Result<Pipe<'_>> {
@@ -76,7 +73,7 @@ impl Drop for Pipe<'_> {
     fn drop(&mut self) {
         // Bytes that are left belong to this flow, and must go with the pipe.
         let mut spare = self.pool.spare.lock();
-        if self.held == 0 && spare.len() < MOST_SPARE {
+        if self.held == 0 && spare.len() < MAX_SPARE {
             spare.extend(self.ends.take());
         }
     }

@@ -15,7 +15,7 @@ use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use super::eviction::{admits, largest_body, under_pressure};
 use super::object::{BodyId, CacheKey, Piece};
 use super::pack::Placed;
-use super::pending::MOST_PENDING;
+use super::pending::MAX_PENDING;
 use super::{Ownership, Result, Store, StoreError, pool};
 use crate::chunk::{Chunk, ChunkRef, Locator};
 
@@ -362,7 +362,7 @@ impl BodyWriter {
             let mut pending = store.pending.lock();
             let round = pending.rounds;
             let behind =
-                pending.chunks.len() >= MOST_PENDING || pending.batch.pages.len() >= MOST_PENDING / PAGE_CHUNKS * 64;
+                pending.chunks.len() >= MAX_PENDING || pending.batch.pages.len() >= MAX_PENDING / PAGE_CHUNKS * 64;
             if pending.failure.is_some() || behind || room.is_full() || self.body.len() > largest_body(ceiling) {
                 return Err(StoreError::Full);
             }

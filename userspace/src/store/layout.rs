@@ -11,7 +11,7 @@ use crate::file::replace_file;
 
 const FORMAT: &str = "1";
 /// A daemon that has said that it has ended keeps the lock until its process is gone.
-const LET_GO_WITHIN: Duration = Duration::from_secs(3);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Makes the folder ready, and locks it for as long as the result lives. A store of another format
 /// is refused before anything in it is opened for writing.
@@ -22,7 +22,7 @@ pub fn prepare(folder: &Path) -> Result<File> {
     }
     DirBuilder::new().mode(0o700).recursive(true).create(folder).map_err(unusable)?;
     let lock = File::open(folder).map_err(unusable)?;
-    let deadline = Instant::now() + LET_GO_WITHIN;
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
     while let Err(error) = lock.try_lock() {
         match error {
             TryLockError::WouldBlock if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(5)),

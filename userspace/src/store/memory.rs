@@ -10,7 +10,7 @@ use lru::LruCache;
 use super::Store;
 use crate::chunk::{Chunk, Locator};
 
-const MOST_HELD: usize = 64 << 20;
+const MAX_HELD: usize = 64 << 20;
 /// How long a chunk is held after it was last put here.
 pub const MEMORY_LASTS: Duration = Duration::from_secs(3600);
 
@@ -41,7 +41,7 @@ impl Memory {
     }
 
     fn trim(&mut self, now: Instant) {
-        while self.held.peek_lru().is_some_and(|(_, (_, at))| self.held_bytes > MOST_HELD || now - *at > MEMORY_LASTS) {
+        while self.held.peek_lru().is_some_and(|(_, (_, at))| self.held_bytes > MAX_HELD || now - *at > MEMORY_LASTS) {
             self.held_bytes -= self.held.pop_lru().map_or(0, |(_, (chunk, _))| chunk.bytes().len());
         }
     }
@@ -85,10 +85,10 @@ mod tests {
 
     #[test]
     fn the_oldest_chunks_go_when_memory_is_full_and_all_do_in_time() {
-        let (mut memory, chunks, now) = (Memory::default(), cut(&noise(1, MOST_HELD + 100_000)), Instant::now());
+        let (mut memory, chunks, now) = (Memory::default(), cut(&noise(1, MAX_HELD + 100_000)), Instant::now());
         chunks.iter().chain(chunks.last()).for_each(|chunk| memory.hold(chunk, now));
         let has = |memory: &Memory, index: usize| memory.get(&chunks[index].name().id.locator()).is_some();
-        assert!(!has(&memory, 0) && has(&memory, 20) && memory.held_bytes <= MOST_HELD);
+        assert!(!has(&memory, 0) && has(&memory, 20) && memory.held_bytes <= MAX_HELD);
         memory.trim(now + MEMORY_LASTS * 2);
         assert_eq!((has(&memory, chunks.len() - 1), memory.held_bytes), (false, 0));
     }

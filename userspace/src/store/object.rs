@@ -11,7 +11,7 @@ use super::digest::Digest;
 use crate::chunk::ChunkId;
 
 /// Past this many pieces, an object loses its oldest.
-const MOST_PIECES: usize = 1024;
+const MAX_PIECES: usize = 1024;
 
 /// Names what a request asks for: a hash of its server and URL.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -168,7 +168,7 @@ impl Object {
             if !pieces.iter().any(|old| old.contains(&piece)) {
                 pieces.push(piece);
             }
-            pieces.drain(..pieces.len().saturating_sub(MOST_PIECES));
+            pieces.drain(..pieces.len().saturating_sub(MAX_PIECES));
         }
         Self { description: Arc::new(Description { length, changed, ..Description::clone(newer) }), pieces }
     }

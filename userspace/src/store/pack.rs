@@ -24,7 +24,7 @@ use crate::chunk::{ChunkId, ChunkRef};
 /// The number that stands for no pack: the chunk is known, and its bytes are lost.
 pub const NO_PACK: u32 = 0;
 /// A pack forgets what it has verified rather than track more separate runs than this.
-const MOST_VERIFIED_RUNS: usize = 8192;
+const MAX_VERIFIED_RUNS: usize = 8192;
 
 /// About 256 KiB. For a larger write the kernel wants larger blocks of memory, which a virtual machine has often given back.
 const CHUNKS_IN_A_WRITE: usize = 16;
@@ -59,7 +59,7 @@ impl Pack {
 
     fn mark_verified(&self, mut start: u32, mut end: u32) {
         let mut runs = self.verified.lock();
-        if runs.len() >= MOST_VERIFIED_RUNS {
+        if runs.len() >= MAX_VERIFIED_RUNS {
             runs.clear();
         }
         if let Some((&earlier, &earlier_end)) = runs.range(..=start).next_back().filter(|run| *run.1 >= start) {

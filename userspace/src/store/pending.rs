@@ -23,8 +23,8 @@ const COMMIT_AFTER: Duration = Duration::from_secs(1);
 /// Touches alone are not worth a commit each second.
 const COMMIT_TOUCHES_AFTER: Duration = Duration::from_secs(30);
 /// With more uncommitted chunks, changes or touches than this, the disk is not keeping up.
-pub const MOST_PENDING: usize = 1 << 17;
-const MOST_VARIANTS: usize = 8;
+pub const MAX_PENDING: usize = 1 << 17;
+const MAX_VARIANTS: usize = 8;
 const HOT_KEYS: NonZeroUsize = NonZeroUsize::new(8192).expect("not zero");
 const HOT_BYTES: usize = 16 << 20;
 
@@ -45,7 +45,7 @@ impl Change {
                     (None, None) => return kept.collect(),
                 };
                 let others = kept.filter(|old| !description.displaces(&old.description));
-                [new].into_iter().chain(others).take(MOST_VARIANTS).collect()
+                [new].into_iter().chain(others).take(MAX_VARIANTS).collect()
             }
             Self::Remove(None) => Vec::new(),
             Self::Remove(Some(version)) => kept.filter(|old| old.description.version != *version).collect(),
@@ -142,7 +142,7 @@ impl Pending {
     pub fn change(&mut self, key: CacheKey, stored: &Variants, change: Change) -> Result<()> {
         let before = self.objects(&key).unwrap_or_else(|| stored.clone());
         match &change {
-            Change::Put(..) if self.batch.changes.len() >= MOST_PENDING => {
+            Change::Put(..) if self.batch.changes.len() >= MAX_PENDING => {
                 return Err(StoreError::Full);
             }
             Change::Put(_, Some(piece)) => {
@@ -178,7 +178,7 @@ impl Pending {
 
     /// Returns whether the keeper must be told.
     pub fn touch(&mut self, key: CacheKey) -> bool {
-        let is_new = self.batch.touched.len() < MOST_PENDING && self.batch.touched.insert(key);
+        let is_new = self.batch.touched.len() < MAX_PENDING && self.batch.touched.insert(key);
         is_new && self.commit_within(COMMIT_TOUCHES_AFTER)
     }
 

@@ -7,16 +7,16 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::index::{Event, Standing};
-use super::pending::MOST_PENDING;
+use super::pending::MAX_PENDING;
 use super::{CacheKey, Object, Result, Store, StoreError};
 
-const COMMIT_WITHIN: Duration = Duration::from_secs(5);
-const LONGEST_NOTE: usize = 16 << 20;
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_NOTE_LEN: usize = 16 << 20;
 
 impl Store {
     /// Returns when all that was written before is in the index.
     pub fn flush(&self) {
-        let (mut pending, deadline) = (self.pending.lock(), Instant::now() + COMMIT_WITHIN);
+        let (mut pending, deadline) = (self.pending.lock(), Instant::now() + COMMIT_TIMEOUT);
         // The round that is under way may have taken its batch already.
         for _ in 0..2 {
             let round = pending.rounds;
@@ -29,7 +29,7 @@ impl Store {
     /// Has the next commit apply `event` to a key, after its changes.
     pub fn mark(&self, key: CacheKey, event: Event) {
         let mut pending = self.pending.lock();
-        if pending.batch.events.len() < MOST_PENDING {
+        if pending.batch.events.len() < MAX_PENDING {
             pending.batch.events.push((key, event));
             pending.commit_within(Duration::from_secs(1));
             self.work.notify_one();
@@ -111,6 +111,6 @@ pub fn to_note(format: u8, value: &impl Serialize) -> Vec<u8> {
 /// `None` for another format. A note that is empty or damaged gives the default.
 pub fn from_note<T: DeserializeOwned + Default>(format: u8, note: &[u8]) -> Option<T> {
     let Some((found, packed)) = note.split_first() else { return Some(T::default()) };
-    let value = || postcard::from_bytes(&zstd::bulk::decompress(packed, LONGEST_NOTE).ok()?).ok();
+    let value = || postcard::from_bytes(&zstd::bulk::decompress(packed, MAX_NOTE_LEN).ok()?).ok();
     (*found == format).then(|| value().unwrap_or_default())
 }

@@ -22,7 +22,7 @@ use super::backpressure::Backpressure;
 const CAPACITY: usize = 512 * 1024;
 /// What is read at once is compressed at once, and less would compress badly.
 const MIN_PACED_CAPACITY: usize = 64 * 1024;
-const MOST_URGENT: usize = 64;
+const MAX_URGENT: usize = 64;
 /// An end that has closed passes for one that has half-closed for this long, as an orphaned socket does.
 const ORPHAN_LASTS: Duration = Duration::from_secs(60);
 
@@ -89,7 +89,7 @@ impl Side {
     }
 
     fn is_full(&self) -> bool {
-        self.room() == 0 || self.urgent.len() >= MOST_URGENT
+        self.room() == 0 || self.urgent.len() >= MAX_URGENT
     }
 
     fn wake(&mut self) {

@@ -15,7 +15,7 @@ use crate::store::CacheKey;
 /// Members tend to come and go together.
 const SETTLE: Duration = Duration::from_millis(100);
 const KEYS_AT_ONCE: usize = 8192;
-const BRIEF_WITHIN: Duration = Duration::from_secs(10);
+const BRIEF_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
@@ -93,7 +93,7 @@ impl Round<'_> {
                 site.directory.lock().brief(own, &brief.keys, brief.view, nodes);
                 return None;
             };
-            member.call(&brief, BRIEF_WITHIN).await.err().map(|_| to)
+            member.call(&brief, BRIEF_TIMEOUT).await.err().map(|_| to)
         });
         let failed: Vec<Option<NodeId>> = join_all(calls.collect::<Vec<_>>()).await;
         self.failed.extend(failed.into_iter().flatten());

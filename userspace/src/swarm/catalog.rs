@@ -12,7 +12,7 @@ use crate::swarm::Extent;
 
 const KEYS_IN_A_PAGE: usize = 512;
 /// A page ends early after this long.
-const PAGE_WITHIN: Duration = Duration::from_secs(2);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 routes! {
     Manage: "/v1/manage" => Result<Managed, String>;
@@ -103,7 +103,7 @@ impl Site {
                 }
                 managed.objects.push(listing);
             }
-            if began.elapsed() > PAGE_WITHIN {
+            if began.elapsed() > PAGE_TIMEOUT {
                 return Ok(Managed { next: Some(key), ..managed });
             }
         }

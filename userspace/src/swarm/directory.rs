@@ -11,7 +11,7 @@ use super::messages::{Claimed, Lease, Role, View};
 use crate::fleet::NodeId;
 use crate::store::CacheKey;
 
-const MOST_HOLDERS: usize = 32;
+const MAX_HOLDERS: usize = 32;
 /// A lease that is never given back ends after this.
 const LEASE_LASTS: Duration = Duration::from_secs(10);
 
@@ -64,7 +64,7 @@ impl Directory {
         let unbriefed = site.iter().filter(|node| self.briefed.get(node) != Some(&view));
         let mut holders: Vec<NodeId> = Vec::new();
         for node in self.holders.with(key, site, |known| known.clone()).iter().chain(unbriefed) {
-            if *node != asker.node && !holders.contains(node) && holders.len() < 2 * MOST_HOLDERS {
+            if *node != asker.node && !holders.contains(node) && holders.len() < 2 * MAX_HOLDERS {
                 holders.push(*node);
             }
         }
@@ -96,9 +96,9 @@ impl Directory {
                 return;
             }
             holders.retain(|holder| *holder != node);
-            if holders.len() >= MOST_HOLDERS {
+            if holders.len() >= MAX_HOLDERS {
                 holders.retain(|holder| site.contains(holder));
-                holders.truncate(MOST_HOLDERS - 1);
+                holders.truncate(MAX_HOLDERS - 1);
             }
             match role {
                 Role::Fetcher => holders.insert(0, node),
@@ -165,7 +165,7 @@ mod tests {
         directory.release(KEY, first(site[1]), Role::Fetcher, &site);
         site[1..].iter().for_each(|node| directory.release(KEY, first(*node), Role::Holder, &site));
         let holders = directory.claim(KEY, first(site[0]), None, &site, Instant::now()).holders;
-        assert_eq!((holders.len(), holders[0], holders[1]), (MOST_HOLDERS, site[1], site[99]));
+        assert_eq!((holders.len(), holders[0], holders[1]), (MAX_HOLDERS, site[1], site[99]));
     }
 
     #[test]

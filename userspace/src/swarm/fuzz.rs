@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::catalog::{Manage, matches};
 use super::extent::{first_gap, gap_end};
 use super::line::Lines;
-use super::messages::{Describe, Described, Join, List, Listed, MOST_WANTED, Want};
+use super::messages::{Describe, Described, Join, List, Listed, MAX_WANTED, Want};
 use super::scheduler::Scheduler;
 use crate::fleet::{Call, NodeId};
 
@@ -18,7 +18,7 @@ pub fn act_on(route: &str, call: &[u8], answer: &[u8]) -> Option<()> {
             }
         }
         List::ROUTE => schedule(postcard::from_bytes(answer).ok()?),
-        Want::ROUTE => drop(super::chunks::chunks_in(&answer.to_vec().into(), MOST_WANTED)?),
+        Want::ROUTE => drop(super::chunks::chunks_in(&answer.to_vec().into(), MAX_WANTED)?),
         Manage::ROUTE => {
             let patterns = postcard::from_bytes::<Manage>(call).ok()?.patterns;
             assert!(patterns.iter().all(|pattern| matches(pattern, pattern)));
@@ -40,7 +40,7 @@ fn schedule(Listed { extents, length, start, chunks }: Listed) {
     scheduler.review(now + Duration::from_secs(2));
     while scheduler.ask_for_list().is_some() {}
     while let Some(assignment) = scheduler.assign(now) {
-        assert!(assignment.start == scheduler.position() && assignment.chunks.len() <= MOST_WANTED);
+        assert!(assignment.start == scheduler.position() && assignment.chunks.len() <= MAX_WANTED);
         scheduler.answered(assignment.holder, assignment.start, Some(Vec::new()), now);
         assert!(scheduler.deliver().is_some());
     }

@@ -11,7 +11,7 @@ const BUCKETS: u16 = 1 << 14;
 /// Past this, a bucket forgets the keys that were used least lately. That is about four million holdings in all.
 const BUCKET_SIZE: usize = 256;
 /// A daemon is a new member after each start, so those that have left are swept out once they are this many.
-const MOST_GONE: usize = 1024;
+const MAX_GONE: usize = 1024;
 
 #[derive(Clone, Copy)]
 struct Held {
@@ -34,7 +34,7 @@ fn bucket_and_tag(CacheKey([a, b, c, d, e, f, ..]): CacheKey) -> (u16, u32) {
 impl Holders {
     /// Lets `using` see and change the holders of `key`, in their order. `site` is every member.
     pub fn with<T>(&mut self, key: CacheKey, site: &[NodeId], using: impl FnOnce(&mut Vec<NodeId>) -> T) -> T {
-        if self.members.len() > site.len() + MOST_GONE {
+        if self.members.len() > site.len() + MAX_GONE {
             self.sweep(site);
         }
         let (bucket, tag) = bucket_and_tag(key);
@@ -95,7 +95,7 @@ mod tests {
             let mut found = holders.with(key(index), &site, |held| std::mem::replace(held, next.clone()));
             [&mut found, &mut next].into_iter().for_each(|nodes| nodes.retain(|node| site.contains(node)));
             assert_eq!(found, std::mem::replace(&mut expected[index], next));
-            assert!(holders.members.len() <= site.len() + MOST_GONE + 1);
+            assert!(holders.members.len() <= site.len() + MAX_GONE + 1);
         }
     }
 

@@ -8,14 +8,14 @@ use super::Site;
 use super::download::{Download, Feeder, Reader};
 use super::extent::Extent;
 use super::messages::{List, Listed};
-use super::pull::{LIST_WITHIN, Pull, proof};
+use super::pull::{LIST_TIMEOUT, Pull, proof};
 use super::survey::Offer;
 use crate::fleet::NodeId;
 use crate::metrics::Source;
 use crate::store::{Body, BodyWriter, CacheKey, Description, Piece, Variants, Version};
 
 /// The most holders that one download uses.
-const MOST_HOLDERS: usize = 6;
+const MAX_HOLDERS: usize = 6;
 
 /// A key's content on this host, as of one moment.
 pub struct Holdings {
@@ -196,7 +196,7 @@ impl Site {
         };
         let began = std::time::Instant::now();
         let first = loop {
-            let listed = lister.call(&call, LIST_WITHIN).await.map_err(|_| lister.node)?;
+            let listed = lister.call(&call, LIST_TIMEOUT).await.map_err(|_| lister.node)?;
             if wanted.start == 0 && listed.extents.iter().any(|extent| extent.reach(0).is_some()) {
                 break Listed { start: 0, ..listed };
             }
@@ -210,7 +210,7 @@ impl Site {
         };
         let (feeder, reader) =
             self.begin(key, description.clone(), first.start..wanted.end, Source::Peers, wanted.start);
-        let holders = offers.iter().take(MOST_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
+        let holders = offers.iter().take(MAX_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
         let status = feeder.download().pull.get_or_init(Arc::default).clone();
         let pull = Pull::new(self.clone(), feeder, status, holders.collect(), first);
         tokio::spawn(async move { pull.await.run(patience).await });

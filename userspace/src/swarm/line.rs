@@ -15,9 +15,9 @@ use crate::store::{CacheKey, Version};
 pub const WORTH_A_LINE: u64 = 8 << 20;
 const FOLLOWERS: usize = 2;
 /// A host is told of its leader, and of those that it can turn to if that one fails.
-pub const MOST_LEADERS: usize = 4;
-const LONGEST_LINE: usize = 4096;
-const MOST_LINES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
+pub const MAX_LEADERS: usize = 4;
+const MAX_LINE_LEN: usize = 4096;
+const MAX_LINES: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 /// After such a pause, those who came before are likely to be holders, or gone.
 const CLOSES_AFTER: Duration = Duration::from_secs(10);
 
@@ -26,7 +26,7 @@ pub struct Lines(LruCache<(CacheKey, Version), (Vec<NodeId>, Instant)>);
 
 impl Default for Lines {
     fn default() -> Self {
-        Self(LruCache::new(MOST_LINES))
+        Self(LruCache::new(MAX_LINES))
     }
 }
 
@@ -38,11 +38,11 @@ impl Lines {
             line.clear();
         }
         let place = line.iter().position(|other| *other == node).unwrap_or(line.len());
-        if call.passes_on && place == line.len() && place < LONGEST_LINE {
+        if call.passes_on && place == line.len() && place < MAX_LINE_LEN {
             line.push(node);
         }
         let leader = |place: &usize| Some(place.checked_sub(FOLLOWERS * usize::from(call.holders.max(1)))? / FOLLOWERS);
-        std::iter::successors(leader(&place), leader).take(MOST_LEADERS).map(|place| line[place]).collect()
+        std::iter::successors(leader(&place), leader).take(MAX_LEADERS).map(|place| line[place]).collect()
     }
 }
 

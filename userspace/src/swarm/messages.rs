@@ -12,7 +12,7 @@ use crate::fleet::{NodeId, Proof, routes};
 use crate::store::{CacheKey, Description, Version};
 
 /// The most chunks in one [`Want`].
-pub const MOST_WANTED: usize = 128;
+pub const MAX_WANTED: usize = 128;
 
 routes! {
     Claim: "/v1/claim" => Claimed;

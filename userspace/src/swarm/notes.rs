@@ -11,7 +11,7 @@ use super::messages::{GetNote, PutNote};
 use crate::fleet::Member;
 use crate::store::CacheKey;
 
-const ANSWER_WITHIN: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// A host may be gone by the time that its note is wanted.
 const COPIES: usize = 2;
 
@@ -52,7 +52,7 @@ impl Site {
             fleet.discovered().await;
         }
         let ask = |peer: Arc<Member>, wants_bytes: bool| async move {
-            (peer.call(&GetNote { key, wants_bytes }, ANSWER_WITHIN).await.unwrap_or_default(), peer)
+            (peer.call(&GetNote { key, wants_bytes }, ANSWER_TIMEOUT).await.unwrap_or_default(), peer)
         };
         let own = self.own_note(GetNote { key, wants_bytes: true }).await;
         let theirs = join_all(self.peers().into_iter().map(|peer| ask(peer, false))).await;
@@ -66,7 +66,7 @@ impl Site {
         let (note, peers) = (PutNote { key, generation, bytes }, fastrand::choose_multiple(self.peers(), COPIES));
         tokio::join!(
             self.keep_note(note.clone()),
-            join_all(peers.iter().map(|peer| peer.call(&note, ANSWER_WITHIN * 3)))
+            join_all(peers.iter().map(|peer| peer.call(&note, ANSWER_TIMEOUT * 3)))
         );
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 /// An asker gives up on a source that stands still for a little longer. It is better told to go elsewhere.
-const LONGEST_WAIT: Duration = Duration::from_secs(4);
+const MAX_WAIT: Duration = Duration::from_secs(4);
 /// Time that went unused counts for this long, so that a late timer does not lower the rate.
 const SLACK: Duration = Duration::from_millis(50);
 
@@ -20,7 +20,7 @@ impl Pacer {
     pub fn admit(&mut self, bytes: u64, now: Instant) -> Option<Duration> {
         let Some(rate) = self.rate.filter(|_| bytes > 0) else { return Some(Duration::ZERO) };
         let start = self.free_at.unwrap_or(now).max(now.checked_sub(SLACK).unwrap_or(now));
-        let wait = Some(start.saturating_duration_since(now)).filter(|wait| *wait <= LONGEST_WAIT)?;
+        let wait = Some(start.saturating_duration_since(now)).filter(|wait| *wait <= MAX_WAIT)?;
         self.free_at = Some(start + Duration::from_secs_f64(bytes as f64 / rate as f64));
         Some(wait)
     }
@@ -52,7 +52,7 @@ mod tests {
             }
             let (all, took) = (sent.iter().map(|(_, bytes)| bytes).sum::<u64>(), sent.last().unwrap().0);
             assert!(seed > 5 || all as f64 > 0.99 * RATE as f64 * took.as_secs_f64(), "seed {seed}");
-            assert!(took <= now + LONGEST_WAIT);
+            assert!(took <= now + MAX_WAIT);
         }
     }
 }

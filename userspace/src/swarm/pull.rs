@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use super::Site;
 use super::download::{Arrived, Download, Ending, Feeder};
 use super::extent::{Extent, first_gap};
-use super::line::{MOST_LEADERS, WORTH_A_LINE};
+use super::line::{MAX_LEADERS, WORTH_A_LINE};
 use super::messages::{Join, List, Listed};
 use super::peer_rate::Speed;
 use super::pull_status::{Awaited, PullStatus};
@@ -18,8 +18,8 @@ use crate::fleet::{CallError, Member, Proof};
 use crate::store::{Access, Description};
 
 /// A holder answers a list call within a second, news or no news.
-pub const LIST_WITHIN: Duration = Duration::from_secs(3);
-const CHUNKS_WITHIN: Duration = Duration::from_secs(10);
+pub const LIST_TIMEOUT: Duration = Duration::from_secs(3);
+const CHUNKS_TIMEOUT: Duration = Duration::from_secs(10);
 /// At this many bytes a second, a batch just arrives within that time.
 const MIN_USEFUL_RATE: f64 = 55_000.0;
 const SAMPLE_EVERY: usize = 8;
@@ -147,7 +147,7 @@ impl Pull {
                 is_led: listing.is_leader,
             };
             self.calls.spawn(async move {
-                (listing.holder, member.call(&call, LIST_WITHIN).await.map(|listed| Event::Listed(listing, listed)))
+                (listing.holder, member.call(&call, LIST_TIMEOUT).await.map(|listed| Event::Listed(listing, listed)))
             });
         }
     }
@@ -185,8 +185,8 @@ async fn join_line(site: &Site, download: &Download, offers: &[(Arc<Member>, Vec
     let holders = offers.iter().filter(|(_, extents)| first_gap(extents, 0) >= range.end).count() as u8;
     let passes_on = download.body.is_some() && site.shares() == Some(true) && site.uploads.lock().rate.is_none();
     let call = Join { key: download.key, version: description.version, holders, passes_on };
-    let (leaders, members) = (offers[0].0.call(&call, LIST_WITHIN).await.unwrap_or_default(), fleet.members());
-    leaders.iter().take(MOST_LEADERS).filter_map(|leader| members.get(leader).cloned()).collect()
+    let (leaders, members) = (offers[0].0.call(&call, LIST_TIMEOUT).await.unwrap_or_default(), fleet.members());
+    leaders.iter().take(MAX_LEADERS).filter_map(|leader| members.get(leader).cloned()).collect()
 }
 
 pub fn proof(description: &Description, to: &Member) -> Option<Proof> {
@@ -200,6 +200,6 @@ async fn fetch(site: &Site, member: &Member, Assignment { start, chunks, .. }: A
     let samples: Vec<ChunkRef> = chunks.iter().step_by(SAMPLE_EVERY).copied().collect();
     let shares_content = site.own_chunks(&samples).await.iter().any(Option::is_some);
     let mut found = if shares_content { site.own_chunks(&chunks).await } else { vec![None; chunks.len()] };
-    site.ask_for_chunks(member, &chunks, &mut found, CHUNKS_WITHIN).await?;
+    site.ask_for_chunks(member, &chunks, &mut found, CHUNKS_TIMEOUT).await?;
     Ok(Event::Answered { start, chunks: found.into_iter().collect() })
 }

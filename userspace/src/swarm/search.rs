@@ -9,11 +9,11 @@ use super::Site;
 use crate::fleet::routes;
 use crate::store::{Access, CacheKey, Object, Store};
 
-pub const MOST_FOUND: usize = 100;
+pub const MAX_FOUND: usize = 100;
 const KEYS_AT_ONCE: usize = 512;
 /// A large store is searched only in part.
 const SEARCH_FOR: Duration = Duration::from_millis(1500);
-const LONGEST_URL: usize = 2048;
+const MAX_URL_LEN: usize = 2048;
 
 routes! {
     Search: "/v1/search" => Found;
@@ -40,7 +40,7 @@ pub struct Match {
 
 fn matching(object: &Object, text: &str) -> Option<Match> {
     let description = &object.description;
-    let url = description.url.split('#').next().filter(|url| url.len() <= LONGEST_URL)?;
+    let url = description.url.split('#').next().filter(|url| url.len() <= MAX_URL_LEN)?;
     let is_public = description.access == Access::Public && !description.had_cookie;
     let has_user = url.split('/').nth(2).is_some_and(|server| server.contains('@'));
     (is_public && !has_user && url.to_lowercase().contains(text)).then(|| Match {
@@ -56,14 +56,14 @@ impl Site {
         let _turn = self.searching.lock().await;
         let search = move |store: &Arc<Store>| {
             let (mut found, mut after) = (Found::default(), None::<CacheKey>);
-            while !found.is_all && found.objects.len() <= MOST_FOUND && Instant::now() < deadline {
+            while !found.is_all && found.objects.len() <= MAX_FOUND && Instant::now() < deadline {
                 let keys = store.keys(after, KEYS_AT_ONCE)?;
                 for key in &keys {
                     found.objects.extend(store.peek(*key)?.iter().find_map(|object| matching(object, &text)));
                 }
                 (found.is_all, after) = (keys.is_empty(), keys.last().copied());
             }
-            found.objects.truncate(MOST_FOUND);
+            found.objects.truncate(MAX_FOUND);
             Ok(found)
         };
         self.store.off_thread(search).await.unwrap_or_default()

@@ -18,12 +18,12 @@ use crate::metrics::Source;
 use crate::store::{CacheKey, Description, Version, unix_millis};
 
 /// How long a member may take over a call that needs no waiting.
-const ANSWER_WITHIN: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a request waits for the answer to another one before it asks the server itself.
 const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// Holders are asked this many at a time, until some have the key.
 const ASKED_AT_ONCE: usize = 8;
-const MOST_GUESSED: usize = 4 * ASKED_AT_ONCE;
+const MAX_GUESSED: usize = 4 * ASKED_AT_ONCE;
 const UNSHARED_FOR: Duration = Duration::from_secs(60);
 
 /// A version that a peer has some of. The times in its description are by our clock.
@@ -155,7 +155,7 @@ impl Site {
         // The next in line has not been told who holds the key.
         if has_failed_over {
             let others: Vec<NodeId> = fleet.members().keys().filter(|node| !holders.contains(node)).copied().collect();
-            holders.extend(others.into_iter().take(MOST_GUESSED));
+            holders.extend(others.into_iter().take(MAX_GUESSED));
         }
         if let Some(lease) = other {
             survey.exclusive = false;
@@ -192,7 +192,7 @@ impl Site {
                     self.with_directory(|directory, site| directory.claim(key, own, over, site, Instant::now()));
                 return (Some(claimed), failures > 0);
             };
-            match member.call_unless_gone(&Claim { key, turn: turn.number, over }, ANSWER_WITHIN).await {
+            match member.call_unless_gone(&Claim { key, turn: turn.number, over }, ANSWER_TIMEOUT).await {
                 Ok(claimed) => return (Some(claimed), failures > 0),
                 Err(_) => candidates.retain(|candidate| *candidate != node),
             }
@@ -241,7 +241,7 @@ impl Site {
         let moved_to = owner(&key, self.nodes()).filter(|now| *now != claimed_from);
         for node in [claimed_from].into_iter().chain(moved_to) {
             match fleet.members().get(&node) {
-                Some(member) => drop(member.call(&Release { key, turn, role }, ANSWER_WITHIN).await),
+                Some(member) => drop(member.call(&Release { key, turn, role }, ANSWER_TIMEOUT).await),
                 None => self.with_directory(|directory, site| {
                     directory.release(key, Lease { node: fleet.node(), turn }, role, site)
                 }),
@@ -254,12 +254,12 @@ impl Site {
 async fn describe(fleet: &Fleet, node: NodeId, key: CacheKey, wait: Duration) -> Option<(Vec<Offer>, Described)> {
     let member = fleet.members().get(&node)?.clone();
     let asked = unix_millis();
-    let mut described = member.call_unless_gone(&Describe { key, wait: 0 }, ANSWER_WITHIN).await.ok()?;
+    let mut described = member.call_unless_gone(&Describe { key, wait: 0 }, ANSWER_TIMEOUT).await.ok()?;
     // Its clock is read by a call that does not wait, and so that nothing seems newer than it is.
     let ahead = described.now.saturating_sub(asked);
     if described.busy && !wait.is_zero() {
         let call = Describe { key, wait: wait.as_millis() as u32 };
-        described = member.call_unless_gone(&call, wait + ANSWER_WITHIN).await.ok()?;
+        described = member.call_unless_gone(&call, wait + ANSWER_TIMEOUT).await.ok()?;
     }
     let offers = std::mem::take(&mut described.objects).into_iter().map(|(mut description, extents)| {
         let times = Arc::make_mut(&mut description);

@@ -25,7 +25,7 @@ use crate::file::replace_file;
 
 /// The name of the certificate's file, in the authority's folder and in `runtime_dir`.
 pub const CERTIFICATE: &str = "ca.pem";
-const MOST_NAMES: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
+const MAX_NAMES: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 const DAY: u64 = 86_400;
 
 /// A name, what is spoken with it, and the day for which its certificate was made.
@@ -78,7 +78,7 @@ impl Authority {
             pem,
             issuer: Issuer::new(params, key),
             server_key: KeyPair::generate()?,
-            issued: Mutex::new(LruCache::new(MOST_NAMES)),
+            issued: Mutex::new(LruCache::new(MAX_NAMES)),
         })
     }
 

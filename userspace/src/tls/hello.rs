@@ -9,7 +9,7 @@ use crate::stream::Stream;
 
 const LONGEST: usize = 64 * 1024;
 /// A hello that stands unfinished for this long is passed on as it is.
-const REST_WITHIN: Duration = Duration::from_secs(1);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(1);
 const HANDSHAKE_RECORD: u8 = 22;
 
 /// What is spoken inside TLS, or offered.
@@ -78,7 +78,7 @@ pub async fn read_hello(program: &Stream, raw: &mut BytesMut) -> Option<Hello> {
                 return Some(Hello { name, offer: Protocol::of(hello.alpn().into_iter().flatten())?, accepted });
             }
         }
-        let patience = if raw.is_empty() { Duration::MAX } else { REST_WITHIN };
+        let patience = if raw.is_empty() { Duration::MAX } else { HELLO_TIMEOUT };
         tokio::time::timeout(patience, program.read(raw, 4096)).await.ok()?.ok().filter(|read| *read > 0)?;
     }
 }

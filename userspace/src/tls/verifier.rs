@@ -18,10 +18,10 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, SignatureScheme};
 use super::{Protocol, TlsError, provider};
 use crate::stream::Stream;
 
-const MOST_SERVERS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+const MAX_SERVERS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 /// A server that we cannot stand in for is not tried again for this long.
 const UNFIT_FOR: Duration = Duration::from_secs(60);
-const HANDSHAKE_WITHIN: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
@@ -73,7 +73,7 @@ impl Verifier {
         let config = ClientConfig::builder_with_provider(provider().into()).with_safe_default_protocol_versions()?;
         let mut config = config.with_root_certificates(roots).with_no_client_auth();
         config.resumption = Resumption::disabled();
-        Ok(Self { config, trust_recent, verdicts: Mutex::new(LruCache::new(MOST_SERVERS)) })
+        Ok(Self { config, trust_recent, verdicts: Mutex::new(LruCache::new(MAX_SERVERS)) })
     }
 
     pub fn recent(&self, name: &str, address: SocketAddr, offer: Protocol) -> Option<Verdict> {
@@ -93,7 +93,7 @@ impl Verifier {
         address: SocketAddr,
         offer: Protocol,
     ) -> Option<(Stream, Protocol)> {
-        let handshake = tokio::time::timeout(HANDSHAKE_WITHIN, self.handshake(&server, name, offer)).await;
+        let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, self.handshake(&server, name, offer)).await;
         let secured = handshake.unwrap_or_else(|_| Err("it did not answer".into()));
         let verdict = secured.as_ref().map_or(Verdict::Unfit, |(_, protocol)| Verdict::Speaks(*protocol));
         self.note(name, address, offer, verdict);

@@ -19,18 +19,18 @@ use crate::fleet::{CallError, Link, Member, NodeId, Ranked, STREAMS_PER_LINK};
 use crate::metrics::Meter;
 use crate::stream::{Memory, Mirror, Stream};
 
-const MOST_TRIED: usize = 3;
+const MAX_TRIED: usize = 3;
 /// An agent whose link brings other streams' bytes is slow and not gone, and gets this many times the patience.
 const PATIENCE_WHILE_HEARD: u32 = 8;
 /// An agent is near its servers. After this long, the way from here may be the better one.
-const DIAL_WITHIN: Duration = Duration::from_secs(3);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// One TCP connection fills a long link no better than one program's would. So streams beyond the first
 /// number get another, up to the second.
 const SPREAD: (usize, usize) = (4, 4);
 /// With a choice, the bandwidth of so many of the best is measured so often, unless transfers have shown it.
 const MEASURED: (usize, Duration) = (3, Duration::from_secs(600));
 const SHUNNED_FOR: Duration = Duration::from_secs(60);
-const MOST_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
+const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
 /// A program's connection that an agent may carry.
 pub struct Errand {
@@ -98,7 +98,7 @@ impl Links {
 
 impl Agents {
     pub fn new(tunnels: Arc<Tunnels>) -> Arc<Self> {
-        let (accounts, shunned) = (LruCache::new(MOST_REMEMBERED).into(), LruCache::new(MOST_REMEMBERED).into());
+        let (accounts, shunned) = (LruCache::new(MAX_REMEMBERED).into(), LruCache::new(MAX_REMEMBERED).into());
         Arc::new(Self { tunnels, links: Mutex::default(), accounts, shunned })
     }
 
@@ -125,7 +125,7 @@ impl Agents {
         let mut ranked = fleet.rank(serving, |(agent, _)| agent);
         ranked.sort_by_key(|one| (one.measures.preferred.unwrap_or(usize::MAX), std::cmp::Reverse(one.member.1)));
         fleet.ask_about(server, !ranked.is_empty());
-        ranked.into_iter().map(|one| one.member.0).take(MOST_TRIED).collect()
+        ranked.into_iter().map(|one| one.member.0).take(MAX_TRIED).collect()
     }
 
     /// Notes that this host has reached a server which its agent could not.
@@ -163,7 +163,7 @@ impl Agents {
                     continue;
                 }
             };
-            let opened: Opened = match timeout(DIAL_WITHIN + within, inlet.next()).await {
+            let opened: Opened = match timeout(DIAL_TIMEOUT + within, inlet.next()).await {
                 Ok(Ok((Some(opened), _))) => opened,
                 Ok(Err(_)) => continue,
                 _ => return Err(Missed::Server),

@@ -26,7 +26,7 @@ use crate::stream::{Ended, Memory, Mirror};
 /// How long the other end may take to finish too.
 const LINGER: Duration = Duration::from_secs(30);
 /// A daemon answers less promptly than a kernel does.
-const LEAST_KEEPALIVE_WAIT: Duration = Duration::from_secs(2);
+const MIN_KEEPALIVE_WAIT: Duration = Duration::from_secs(2);
 /// More bytes than this are hashed or compressed on another thread.
 const LIGHT_WORK: usize = 32 * 1024;
 /// Pushes that have been written can no longer give way to real traffic.
@@ -236,7 +236,7 @@ impl Carrier {
             sleep_until((last + idle).into()).await;
             if heard() == last {
                 self.say(&Frame::Ping);
-                sleep(wait.max(LEAST_KEEPALIVE_WAIT)).await;
+                sleep(wait.max(MIN_KEEPALIVE_WAIT)).await;
             }
             if heard() == last {
                 return;

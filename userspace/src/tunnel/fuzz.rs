@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::codec::{Decoder, Encoder, Held, LEAST_WINDOW};
+use super::codec::{Decoder, Encoder, Held, MIN_WINDOW};
 use super::frames::{Frame, Spoken};
 use super::sieve::{Direction, Run, Sieve};
 use crate::chunk::MAX_CHUNK;
@@ -28,9 +28,9 @@ pub fn frames(parts: &[&[u8]]) -> bool {
             encoder.again();
         }
         while taken.is_ok() && decoder.deliver().is_some() {
-            decoder.ack(LEAST_WINDOW);
+            decoder.ack(MIN_WINDOW);
         }
-        let _ = (encoder.has_room(LEAST_WINDOW), encoder.held(), decoder.held());
+        let _ = (encoder.has_room(MIN_WINDOW), encoder.held(), decoder.held());
         taken.is_ok()
     })
 }

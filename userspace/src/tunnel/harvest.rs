@@ -8,7 +8,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-const MOST_SERVERS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+const MAX_SERVERS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 const START: u64 = 1 << 20;
 /// A server is barren after so many long streams with so many bytes in all, or after far more bytes.
 const BARREN_AFTER: (u32, u64) = (8, 128 << 20);
@@ -19,7 +19,7 @@ pub struct Harvests(LruCache<SocketAddr, (u32, u64)>);
 
 impl Default for Harvests {
     fn default() -> Self {
-        Self(LruCache::new(MOST_SERVERS))
+        Self(LruCache::new(MAX_SERVERS))
     }
 }
 

@@ -31,7 +31,7 @@ use crate::metrics::{Counter, Pulse};
 use crate::swarm::Site;
 pub use agents::{Agents, Errand, Missed};
 pub use carrier::{Ends, Role};
-use codec::LEAST_WINDOW;
+use codec::MIN_WINDOW;
 pub use codec::release_spares;
 pub use frames::{Inside, Open, Opened, RECORD_HEADER, Spoken};
 use harvest::Harvests;
@@ -39,7 +39,7 @@ use ledger::Ledger;
 pub use ledger::Receiver;
 
 /// What all streams together may hold for each other's sake, beyond the least that each has.
-const MOST_HELD: u64 = 512 << 20;
+const MAX_HELD: u64 = 512 << 20;
 
 /// What the tunnels of one daemon share, as a client and as an agent.
 pub struct Tunnels {
@@ -76,7 +76,7 @@ impl Tunnels {
 
     /// The most that one more stream may hold. Streams that have stalled thus leave some for the rest.
     fn allowance(&self) -> u64 {
-        (MOST_HELD.saturating_sub(self.held.load(Relaxed)) / 8).max(LEAST_WINDOW)
+        (MAX_HELD.saturating_sub(self.held.load(Relaxed)) / 8).max(MIN_WINDOW)
     }
 
     pub fn open_streams(&self) -> usize {

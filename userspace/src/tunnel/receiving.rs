@@ -12,7 +12,7 @@ use super::carrier::{Carrier, Role, work_on};
 use super::codec::{Delivery, Kept};
 use super::frames::{Frame, Keep};
 use super::keep::Keeping;
-use super::resolving::{Batch, MOST_IN_A_BATCH, Resolver};
+use super::resolving::{Batch, MAX_BATCH_CHUNKS, Resolver};
 use crate::fleet::{CallError, Inlet, broken};
 use crate::metrics::Source;
 use crate::stream::{Ended, Stream, Taken};
@@ -54,7 +54,7 @@ impl Carrier {
                     });
                     let (wanted, held) = pushing.await.ok_or_else(panicked)??;
                     self.shares[1].set(held);
-                    for some in wanted.chunks(MOST_IN_A_BATCH) {
+                    for some in wanted.chunks(MAX_BATCH_CHUNKS) {
                         let _ = batches.send(Batch { wanted: some.to_vec(), peers: peers.clone() });
                     }
                     self.deliverable.notify_one();

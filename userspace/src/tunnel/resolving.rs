@@ -16,10 +16,10 @@ use crate::chunk::{Chunk, ChunkRef};
 use crate::fleet::{Member, NodeId};
 use crate::metrics::Source;
 
-pub const MOST_IN_A_BATCH: usize = 32;
+pub const MAX_BATCH_CHUNKS: usize = 32;
 const BATCHES_AT_ONCE: usize = 8;
 /// A peer that takes longer is not asked again for this stream.
-const PEER_WITHIN: Duration = Duration::from_secs(2);
+const PEER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many peers stand in for those that the sender named and that have since restarted or left.
 const STAND_INS: usize = 3;
 /// The pauses between looks for chunks that are on their way to the site. Those for this host were sent before
@@ -89,7 +89,7 @@ impl<'a> Resolver<'a> {
             self.supply(&mut wanted, own, Source::Local).await;
             for peer in self.holders(&peers) {
                 let mut found = vec![None; wanted.len()];
-                if site.ask_for_chunks(&peer, &names(&wanted), &mut found, PEER_WITHIN).await.is_err() {
+                if site.ask_for_chunks(&peer, &names(&wanted), &mut found, PEER_TIMEOUT).await.is_err() {
                     self.shunned.lock().push(peer.node);
                 }
                 self.supply(&mut wanted, found, Source::Peers).await;

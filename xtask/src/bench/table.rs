@@ -67,7 +67,7 @@ fn table(rows: &[Row]) -> Result<String> {
 }
 
 fn chart(rows: &[Row]) -> Result<String> {
-    const LONGEST_BAR: f64 = 200.0;
+    const MAX_BAR_LEN: f64 = 200.0;
     let height = 44 + 26 * rows.len();
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 870 {height}' font-family='sans-serif' font-size='13'>\n\
@@ -83,7 +83,7 @@ fn chart(rows: &[Row]) -> Result<String> {
         writeln!(svg, "<text x='{left}' y='22' font-weight='bold'>{title}</text>")?;
         for (index, row) in rows.iter().enumerate() {
             let (rate, y) = (row.rates[kind], top(index));
-            let [low, median, high] = [rate.low, rate.median, rate.high].map(|value| left + value / most * LONGEST_BAR);
+            let [low, median, high] = [rate.low, rate.median, rate.high].map(|value| left + value / most * MAX_BAR_LEN);
             let fill = if index == 0 { "#0f8a68" } else { "#b4bdc9" };
             writeln!(
                 svg,

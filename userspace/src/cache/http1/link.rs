@@ -10,16 +10,16 @@ use tokio_util::sync::CancellationToken;
 use super::pairing::Pairing;
 use crate::cache::sides::{Data, Failure, Incoming};
 use crate::message::framing::{Framing, Part};
-use crate::message::{LONGEST_HEAD, Parsed, Request, Response};
+use crate::message::{MAX_HEAD_LEN, Parsed, Request, Response};
 use crate::stream::Stream;
 use crate::swarm::read_ahead;
 
 pub const HEAD_ROOM: usize = 16 * 1024;
 pub const BODY_ROOM: usize = 256 * 1024;
 /// For a body that is known to be long.
-const MOST_ROOM: u64 = 512 * 1024;
+const MAX_ROOM: u64 = 512 * 1024;
 /// A head that stands unfinished for this long is passed on as it is.
-const HEAD_WITHIN: Duration = Duration::from_secs(1);
+const HEAD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// How a link's history compares with that of the program's connection.
 #[derive(Clone, Copy, PartialEq)]
@@ -102,7 +102,7 @@ impl Link {
                 }
                 Parsed::Foreign => return None,
                 Parsed::Partial if self.buffer.is_empty() => self.fill(HEAD_ROOM).await.ok()?,
-                Parsed::Partial => tokio::time::timeout(HEAD_WITHIN, self.fill(HEAD_ROOM)).await.ok()?.ok()?,
+                Parsed::Partial => tokio::time::timeout(HEAD_TIMEOUT, self.fill(HEAD_ROOM)).await.ok()?.ok()?,
             }
         }
     }
@@ -199,7 +199,7 @@ impl Incoming for Arriving {
         while let Some(link) = &mut self.link {
             if link.buffer.is_empty() {
                 let left = if let Framing::Length(left) = self.framing { left } else { BODY_ROOM as u64 };
-                link.fill(left.min(read_ahead(link.received)).clamp(HEAD_ROOM as u64, MOST_ROOM) as usize).await?;
+                link.fill(left.min(read_ahead(link.received)).clamp(HEAD_ROOM as u64, MAX_ROOM) as usize).await?;
             }
             let content = match self.framing {
                 Framing::Length(_) => {
@@ -223,7 +223,7 @@ impl Incoming for Arriving {
 fn decode_chunks(framing: &mut Framing, buffer: &mut BytesMut, trailers: &mut Vec<u8>) -> Result<Bytes, Failure> {
     let mut content: Vec<u8> = Vec::new();
     while !buffer.is_empty() && !framing.is_done() {
-        match framing.next_leniently(buffer).filter(|_| trailers.len() <= LONGEST_HEAD) {
+        match framing.next_leniently(buffer).filter(|_| trailers.len() <= MAX_HEAD_LEN) {
             Some((part, len)) => {
                 match part {
                     Part::Content => content.extend_from_slice(&buffer[..len]),

@@ -24,7 +24,7 @@ use super::repeats::Repeat;
 use super::sides::{Dial, Failure};
 use crate::activity::{Flow, Trace};
 use crate::message::framing::Framing;
-use crate::message::{LONGEST_HEAD, Parsed, Request, is_any};
+use crate::message::{MAX_HEAD_LEN, Parsed, Request, is_any};
 use crate::relay::Ending;
 use crate::stream::Stream;
 pub use fetcher::{Fetcher, Head, Intake, NotKept};
@@ -34,7 +34,7 @@ use upstream::Upstream;
 use writer::{Persistence, Writer};
 
 /// What looks like the start of a head and then stands still may be another protocol, which waits for an answer.
-const HEAD_WITHIN: Duration = Duration::from_millis(100);
+const HEAD_TIMEOUT: Duration = Duration::from_millis(100);
 /// A connection that was not held is dialled when it has been silent for this long, in case the server speaks first.
 pub const DIAL_SILENT_AFTER: Duration = Duration::from_millis(100);
 const DIAL_IDLE_AFTER: Duration = Duration::from_secs(1);
@@ -128,7 +128,7 @@ impl<D: Dial> Connection<'_, D> {
                 biased;
                 read = self.program.read(&mut self.buffer, HEAD_ROOM) => Idle::Read(read.ok()),
                 event = mind_server(&self.upstream, &mut link, may_dial.then_some(dial_after)) => event,
-                () = sleep(HEAD_WITHIN), if has_begun => Idle::Stalled,
+                () = sleep(HEAD_TIMEOUT), if has_begun => Idle::Stalled,
                 () = sleep(DIAL_IDLE_AFTER), if self.upstream.has_closed.load(Relaxed) => Idle::Stalled,
                 () = self.cache.idle_too_long(), if self.has_answered && !has_begun => Idle::Stalled,
             };
@@ -353,7 +353,7 @@ async fn mind_server(
 /// Reads the program's next requests into `buffer`, up to a bound, and returns if its connection
 /// breaks. `done` is cancelled if it half-closes with none waiting.
 async fn read_ahead(program: &Stream, buffer: &mut BytesMut, done: &CancellationToken) {
-    while buffer.len() < LONGEST_HEAD {
+    while buffer.len() < MAX_HEAD_LEN {
         match program.read(buffer, HEAD_ROOM).await {
             Ok(1..) => {}
             Ok(0) => {

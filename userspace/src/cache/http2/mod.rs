@@ -30,11 +30,11 @@ use watched::Watched;
 use writer::{Writer, finish, poll_send};
 
 /// Larger than servers take, so that theirs is the limit that a program meets.
-const LONGEST_HEAD: u32 = 1 << 20;
+const MAX_HEAD_LEN: u32 = 1 << 20;
 const LINGER: Duration = Duration::from_secs(1);
 /// Streams take turns with frames of up to this size. A tunnel loses the chunks at each turn, so it pays to have few.
 const TURN: usize = 1 << 20;
-const MOST_STREAMS: u32 = 128;
+const MAX_STREAMS: u32 = 128;
 /// How many cancelled streams are remembered. h2 ends a connection that has more than this waiting to be accepted.
 const MAX_RESET_STREAMS: usize = 4096;
 /// For what a client sends through a tunnel.
@@ -49,10 +49,10 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
     let window = if is_tunnel { TUNNEL_WINDOW } else { PROGRAM_WINDOW };
     let handshake = h2::server::Builder::new()
         .max_send_buffer_size(if is_tunnel { TURN } else { TURN / 2 })
-        .max_concurrent_streams(MOST_STREAMS)
+        .max_concurrent_streams(MAX_STREAMS)
         .initial_window_size(window)
-        .initial_connection_window_size(window * MOST_STREAMS)
-        .max_header_list_size(LONGEST_HEAD)
+        .initial_connection_window_size(window * MAX_STREAMS)
+        .max_header_list_size(MAX_HEAD_LEN)
         .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
         .max_concurrent_reset_streams(MAX_RESET_STREAMS)
         .max_local_error_reset_streams(None)

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::watched::Watched;
 use super::window::{Demand, MAX_WINDOW, Window};
-use super::{LONGEST_HEAD, MAX_RESET_STREAMS, TURN, convert};
+use super::{MAX_HEAD_LEN, MAX_RESET_STREAMS, TURN, convert};
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
@@ -64,7 +64,7 @@ impl<D: Dial> Upstream<D> {
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(if matches!(server, Stream::Memory(_)) { TURN as u32 } else { 1 << 18 })
             .max_send_buffer_size(SEND_BUFFER)
-            .max_header_list_size(LONGEST_HEAD)
+            .max_header_list_size(MAX_HEAD_LEN)
             .max_concurrent_reset_streams(MAX_RESET_STREAMS)
             .max_local_error_reset_streams(None)
             // Until the server has given its limit. The program has been told ours, and may not retry a refused stream.

@@ -24,7 +24,7 @@ use crate::tls::{CERTIFICATE, SystemRoots, Verifier};
 const EARLIEST_MS: i64 = 1_767_225_600_000;
 /// From these differences on, ages are noticeably wrong, and then fresh responses count as stale.
 const SKEW_MS: (u64, u64) = (30_000, 600_000);
-const LEAST_ROOM: u64 = 16 << 20;
+const MIN_ROOM: u64 = 16 << 20;
 
 pub fn machine() -> Vec<Finding> {
     let judge = |name: &'static str, checked: Result<String, InterceptError>| {
@@ -158,7 +158,7 @@ pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
         size(min_free)
     );
     match (used + free).saturating_sub(min_free) {
-        ..LEAST_ROOM => check.failed(found, free_up),
+        ..MIN_ROOM => check.failed(found, free_up),
         room if room < most => {
             check.warning(found, "lower store.max_size, or the store will take all of that disk but store.min_free")
         }

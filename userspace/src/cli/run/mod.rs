@@ -25,7 +25,7 @@ use crate::syscall;
 use supervise::supervise;
 
 /// How long a daemon that is starting or ending is waited for.
-const DAEMON_WITHIN: Duration = Duration::from_secs(10);
+const DAEMON_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -> Result<ExitCode> {
     let (folder, ignores_children) = (daemon_folder(file)?, syscall::ignore_children(false));
@@ -69,7 +69,7 @@ pub fn leave(runtime_dir: &Path, cgroup: &Path) -> Option<Traffic> {
 /// Has a daemon take this process on, and starts one if there is none. Returns its cgroup, or why a
 /// daemon that is there cannot help.
 pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Result<PathBuf, String>> {
-    let (deadline, mut embedded) = (Instant::now() + DAEMON_WITHIN, None::<Child>);
+    let (deadline, mut embedded) = (Instant::now() + DAEMON_TIMEOUT, None::<Child>);
     let why_not = loop {
         match control::call(runtime_dir, call) {
             Ok(Answer::Enrolled { cgroup, warning }) => {

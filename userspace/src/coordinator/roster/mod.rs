@@ -5,9 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use crate::config::{MOST_SERVED, Served, is_never};
+use crate::config::{MAX_SERVED, Served, is_never};
 use crate::fleet::coordination::{
-    Advice, Contact, Figures, MOST_ADDRESSES, MOST_IN_FIGURES, MOST_NAMED, Orders, Profile, Release, Report,
+    Advice, Contact, Figures, MAX_ADDRESSES, MAX_IN_FIGURES, MAX_NAMED, Orders, Profile, Release, Report,
 };
 use crate::fleet::{NodeId, may_use_agent};
 use crate::metrics::Traffic;
@@ -105,13 +105,13 @@ impl Roster {
         let mut has_changed =
             std::mem::replace(&mut entry.is_loaded, is_loaded) != is_loaded && self.agents.contains(&node);
         (entry.dropped_at, entry.health) = (lapses, health);
-        report.figures.origins.truncate(MOST_IN_FIGURES);
-        report.figures.agents.truncate(MOST_IN_FIGURES);
+        report.figures.origins.truncate(MAX_IN_FIGURES);
+        report.figures.agents.truncate(MAX_IN_FIGURES);
         let traffic = report.figures.traffic;
         if let Some(before) = entry.figures.replace(report.figures) {
             self.witnessed = self.witnessed.plus(traffic.since(before.traffic));
         }
-        for agent in report.silent.iter().take(MOST_NAMED).filter(|agent| self.agents.contains(agent)) {
+        for agent in report.silent.iter().take(MAX_NAMED).filter(|agent| self.agents.contains(agent)) {
             has_changed |= self.members.get_mut(agent)?.silent.replace(lapses).is_none();
         }
         if has_changed {
@@ -133,9 +133,9 @@ impl Roster {
     }
 
     fn sign_up(&mut self, node: NodeId, from: IpAddr, mut profile: Profile, now: Instant) {
-        profile.addresses.truncate(MOST_ADDRESSES);
-        profile.macs.truncate(MOST_ADDRESSES);
-        profile.serves.truncate(MOST_SERVED);
+        profile.addresses.truncate(MAX_ADDRESSES);
+        profile.macs.truncate(MAX_ADDRESSES);
+        profile.serves.truncate(MAX_SERVED);
         let mut addresses: Vec<SocketAddr> = Vec::new();
         for address in [from].iter().chain(&profile.addresses).map(|address| SocketAddr::new(*address, profile.port)) {
             if !is_never(address.ip()) && !addresses.contains(&address) {
@@ -216,7 +216,7 @@ impl Roster {
                 agents.iter().filter_map(|agent| Some((*agent, Served::covering(&agent.profile.serves, *server)?)));
             listed(serving, server.ip().to_canonical())
         };
-        let agents = servers.iter().take(MOST_NAMED).map(for_server).collect();
+        let agents = servers.iter().take(MAX_NAMED).map(for_server).collect();
         Advice { agents, served: served.into_iter().take(RANGES.0).collect(), others }
     }
 }

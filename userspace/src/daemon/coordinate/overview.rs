@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::coordinator::{Coordinator, Entry};
-use crate::dashboard::{Exposition, Node, Overview, Results, SEARCH_WITHIN, Span, Subject, TOP_ORIGINS, gather};
+use crate::dashboard::{Exposition, Node, Overview, Results, SEARCH_TIMEOUT, Span, Subject, TOP_ORIGINS, gather};
 use crate::fleet::coordination::Quality;
 use crate::fleet::{NodeId, Visitor, host_name};
 use crate::metrics::{History, Origins, Traffic};
@@ -94,7 +94,7 @@ impl Subject for Lookout {
             let finding = async move {
                 for address in addresses {
                     if let Ok(link) = Box::pin(self.visitor.dial(address)).await {
-                        return Box::pin(link.call(&search, SEARCH_WITHIN)).await.ok();
+                        return Box::pin(link.call(&search, SEARCH_TIMEOUT)).await.ok();
                     }
                 }
                 None

@@ -25,7 +25,7 @@ use shared::SharedCgroups;
 
 const RECORDS: &str = "runs";
 /// Each run holds a descriptor for every kernel program, so other users than root get only so many.
-const MOST_FOR_A_USER: usize = 256;
+const MAX_RUNS_PER_USER: usize = 256;
 
 /// A process at the other end of the control socket.
 #[derive(Clone, Copy)]
@@ -117,10 +117,11 @@ impl Runs {
         if state.closed {
             return Ok(None);
         }
-        if caller.uid != 0 && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count() >= MOST_FOR_A_USER {
+        if caller.uid != 0 && state.by_cgroup.values().filter(|run| run.uid == caller.uid).count() >= MAX_RUNS_PER_USER
+        {
             return Err(io::Error::new(
                 io::ErrorKind::QuotaExceeded,
-                format!("has {MOST_FOR_A_USER} commands of this user, or what they left behind"),
+                format!("has {MAX_RUNS_PER_USER} commands of this user, or what they left behind"),
             ));
         }
         let parent = caller.cgroup()?;

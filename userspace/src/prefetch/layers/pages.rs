@@ -17,7 +17,7 @@ use super::mounts::is_read_only;
 use super::usage::Resident;
 use crate::syscall::resident_pages;
 
-const MOST_FILES: usize = 200_000;
+const MAX_FILES: usize = 200_000;
 /// Parts that are closer together than this are read as one.
 const GAP: u64 = 64 * 1024;
 /// The kernel reads no more than its read-ahead for one piece of advice.
@@ -92,7 +92,7 @@ impl Layer {
     pub fn look(&self, goes_on: impl Fn() -> bool) -> Option<Look> {
         let mut look = Look::default();
         let mut folders = vec![PathBuf::new()];
-        let mut left = MOST_FILES;
+        let mut left = MAX_FILES;
         let device = fs::metadata(&self.0).map(|top| top.dev()).ok();
         while let Some(folder) = folders.pop() {
             let entries = fs::read_dir(self.0.join(&folder)).map_err(|error| look.note(error));

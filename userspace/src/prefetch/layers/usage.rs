@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 const FORMAT: u8 = 1;
 const FIRST_SCORE: u8 = 128;
 /// A file whose score is below this is forgotten, which takes two misses in a row or more.
-const LEAST_SCORE: u8 = 48;
+const MIN_SCORE: u8 = 48;
 /// A file is left out of one mount in so many, but not of the first few after it was last seen.
 const LEFT_OUT_EVERY: u32 = 8;
 const TRUSTED_FOR: u32 = 4;
@@ -87,7 +87,7 @@ impl Usage {
                 ];
             }
             file.parts = found.unwrap_or(file.parts);
-            next.files.extend((file.score >= LEAST_SCORE).then(|| (path.clone(), file)));
+            next.files.extend((file.score >= MIN_SCORE).then(|| (path.clone(), file)));
         }
         next.files.extend(
             resident.into_iter().map(|(path, parts)| (path, File { parts, score: FIRST_SCORE, seen: self.mounts })),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::message::Response;
 pub use rules::{allowed, may_act};
 pub use scan::{Found, scan};
-pub use walk::{Brought, Courier, LONGEST_ASSET, Parcel, Walks};
+pub use walk::{Brought, Courier, MAX_ASSET_LEN, Parcel, Walks};
 
 /// In the order in which they are fetched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

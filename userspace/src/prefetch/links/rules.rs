@@ -4,7 +4,7 @@ use url::{Position, Url};
 
 use super::{Kind, Link};
 
-const LONGEST_TARGET: usize = 2048;
+const MAX_TARGET_LEN: usize = 2048;
 /// A longer URL is not resolved, and none is resolved against it.
 pub const MAX_URL: usize = 4096;
 /// A GET should change nothing, and with these in its path often does. Separators are left out.
@@ -31,7 +31,7 @@ pub fn allowed(document: &Url, base: &Url, written: &str, kind: Kind) -> Option<
     let is_elsewhere = url.scheme() != document.scheme() || url.origin() != document.origin();
     let has_credentials = !url.username().is_empty() || url.password().is_some();
     let is_itself = target == &document[Position::BeforePath..Position::AfterQuery];
-    if is_elsewhere || has_credentials || is_itself || target.len() > LONGEST_TARGET {
+    if is_elsewhere || has_credentials || is_itself || target.len() > MAX_TARGET_LEN {
         return None;
     }
     let may_act = kind != Kind::Layer && may_act(target, kind.is_html() || url.query().is_some())

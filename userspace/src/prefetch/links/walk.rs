@@ -21,13 +21,13 @@ use crate::prefetch::origin::{ANYTHING, Origin};
 use crate::prefetch::taking::LOOK_AGAIN;
 
 /// The most that is fetched for a link of a page.
-pub const LONGEST_ASSET: u64 = 2 << 20;
+pub const MAX_ASSET_LEN: u64 = 2 << 20;
 const CONNECTIONS: usize = 8;
 /// Its connections outlast a pause this long. A server may have few to spare.
 const CONNECTED_FOR: Duration = Duration::from_millis(500);
 /// A tree that nobody has visited for this long is dropped.
 const LASTS: Duration = Duration::from_secs(60);
-const MOST_ORIGINS: NonZeroUsize = NonZeroUsize::new(32).expect("not zero");
+const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::new(32).expect("not zero");
 
 /// One object to bring.
 pub struct Parcel<'a> {
@@ -78,7 +78,7 @@ type Running<C> = (Arc<Walk<C>>, AbortOnDropHandle<()>);
 
 impl<K: Hash + Eq, C: Courier> Default for Walks<K, C> {
     fn default() -> Self {
-        Self(LruCache::new(MOST_ORIGINS).into())
+        Self(LruCache::new(MAX_ORIGINS).into())
     }
 }
 

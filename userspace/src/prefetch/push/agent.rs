@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
-use super::{IDLE_AFTER, LONGEST_PUSHED, MOST_QUEUED, Notice, Queued, Reader, write};
+use super::{IDLE_AFTER, MAX_PUSHED_LEN, MAX_QUEUED, Notice, Queued, Reader, write};
 use crate::cache::http1::Fetcher;
 use crate::cache::{Asker, Cache, Endpoint, Route, Seen, Tap, Watcher};
 use crate::config;
@@ -22,9 +22,9 @@ use crate::prefetch::taking::{Order, Purpose, Taken, To, take};
 use crate::prefetch::tally::Tally;
 use crate::stream::Stream;
 
-const MOST_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
+const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 /// A client opens its stream as it sends a request, so the page may get here first, but not by more than this.
-const OPENS_WITHIN: Duration = Duration::from_secs(2);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What is on its way to one client.
 struct Post {
@@ -79,7 +79,7 @@ impl Courier for Post {
         Parcel { origin, link, accept, found, is_wanted }: Parcel<'_>,
     ) -> Brought {
         let (target, purpose) = (&link.target, Purpose::Link(link.kind, found));
-        let order = Order { origin, target, accept, longest: LONGEST_PUSHED, purpose, to: To::Client };
+        let order = Order { origin, target, accept, longest: MAX_PUSHED_LEN, purpose, to: To::Client };
         // What the client would have to ask about anyway saves it no round trip.
         let taken = take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh);
         let Some(Taken { head, body, fetched, .. }) = taken else { return Brought::No };
@@ -103,7 +103,7 @@ impl Pusher {
     /// `cache` is the agent's.
     pub fn new(cache: Arc<Cache>) -> Arc<Self> {
         let (settings, stopped) = Default::default();
-        let pusher = Arc::new(Self { cache, settings, sessions: LruCache::new(MOST_CLIENTS).into(), stopped });
+        let pusher = Arc::new(Self { cache, settings, sessions: LruCache::new(MAX_CLIENTS).into(), stopped });
         pusher.cache.watch_with(Arc::downgrade(&pusher) as Weak<Self>);
         pusher
     }
@@ -126,7 +126,7 @@ impl Pusher {
         {
             return session.clone();
         }
-        let ((letters, queue), settings) = (mpsc::channel(MOST_QUEUED), self.settings.read().clone());
+        let ((letters, queue), settings) = (mpsc::channel(MAX_QUEUED), self.settings.read().clone());
         let (turn, tally, real) = (Arc::new(Semaphore::new(1)), Mutex::default(), OnceLock::new());
         let post = Arc::new(Post { cache: self.cache.clone(), settings, letters, turn, tally, real });
         let session =
@@ -139,7 +139,7 @@ impl Pusher {
     pub fn sweep(&self) {
         let mut sessions = self.sessions.lock();
         let is_late = |session: &Session| {
-            session.unattended.lock().as_ref().is_some_and(|(_, began)| began.elapsed() > OPENS_WITHIN)
+            session.unattended.lock().as_ref().is_some_and(|(_, began)| began.elapsed() > OPEN_TIMEOUT)
         };
         for client in
             sessions.iter().filter(|(_, session)| is_late(session)).map(|(client, _)| *client).collect::<Vec<NodeId>>()

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{IDLE_AFTER, MOST_QUEUED, Notice, Queued, Reader, write};
+use super::{IDLE_AFTER, MAX_QUEUED, Notice, Queued, Reader, write};
 use crate::fleet::{Member, NodeId};
 use crate::message::Response;
 use crate::prefetch::Guesser;
@@ -25,8 +25,8 @@ use crate::store::unix_millis;
 use crate::stream::Stream;
 use crate::tunnel::{Agents, Errand, Inside};
 
-const MOST_ORIGINS: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
-const MOST_PROMISED: usize = 16_384;
+const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
+const MAX_PROMISED: usize = 16_384;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// An agent that does not push is not asked again for this long.
 const REFUSAL_LASTS: Duration = Duration::from_secs(60);
@@ -60,7 +60,7 @@ impl Subscriptions {
         let mut by_agent = self.by_agent.lock();
         by_agent.retain(|_, (subscription, task)| !task.is_finished() || subscription.is_refused());
         let (subscription, _) = by_agent.entry(agent.node).or_insert_with(|| {
-            let ((letters, queue), origins) = (mpsc::channel(MOST_QUEUED), LruCache::new(MOST_ORIGINS).into());
+            let ((letters, queue), origins) = (mpsc::channel(MAX_QUEUED), LruCache::new(MAX_ORIGINS).into());
             let subscription =
                 Arc::new(Subscription { letters, origins, promised: Mutex::default(), refused: None.into() });
             let running = subscription.clone().run(self.agents.clone(), agent, origin.server, queue, guesser.clone());
@@ -113,7 +113,7 @@ impl Subscription {
                 Notice::Promise(coming, withdrawn) => {
                     let mut promised = self.promised.lock();
                     withdrawn.iter().for_each(|target| drop(promised.remove(&origin.name(target))));
-                    for target in coming.iter().take(MOST_PROMISED.saturating_sub(promised.len())) {
+                    for target in coming.iter().take(MAX_PROMISED.saturating_sub(promised.len())) {
                         let token = CancellationToken::new();
                         promised.entry(origin.name(target)).or_insert((token.clone(), token.drop_guard()));
                     }

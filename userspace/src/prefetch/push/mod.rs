@@ -23,10 +23,10 @@ pub use client::Subscriptions;
 /// A stream on which the agent has said nothing for this long is closed.
 const IDLE_AFTER: Duration = Duration::from_secs(60);
 /// What a program waits for may be behind a few others. A larger object takes longer than its round trip anyway.
-const LONGEST_PUSHED: u64 = 256 * 1024;
-const LONGEST_RECORD: usize = 16 << 20;
+const MAX_PUSHED_LEN: u64 = 256 * 1024;
+const MAX_RECORD_LEN: usize = 16 << 20;
 /// Further notices are dropped, which costs a promise its timeout.
-const MOST_QUEUED: usize = 4096;
+const MAX_QUEUED: usize = 4096;
 
 /// This is wire format 1. Each is a record of the tunnel, whose content is an object's body.
 #[derive(Serialize, Deserialize)]
@@ -82,7 +82,7 @@ impl Reader {
             let mut header = self.buffer.get(..RECORD_HEADER).unwrap_or_default();
             let lengths = (!header.is_empty()).then(|| [header.get_u32_le() as usize, header.get_u32_le() as usize]);
             match lengths {
-                Some([notice, body]) if notice + body > LONGEST_RECORD => return None,
+                Some([notice, body]) if notice + body > MAX_RECORD_LEN => return None,
                 Some([notice, body]) if RECORD_HEADER + notice + body <= self.buffer.len() => {
                     let notice =
                         postcard::from_bytes(&self.buffer.split_to(RECORD_HEADER + notice)[RECORD_HEADER..]).ok()?;

@@ -8,7 +8,7 @@ use crate::store::{CacheKey, Result, StoreError};
 
 /// For each note, the turn at which it was last written, and its size.
 const AGES: TableDefinition<[u8; 32], (u64, u64)> = TableDefinition::new("note ages");
-const MOST_NOTES: usize = 4096;
+const MAX_NOTES: usize = 4096;
 
 impl Index {
     pub fn note(&self, key: CacheKey) -> Result<Option<Vec<u8>>> {
@@ -31,7 +31,7 @@ impl Index {
             others.sort_unstable_by(|one, other| other.cmp(one));
             for (index, ((_, size), other)) in others.iter().enumerate() {
                 left = left.saturating_sub(*size);
-                if left == 0 || index + 1 >= MOST_NOTES {
+                if left == 0 || index + 1 >= MAX_NOTES {
                     notes.remove(other)?;
                     ages.remove(other)?;
                 }

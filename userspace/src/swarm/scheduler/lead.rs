@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// A leader must give this much in a period, if the first holder had as much at its start.
-const LEAST_PACE: u64 = 4 << 20;
+const MIN_PACE: u64 = 4 << 20;
 
 pub struct Lead {
     /// Indices of holders, nearest first.
@@ -23,7 +23,7 @@ impl Lead {
 
     /// Where a download at `position` should be after a period, when the first holder has all before `available`.
     pub fn goal(position: u64, available: u64) -> u64 {
-        available.min(position.saturating_add(LEAST_PACE))
+        available.min(position.saturating_add(MIN_PACE))
     }
 
     pub fn leader(&self) -> Option<usize> {

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::extent::Extent;
-use super::messages::MOST_WANTED;
+use super::messages::MAX_WANTED;
 use super::peer_rate::Speed;
 use crate::chunk::{Chunk, ChunkRef};
 use lead::Lead;
@@ -193,7 +193,7 @@ impl Scheduler {
         for name in names {
             if start == self.listed && start < self.end && name.len > 0 {
                 let open = self.batches.range(older..).next_back();
-                if open.is_none_or(|open| open.end - open.start >= BATCH_BYTES || open.names.len() == MOST_WANTED) {
+                if open.is_none_or(|open| open.end - open.start >= BATCH_BYTES || open.names.len() == MAX_WANTED) {
                     let batch = Batch {
                         start,
                         end: start,

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
 
-use super::{BATCH, FIRST_WINDOW, LEAST_WINDOW, MOST_WINDOW, Malformed};
+use super::{BATCH, FIRST_WINDOW, MAX_WINDOW, MIN_WINDOW, Malformed};
 use crate::chunk::{Chunk, ChunkRef, MAX_CHUNK};
 use crate::metrics::Source;
 use crate::stream::{Ended, Taken};
 use crate::tunnel::frames::{Ack, Aside, Cut, Data, Keep, Packed};
 
-const ACK_EVERY: u64 = LEAST_WINDOW / 2;
+const ACK_EVERY: u64 = MIN_WINDOW / 2;
 /// A stream that flows gets this many times as much room as it has used.
 const WINDOW_GROWTH: u64 = 3;
 
@@ -79,7 +79,7 @@ pub struct Decoder {
 impl Decoder {
     /// Returns the literal chunks that are to be kept, and the references.
     pub fn push(&mut self, Data { asides, cuts, literal, .. }: Data) -> Result<(Vec<Chunk>, Vec<Wanted>), Malformed> {
-        if self.ended.is_some() || self.held() > MOST_WINDOW + 4 * BATCH as u64 {
+        if self.ended.is_some() || self.held() > MAX_WINDOW + 4 * BATCH as u64 {
             return Err(Malformed("data past the end or the window"));
         }
         for (after, aside) in asides {
@@ -214,7 +214,7 @@ impl Decoder {
             || self.delivered.has_ended != self.acked.has_ended
             || self.owes_ack && self.slots.is_empty();
         is_due.then(|| {
-            let window = (FIRST_WINDOW + WINDOW_GROWTH * self.delivered.total()).min(MOST_WINDOW).min(most);
+            let window = (FIRST_WINDOW + WINDOW_GROWTH * self.delivered.total()).min(MAX_WINDOW).min(most);
             (self.acked, self.owes_ack) = (Ack { window, ..self.delivered }, false);
             self.acked
         })

@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 
 use super::packing::Packer;
 use super::patience::Patience;
-use super::{BATCH, FIRST_WINDOW, MOST_WINDOW, Malformed};
+use super::{BATCH, FIRST_WINDOW, MAX_WINDOW, Malformed};
 use crate::chunk::{Chunk, Chunker};
 use crate::fleet::NodeId;
 use crate::tunnel::frames::{Ack, Aside, Cut, Data, Frame, Keep};
@@ -16,13 +16,13 @@ use crate::tunnel::sieve::Run;
 const WORTH_NAMING: usize = 1024;
 /// Nor is a run of content that is shorter than this, unless the receiver is known to have more than we sent.
 const GUESS_AFTER: u64 = 256 * 1024;
-const MOST_WRONG_IN_A_ROW: usize = 16;
+const MAX_WRONG_IN_A_ROW: usize = 16;
 /// A wrong guess must be sent after all, and its writer has taken it for sent. So only this much follows the first
 /// guess until the receiver has answered. It is more than a receiver delivers between two acknowledgements.
 const FIRST_GUESS_WINDOW: u64 = 320 * 1024;
 /// That window grows by this many times what the receiver did not lack.
 const GUESS_WINDOW_GROWTH: u64 = 8;
-const MOST_PEERS: usize = 4;
+const MAX_PEERS: usize = 4;
 
 /// What is remembered of a chunk that the receiver's site has been sent.
 #[derive(Default)]
@@ -169,7 +169,7 @@ impl Encoder {
         match held.filter(|_| unsent.len() >= WORTH_NAMING) {
             Some(Held { peers, is_fresh }) => {
                 for peer in peers {
-                    if self.data.peers.len() < MOST_PEERS && !self.data.peers.contains(&peer) {
+                    if self.data.peers.len() < MAX_PEERS && !self.data.peers.contains(&peer) {
                         self.data.peers.push(peer);
                     }
                 }
@@ -214,7 +214,7 @@ impl Encoder {
 
     /// Whether more may be pushed, if no more than `most` may be under way.
     pub fn has_room(&self, most: u64) -> bool {
-        self.total() - self.acked.total() < self.acked.window.min(MOST_WINDOW).min(most) && self.has_room_for_guesses()
+        self.total() - self.acked.total() < self.acked.window.min(MAX_WINDOW).min(most) && self.has_room_for_guesses()
     }
 
     fn has_room_for_guesses(&self) -> bool {
@@ -255,7 +255,7 @@ impl Encoder {
                 self.referred[found.ok_or(Malformed("a request for a chunk that it was not told of"))?].1.clone();
             self.wrong = (place, if self.wrong.0 + chunk.name().size() == place { self.wrong.1 + 1 } else { 1 });
             self.lacked += chunk.name().size();
-            self.guesses_after.take_if(|_| self.wrong.1 >= MOST_WRONG_IN_A_ROW);
+            self.guesses_after.take_if(|_| self.wrong.1 >= MAX_WRONG_IN_A_ROW);
             self.lacking.push_back((place, chunk));
         }
         Ok(())

@@ -19,9 +19,9 @@ pub const BATCH: usize = 512 * 1024;
 /// What may be sent before the first acknowledgement.
 const FIRST_WINDOW: u64 = 4 << 20;
 /// References travel a window a round trip, so this is 320 MB/s at 100 ms.
-const MOST_WINDOW: u64 = 32 << 20;
+const MAX_WINDOW: u64 = 32 << 20;
 /// What a stream may have under way however many others do.
-pub const LEAST_WINDOW: u64 = 512 * 1024;
+pub const MIN_WINDOW: u64 = 512 * 1024;
 
 /// The other end has said what no encoder or decoder would.
 #[derive(Debug, PartialEq, thiserror::Error)]

@@ -15,7 +15,7 @@ const FIRST_LEVEL: usize = 2;
 /// Buffers on the way take this much at once, so only after it does a link that has room show that it is faster.
 const BUFFERED: usize = 4 << 20;
 const WORTH_PACKING: usize = 256;
-const LONGEST_UNPACKED: usize = 2 * BATCH;
+const MAX_UNPACKED_LEN: usize = 2 * BATCH;
 /// After each failure, twice as much is passed over before the next try, within these bounds.
 const PASSED_OVER: (usize, usize) = (64 * 1024, 8 << 20);
 
@@ -95,7 +95,7 @@ impl Packed {
     pub(super) fn unpack(self) -> Result<Bytes, Malformed> {
         let Some(len) = self.unpacked_len.map(|len| len as usize) else { return Ok(self.bytes) };
         let unpack =
-            |decompressor: &mut Decompressor<'_>| decompressor.decompress(&self.bytes, len.min(LONGEST_UNPACKED));
+            |decompressor: &mut Decompressor<'_>| decompressor.decompress(&self.bytes, len.min(MAX_UNPACKED_LEN));
         let bytes = with_spare(&DECOMPRESSORS, unpack).ok().filter(|bytes| bytes.len() == len);
         bytes.map(Bytes::from).ok_or(Malformed("a literal that does not unpack"))
     }
@@ -143,7 +143,7 @@ mod tests {
 
     #[test]
     fn a_literal_cannot_unpack_to_more_than_a_frame_holds() {
-        let bomb = Packer::default().pack(vec![0; LONGEST_UNPACKED + 1].into());
+        let bomb = Packer::default().pack(vec![0; MAX_UNPACKED_LEN + 1].into());
         assert!(
             Packed { unpacked_len: Some(9), bytes: bomb.bytes.clone() }.unpack().is_err() && bomb.unpack().is_err()
         );

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 /// What a byte that goes as a reference saves, on a link of 1 Gbit/s.
 const SAVED_PER_BYTE: Duration = Duration::from_nanos(8);
-const MOST_CREDIT: Duration = Duration::from_millis(25);
+const MAX_CREDIT: Duration = Duration::from_millis(25);
 /// A timer measures no less.
-const LEAST_WAIT: Duration = Duration::from_millis(1);
+const MIN_WAIT: Duration = Duration::from_millis(1);
 /// This much is part of a transfer, whose next part is probably being written.
 const BULK: usize = 4096;
 const BULK_WAITS: Duration = Duration::from_millis(2);
@@ -22,19 +22,19 @@ pub struct Patience {
 
 impl Patience {
     pub fn earn(&mut self, repeated: usize) {
-        self.credit = (self.credit + SAVED_PER_BYTE * repeated as u32).min(MOST_CREDIT);
+        self.credit = (self.credit + SAVED_PER_BYTE * repeated as u32).min(MAX_CREDIT);
     }
 
     /// Notes that the wait was in vain.
     pub fn spend(&mut self) {
-        if self.credit >= LEAST_WAIT {
+        if self.credit >= MIN_WAIT {
             self.credit = Duration::ZERO;
         }
     }
 
     /// `is_reply` says that the other end has spoken since we last did.
     pub fn wait(&self, unsent: usize, is_in_body: bool, is_reply: bool) -> Duration {
-        let credit = if self.credit >= LEAST_WAIT { self.credit } else { Duration::ZERO };
+        let credit = if self.credit >= MIN_WAIT { self.credit } else { Duration::ZERO };
         match unsent {
             BULK.. if is_in_body => credit + BULK_IN_A_BODY_WAITS,
             BULK.. => credit + BULK_WAITS,
@@ -53,7 +53,7 @@ mod tests {
         let mut patience = Patience::default();
         assert_eq!((patience.wait(1, true, false), patience.wait(9000, false, true)), (Duration::ZERO, BULK_WAITS));
         (0..1000).for_each(|_| patience.earn(16_000));
-        assert_eq!((patience.wait(1, false, false), patience.wait(1, false, true)), (MOST_CREDIT, Duration::ZERO));
+        assert_eq!((patience.wait(1, false, false), patience.wait(1, false, true)), (MAX_CREDIT, Duration::ZERO));
         patience.spend();
         assert_eq!(patience.wait(1, false, false), Duration::ZERO);
     }

@@ -56,7 +56,7 @@ fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -
         idle += 1;
         assert!(idle < 100_000, "the stream hangs");
         match (random.usize(0..6), &mut rest) {
-            (0, Some(left)) if encoder.has_room(LEAST_WINDOW) => {
+            (0, Some(left)) if encoder.has_room(MIN_WINDOW) => {
                 let recall = |chunk: &Chunk, _| (!sites.believed.insert(chunk.name().id)).then(Held::default);
                 let (bytes, is_end) =
                     (left.split_to(random.usize(1..=weather.longest_write).min(left.len())), left.is_empty());
@@ -97,7 +97,7 @@ fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -
                         Taken::End(_) => assert_eq!(output.len(), input.len()),
                     }
                 }
-                back.extend(decoder.ack(LEAST_WINDOW).map(Frame::Ack));
+                back.extend(decoder.ack(MIN_WINDOW).map(Frame::Ack));
             }
             (4, _) => match back.pop_front().map(|frame| on_the_wire(frame, &mut wire)) {
                 Some(Frame::Ack(ack)) => encoder.acknowledge(ack).unwrap(),

@@ -2,12 +2,12 @@
 
 use super::{Direction, Run, Runs, Sieve, State, is_no_store};
 use crate::message::framing::Framing;
-use crate::message::{Fields, LONGEST_HEAD, Parsed, Request, Response};
+use crate::message::{Fields, MAX_HEAD_LEN, Parsed, Request, Response};
 use crate::tunnel::frames::Keep;
 
 /// With more unanswered requests than this, we lose track.
-const MOST_ASKED: usize = 4096;
-const LONGEST_METHOD: usize = 32;
+const MAX_ASKED: usize = 4096;
+const MAX_METHOD_LEN: usize = 32;
 
 /// What a request means for its response.
 pub struct Asked {
@@ -23,7 +23,7 @@ fn keep_for(fields: &Fields, otherwise: Keep) -> Keep {
 }
 
 pub fn looks_like_a_head(bytes: &[u8]) -> bool {
-    let first_line = bytes[..bytes.len().min(LONGEST_HEAD)]
+    let first_line = bytes[..bytes.len().min(MAX_HEAD_LEN)]
         .trim_ascii_start()
         .split(|byte| *byte == b'\n')
         .next()
@@ -44,12 +44,12 @@ impl Sieve {
         let (earlier, head) = match joined.len() {
             0 => (0, bytes),
             earlier => {
-                joined.extend_from_slice(&bytes[..bytes.len().min(LONGEST_HEAD + 1)]);
+                joined.extend_from_slice(&bytes[..bytes.len().min(MAX_HEAD_LEN + 1)]);
                 (earlier, &joined[..])
             }
         };
         let parsed = match direction {
-            Direction::ToServer if head.get(..LONGEST_METHOD).is_some_and(|start| !start.contains(&b' ')) => {
+            Direction::ToServer if head.get(..MAX_METHOD_LEN).is_some_and(|start| !start.contains(&b' ')) => {
                 Parsed::Foreign
             }
             Direction::ToServer => Request::parse(head).map(|request| self.request(&request)),
@@ -74,7 +74,7 @@ impl Sieve {
     }
 
     fn request(&mut self, request: &Request) -> Head {
-        let framing = Framing::of_request(request).filter(|_| self.asked.len() < MOST_ASKED);
+        let framing = Framing::of_request(request).filter(|_| self.asked.len() < MAX_ASKED);
         let keep = keep_for(&request.fields, if framing.is_some() { Keep::Disk } else { Keep::Memory });
         self.asked.push_back(Asked { is_head: request.method() == b"HEAD", keep });
         (request.fields.raw().len(), keep, framing.map_or(State::Unframed(keep), after))

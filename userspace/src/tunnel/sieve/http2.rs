@@ -15,8 +15,8 @@ const CONTINUATION: u8 = 9;
 const END_STREAM: u8 = 0x1;
 const END_HEADERS: u8 = 0x4;
 const PADDED_OR_PRIORITY: u8 = 0x28;
-const LONGEST_BLOCK: usize = 2 << 20;
-const MOST_UNSTORABLE: usize = 1024;
+const MAX_BLOCK_LEN: usize = 2 << 20;
+const MAX_UNSTORABLE: usize = 1024;
 
 /// The streams with `no-store` in either head.
 #[derive(Default)]
@@ -29,7 +29,7 @@ pub struct Unstorable {
 impl Unstorable {
     fn add(&mut self, stream: u32) {
         self.streams.insert(stream);
-        if self.streams.len() > MOST_UNSTORABLE {
+        if self.streams.len() > MAX_UNSTORABLE {
             self.floor = self.floor.max(self.streams.pop_first().unwrap_or_default());
         }
     }
@@ -78,12 +78,12 @@ impl Frames {
             let stream = u32::from_be_bytes([a, b, c, d]);
             (self.left, self.frame) = (u32::from_be_bytes([0, high, middle, low]) as usize, (kind, flags, stream));
             self.header.clear();
-            if kind <= HEADERS && flags & PADDED_OR_PRIORITY != 0 || self.block.len() > LONGEST_BLOCK {
+            if kind <= HEADERS && flags & PADDED_OR_PRIORITY != 0 || self.block.len() > MAX_BLOCK_LEN {
                 return None;
             }
             if kind == DATA && self.body.replace(stream) != Some(stream) {
                 let (keep, is_first) = (unstorable.keep(stream), self.begun.insert(stream));
-                self.begun.extract_if(..stream.saturating_sub(2 * MOST_UNSTORABLE as u32), |_| true).for_each(drop);
+                self.begun.extract_if(..stream.saturating_sub(2 * MAX_UNSTORABLE as u32), |_| true).for_each(drop);
                 runs.add(if is_first { Run::Begin(keep) } else { Run::Resume(keep) });
             }
         }

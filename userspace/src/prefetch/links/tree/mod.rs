@@ -8,10 +8,10 @@ use std::collections::{HashMap, VecDeque};
 
 use super::{Kind, Link};
 
-const MOST_NODES: usize = 4096;
+const MAX_NODES: usize = 4096;
 /// The most pages that are fetched around one root, and the most bytes, apart from layers.
-const MOST_AROUND: (usize, u64) = (32, 16 << 20);
-const MOST_STRAYS: usize = 16;
+const MAX_AROUND: (usize, u64) = (32, 16 << 20);
+const MAX_STRAYS: usize = 16;
 /// The links that all documents together may have, and the bytes of their targets.
 const MAX_LINKS: usize = 32_768;
 const MAX_LINK_BYTES: usize = 2 << 20;
@@ -89,7 +89,7 @@ impl Tree {
         if node.kind == Kind::Page {
             (self.root, self.strays, self.spent) = (Some(target.into()), VecDeque::new(), 0);
         } else if is_new {
-            self.strays.truncate(MOST_STRAYS - 1);
+            self.strays.truncate(MAX_STRAYS - 1);
             self.strays.push_front(target.into());
         }
     }
@@ -190,7 +190,7 @@ impl Tree {
                         Nearness { hops: hops + usize::from(kind == Kind::Page), place, count: 1, order: near.len() };
                     if let Some(known) = near.get_mut(&target) {
                         (known.count, known.place) = (known.count + 1, known.place.min(place));
-                    } else if near.len() < MOST_NODES && found.hops <= depth {
+                    } else if near.len() < MAX_NODES && found.hops <= depth {
                         near.insert(target.clone(), found);
                         if kind == Kind::Page {
                             linked.push((target, found));
@@ -202,7 +202,7 @@ impl Tree {
                 }
             }
             linked.sort_by_key(|(target, _)| near[target].rank(Kind::Page));
-            for (target, _) in linked.split_off(linked.len().min(MOST_AROUND.0 - pages)) {
+            for (target, _) in linked.split_off(linked.len().min(MAX_AROUND.0 - pages)) {
                 near.remove(&target);
             }
             pages += linked.len();
@@ -243,7 +243,7 @@ impl Tree {
     }
 
     pub fn has_budget(&self) -> bool {
-        self.spent < MOST_AROUND.1
+        self.spent < MAX_AROUND.1
     }
 
     pub fn has_queued(&self) -> bool {

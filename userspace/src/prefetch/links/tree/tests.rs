@@ -88,7 +88,7 @@ fn while_real_traffic_flows_only_what_a_program_waits_for_is_fetched() {
     tree.settle(1);
     tree.want("b.png");
     assert_eq!([tree.next(true), tree.next(true)], [links("b.png").pop(), None]);
-    assert!(tree.finish(&links("b.png")[0], MOST_AROUND.1) && !tree.has_budget());
+    assert!(tree.finish(&links("b.png")[0], MAX_AROUND.1) && !tree.has_budget());
     assert_eq!((tree.give_up(), tree.next(false)), (vec!["a.css".into(), "a.png".into()], None));
 }
 
@@ -119,7 +119,7 @@ fn whatever_happens_the_tree_is_bounded_and_every_promise_is_kept_or_withdrawn()
             let news = tree.settle(2);
             promised.retain(|target| !news.withdrawn.contains(target));
             promised.extend(news.promised);
-            assert!(tree.nodes.values().filter(|node| node.kind == Kind::Page).count() <= MOST_AROUND.0 + 1);
+            assert!(tree.nodes.values().filter(|node| node.kind == Kind::Page).count() <= MAX_AROUND.0 + 1);
         }
         for link in fetching.into_iter().chain(std::iter::from_fn(|| tree.next(false)).collect::<Vec<Link>>()) {
             promised.retain(|target| *target != link.target || !tree.finish(&link, 0));

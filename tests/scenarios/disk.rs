@@ -118,7 +118,7 @@ fn a_disk_without_a_free_byte_gets_space_back_and_pins_go_last() -> Result<()> {
     rig.host.sh(&format!("nearwire preload --pin 1h {}", pinned.url))?;
     let files = rig.download("file", 16, 4 * MIB)?;
     rig.listed()?;
-    // The keeper must find the disk full, and get no chance to evict while it fills.
+    // The write-back thread must find the disk full, and get no chance to evict while it fills.
     daemon.process.signal(nix::sys::signal::Signal::SIGSTOP)?;
     rig.fill()?;
     daemon.process.signal(nix::sys::signal::Signal::SIGCONT)?;

@@ -21,7 +21,7 @@ use crate::config::Config;
 use crate::fleet::{Asked, Inlet, NodeId, Outlet};
 use crate::metrics::{Meter, Pulse};
 use crate::relay::{Ending, Pipes};
-use crate::stream::{self, Memory, Mirror, Stream};
+use crate::stream::{self, Memory, SharedKeepalive, Stream};
 use crate::swarm::Site;
 use crate::tls::{Protocol, TlsError, Verifier};
 use crate::tunnel::{Account, Carried, Ends, Inside, Open, Opened, Receiver, Role, Spoken, Tunnels};
@@ -56,7 +56,7 @@ struct Way {
     client: NodeId,
     server: SocketAddr,
     class: u8,
-    mirror: Arc<Mirror>,
+    keepalive: Arc<SharedKeepalive>,
     tls: Option<Secure>,
 }
 
@@ -73,7 +73,7 @@ impl Way {
     async fn reach(&self) -> io::Result<(Stream, Protocol)> {
         let socket = if self.server.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         let server = Stream::to_server(stream::dial(socket, self.server, self.class, 0).await?);
-        self.mirror.follow(&server);
+        self.keepalive.follow(&server);
         let Some(Secure { verifier, name, offer, protocol }) = &self.tls else {
             return Ok((server, Protocol::Unnamed));
         };
@@ -96,7 +96,7 @@ impl Dial for Way {
 
     fn route(&self) -> Route {
         let tls = self.tls.clone().map(|tls| Secure { offer: Protocol::Http1, protocol: None, ..tls });
-        Route::new(Self { class: 0, mirror: Arc::default(), tls, ..*self }, Asker::Client(self.client))
+        Route::new(Self { class: 0, keepalive: Arc::default(), tls, ..*self }, Asker::Client(self.client))
     }
 }
 
@@ -160,7 +160,7 @@ impl Agent {
         if self.open.is_closed() || self.open.len() >= Self::most_connections() {
             return Err(StatusCode::SERVICE_UNAVAILABLE);
         }
-        Ok(Way { client, server, class, mirror: Arc::default(), tls })
+        Ok(Way { client, server, class, keepalive: Arc::default(), tls })
     }
 
     /// A way for requests of our own on a client's behalf, if the server is served.
@@ -211,8 +211,15 @@ impl Agent {
         let (opened, (ours, local)) = (Opened { protocol: protocol.names().pop() }, Memory::pair(None));
         let (other, spoken, account) = (Receiver::new(site, way.client), opened.spoken(inside), self.account(site));
         let _ = outlet.send(&Some(opened));
-        let ends =
-            Ends { role: Role::Agent, local, other, server: way.server, spoken, mirror: way.mirror.clone(), account };
+        let ends = Ends {
+            role: Role::Agent,
+            local,
+            other,
+            server: way.server,
+            spoken,
+            keepalive: way.keepalive.clone(),
+            account,
+        };
         self.tunnels.carry(ends, outlet, inlet);
         (Stream::Memory(ours), spoken)
     }

@@ -15,7 +15,7 @@ use crate::metrics::Source;
 use crate::store::{Access, Body, Description, unix_millis};
 use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
-    Brief, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MAX_WANTED, PutNote, Release, Want,
+    Advertisement, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MAX_WANTED, PutNote, Release, Want,
 };
 use crate::swarm::search::{Found, Search};
 use crate::swarm::{Extent, Holding, Holdings, Site};
@@ -56,14 +56,16 @@ impl Routes for Peer {
                 };
                 asked.answer_now(release).await;
             }
-            Brief::ROUTE => {
-                let brief = |Brief { keys, view }| {
-                    site.with_directory(|directory, nodes| directory.brief(channel.other, &keys, view, nodes))
+            Advertisement::ROUTE => {
+                let advertisement = |Advertisement { keys, view }| {
+                    site.with_directory(|directory, nodes| {
+                        directory.add_advertisement(channel.other, &keys, view, nodes)
+                    })
                 };
-                asked.answer_now(brief).await;
+                asked.answer_now(advertisement).await;
             }
             Join::ROUTE => {
-                asked.answer_now(|call: Join| site.lines.lock().join(channel.other, &call, Instant::now())).await
+                asked.answer_now(|call: Join| site.trees.lock().join(channel.other, &call, Instant::now())).await
             }
             Describe::ROUTE if withholds => {
                 asked.answer_now(|_: Describe| Described { now: unix_millis(), ..Described::default() }).await;
@@ -117,7 +119,7 @@ impl Peer {
                 ));
             }
         }
-        Described { now: unix_millis(), objects, unshared: self.site.is_unshared(&key), busy }
+        Described { now: unix_millis(), objects, hit_for_pass: self.site.is_hit_for_pass(&key), busy }
     }
 
     async fn list(&self, call: List, channel: Channel) -> Listed {
@@ -127,8 +129,8 @@ impl Peer {
             let mut held: Vec<(Extent, Holding)> = holdings.of(call.version, true).collect();
             let is_permitted = |description: &Arc<Description>| match description.access {
                 Access::Public => true,
-                Access::Restricted(right) => {
-                    right.zip(call.proof).is_some_and(|(right, proof)| channel.accepts(&right.0, &proof))
+                Access::Restricted(prefix_key) => {
+                    prefix_key.zip(call.proof).is_some_and(|(prefix_key, proof)| channel.accepts(&prefix_key.0, &proof))
                 }
             };
             if !holdings.descriptions().filter(|description| description.version == call.version).all(is_permitted) {
@@ -145,8 +147,9 @@ impl Peer {
                 }
                 _ => None,
             });
-            // Peers that follow each other must not keep each other's downloads alive. In a line, no two do.
-            if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan || call.is_led) {
+            // Peers that follow each other must not keep each other's downloads alive. In a distribution tree, no two do.
+            if let Some((_, download)) = growing.filter(|(_, download)| download.source == Source::Wan || call.is_child)
+            {
                 download.wanted_by_peer(position);
                 // The peer may leave a reader here behind.
                 download.body.iter().filter(|_| !download.description.has_ranges).for_each(Body::mark_irreplaceable);

@@ -14,7 +14,7 @@ use super::known::Known;
 use super::rules;
 use super::sides::{CacheStatus, Data, Incoming, Reply, Server};
 use crate::message::Response;
-use crate::store::{Description, OPENING};
+use crate::store::{Description, PREFIX_LEN};
 
 impl<S: Server, R: Reply> Exchange<'_, S, R> {
     pub(super) async fn answer_if_permitted(&mut self) -> Step<S> {
@@ -41,7 +41,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             self.cache.forget(self.resource.key, None).await;
             return Continue(());
         };
-        learn_right(&mut description, &mut answer.incoming).await;
+        learn_prefix_key(&mut description, &mut answer.incoming).await;
         drop(answer.incoming);
 
         let Some(response) = Response::parse(&description.head).complete() else { return Continue(()) };
@@ -63,9 +63,9 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
     }
 }
 
-/// Reads the opening from a body that starts with it, and notes the right that it gives. Returns all that it read.
-pub(super) async fn learn_right(description: &mut Description, incoming: &mut impl Incoming) -> Bytes {
-    let (wanted, mut read) = (description.length.unwrap_or(OPENING).min(OPENING) as usize, BytesMut::new());
+/// Reads the prefix from a body that starts with it, and notes the key that it gives. Returns all that it read.
+pub(super) async fn learn_prefix_key(description: &mut Description, incoming: &mut impl Incoming) -> Bytes {
+    let (wanted, mut read) = (description.length.unwrap_or(PREFIX_LEN).min(PREFIX_LEN) as usize, BytesMut::new());
     // A body that fails here gives a version that nothing else has, and fails again for its next reader.
     while read.len() < wanted
         && let Ok(Data::More(bytes)) = incoming.data().await

@@ -68,7 +68,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         // A 304 that could not be stored is for this program alone.
         let is_shared = rules::is_storable(self.request, &response).is_ok()
             && rules::suits(self.request, &response, renewed.variant);
-        let renewed = Arc::new(Description { meaning: self.resource.meaning, ..renewed });
+        let renewed = Arc::new(Description { fingerprint: self.resource.fingerprint, ..renewed });
         let kept = if is_shared { rules::kept(&renewed) } else { known.description.clone() };
         if is_shared {
             self.renew(kept.clone()).await;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Cache;
-use super::authorized::learn_right;
+use super::authorized::learn_prefix_key;
 use super::delivery::{Content, Delivered, Delivery, Replacement};
 use super::feed::{feed, push};
 use super::known::{Known, is_covered};
@@ -122,7 +122,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             Found::Fresh(known) => {
                 let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
                 if let Some(body) = settled.and_then(|piece| cache.site.store.in_memory(piece)) {
-                    cache.repeats.add((self.request, endpoint), stamp, &known, body, self.status, cache.freshness());
+                    cache.microcache.add((self.request, endpoint), stamp, &known, body, self.status, cache.freshness());
                 }
                 let forwarded = (!known.is_covered).then_some("partial");
                 (known, CacheStatus { forwarded, ..self.status })
@@ -143,7 +143,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             return Box::pin(self.take_replacement(*replacement)).await;
         }
         // A new connection is not worth its round trip for an answer that will not be kept.
-        let answer = self.ask(self.request, !self.cache.site.is_unshared(&self.resource.key)).await?;
+        let answer = self.ask(self.request, !self.cache.site.is_hit_for_pass(&self.resource.key)).await?;
         self.take(answer).await
     }
 
@@ -196,7 +196,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
                 }
             };
         let opening = match self.resource.is_restricted {
-            true => learn_right(Arc::make_mut(&mut content.description), &mut incoming).await,
+            true => learn_prefix_key(Arc::make_mut(&mut content.description), &mut incoming).await,
             false => Bytes::new(),
         };
         if self.site_has(&content).await {
@@ -215,7 +215,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         self.survey = survey;
         let mut description = rules::kept(&Arc::new(description));
         let opening = match self.resource.is_restricted {
-            true => learn_right(Arc::make_mut(&mut description), &mut incoming).await,
+            true => learn_prefix_key(Arc::make_mut(&mut description), &mut incoming).await,
             false => Bytes::new(),
         };
         let wanted = 0..description.length.unwrap_or(u64::MAX);

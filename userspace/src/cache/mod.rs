@@ -15,9 +15,9 @@ pub mod http1;
 pub mod http2;
 mod known;
 mod lookup;
+mod microcache;
 mod names;
 mod observations;
-mod repeats;
 mod resource;
 mod rules;
 mod server_rates;
@@ -37,11 +37,11 @@ use crate::message::Request;
 use crate::store::{CacheKey, Version};
 use crate::swarm::Site;
 pub use handover::ForwardedWrite;
+use microcache::Microcache;
 use names::Names;
 pub use names::dns_name;
 use observations::Observations;
 pub use observations::Observed;
-use repeats::Repeats;
 pub use resource::Endpoint;
 use resource::Resource;
 use rules::Freshness;
@@ -55,7 +55,7 @@ pub struct Cache {
     name: &'static str,
     pub site: Arc<Site>,
     names: Arc<Names>,
-    repeats: Repeats,
+    microcache: Microcache,
     settings: RwLock<config::Cache>,
     observations: Observations,
     server_rates: Arc<ServerRates>,
@@ -72,7 +72,7 @@ impl Cache {
             name,
             site,
             names: Names::new(),
-            repeats: Repeats::default(),
+            microcache: Microcache::default(),
             settings: RwLock::default(),
             observations: Observations::default(),
             server_rates: Arc::default(),
@@ -130,15 +130,15 @@ impl Cache {
         }
     }
 
-    /// What the server's name means here, if our resolver gives the server's address for it.
-    async fn meaning(&self, host: &[u8], server: &Endpoint) -> Option<u64> {
-        self.names.meaning(server.certified.as_deref().map_or(host, str::as_bytes), server.address.ip()).await
+    /// The fingerprint of the addresses of the server's name, if our resolver gives the server's address for it.
+    async fn fingerprint(&self, host: &[u8], server: &Endpoint) -> Option<u64> {
+        self.names.fingerprint(server.certified.as_deref().map_or(host, str::as_bytes), server.address.ip()).await
     }
 
     async fn resource(&self, request: &Request, server: &Endpoint) -> Resource {
         let host = request.fields.one("host").unwrap_or_default();
-        let meaning = self.meaning(host, server).await;
-        Resource::new(host, request.target(), server, meaning, rules::has_credentials(request))
+        let fingerprint = self.fingerprint(host, server).await;
+        Resource::new(host, request.target(), server, fingerprint, rules::has_credentials(request))
     }
 
     /// Removes one version under `key` from the store, or with `None` all of them.

@@ -29,7 +29,7 @@ struct Address {
     ip: IpAddr,
     found: Instant,
     /// What the name meant in that lookup. After a move, the old address must not have the new server's meaning.
-    meaning: u64,
+    fingerprint: u64,
 }
 
 #[derive(Default)]
@@ -38,18 +38,18 @@ struct Known {
     /// The last lookup: when it began, and a token that is cancelled at its end.
     lookup: Option<(Instant, CancellationToken)>,
     /// It was slow or failed, so the next one is not waited for.
-    doubtful: bool,
+    is_unreliable: bool,
 }
 
 impl Known {
     fn meaning_at(&self, ip: IpAddr) -> Option<u64> {
         let address = self.addresses.iter().find(|address| address.ip == ip)?;
-        (address.found.elapsed() < ADDRESS_LASTS).then_some(address.meaning)
+        (address.found.elapsed() < ADDRESS_LASTS).then_some(address.fingerprint)
     }
 }
 
 pub enum Resolution {
-    /// With the name's meaning.
+    /// With the fingerprint of the name's addresses.
     Found(u64),
     /// With when the lookup began, and a token that is cancelled at its end.
     Pending(Instant, CancellationToken),
@@ -67,10 +67,10 @@ impl Names {
     }
 
     /// What the name in `host` means here, if our own resolver gives `address` for it.
-    pub async fn meaning(self: &Arc<Self>, host: &[u8], address: IpAddr) -> Option<u64> {
+    pub async fn fingerprint(self: &Arc<Self>, host: &[u8], address: IpAddr) -> Option<u64> {
         let name = dns_name(host)?;
         let (began, done) = match self.resolve(&name, address) {
-            Resolution::Found(meaning) => return Some(meaning),
+            Resolution::Found(fingerprint) => return Some(fingerprint),
             Resolution::Pending(began, done) => (began, done),
             Resolution::Unknown => return None,
         };
@@ -82,8 +82,8 @@ impl Names {
     pub fn resolve(self: &Arc<Self>, name: &str, address: IpAddr) -> Resolution {
         let mut names = self.known.lock();
         let known = names.get_or_insert_mut_ref(name, Known::default);
-        if let Some(meaning) = known.meaning_at(address) {
-            return Resolution::Found(meaning);
+        if let Some(fingerprint) = known.meaning_at(address) {
+            return Resolution::Found(fingerprint);
         }
         let is_due =
             known.lookup.as_ref().is_none_or(|(began, done)| done.is_cancelled() && began.elapsed() > LOOK_AGAIN_AFTER);
@@ -92,7 +92,7 @@ impl Names {
             tokio::spawn(self.clone().look_up(name.to_owned(), (done.drop_guard(), permit)));
         }
         match known.lookup.clone() {
-            Some((began, done)) if !known.doubtful => Resolution::Pending(began, done),
+            Some((began, done)) if !known.is_unreliable => Resolution::Pending(began, done),
             _ => Resolution::Unknown,
         }
     }
@@ -106,11 +106,11 @@ impl Names {
             .ok()
             .and_then(Result::ok)
             .unwrap_or_default();
-        let meaning = meaning(&name, &found, &String::from_utf8_lossy(&hosts));
+        let fingerprint = fingerprint(&name, &found, &String::from_utf8_lossy(&hosts));
         if let Some(known) = self.known.lock().peek_mut(&name) {
-            known.doubtful = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
+            known.is_unreliable = found.is_empty() || began.elapsed() > WAIT_FOR_LOOKUP;
             known.addresses.retain(|address| !found.contains(&address.ip));
-            known.addresses.splice(..0, found.into_iter().map(|ip| Address { ip, found: Instant::now(), meaning }));
+            known.addresses.splice(..0, found.into_iter().map(|ip| Address { ip, found: Instant::now(), fingerprint }));
             known.addresses.truncate(MAX_ADDRESSES);
         }
     }
@@ -118,7 +118,7 @@ impl Names {
 
 /// A name from `/etc/hosts`, a search domain or a private DNS view may be another server on the next
 /// host. Its addresses then tell the two apart. Those of any other name change all the time.
-fn meaning(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
+fn fingerprint(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
     let mut listed = hosts_file.lines().flat_map(|line| line.split('#').take(1)).flat_map(str::split_whitespace);
     let is_private = |address: &IpAddr| match address {
         IpAddr::V4(address) => address.is_private() || matches!(address.octets(), [100, 64..128, ..]),
@@ -127,10 +127,10 @@ fn meaning(name: &str, addresses: &[IpAddr], hosts_file: &str) -> u64 {
     if name.contains('.') && !addresses.iter().any(is_private) && !listed.any(|word| word.eq_ignore_ascii_case(name)) {
         return 0;
     }
-    fingerprint(addresses)
+    hash_addresses(addresses)
 }
 
-pub fn fingerprint(addresses: &[IpAddr]) -> u64 {
+pub fn hash_addresses(addresses: &[IpAddr]) -> u64 {
     let sorted: BTreeSet<String> = addresses.iter().map(|address| format!("{address} ")).collect();
     let digest = blake3::hash(String::from_iter(sorted).as_bytes());
     digest.as_bytes().first_chunk().copied().map_or(1, u64::from_le_bytes)
@@ -152,7 +152,7 @@ mod tests {
     #[test]
     fn only_a_name_that_may_be_local_is_known_by_its_addresses() {
         let of =
-            |name, address: &str| meaning(name, &[address.parse().unwrap()], "192.0.2.1 Listed.test # public.test");
+            |name, address: &str| fingerprint(name, &[address.parse().unwrap()], "192.0.2.1 Listed.test # public.test");
         assert_eq!(of("public.test", "192.0.2.1"), 0);
         for (name, address) in
             [("listed.test", "192.0.2.1"), ("short", "192.0.2.1"), ("a.test", "10.0.0.1"), ("a.test", "100.64.0.1")]

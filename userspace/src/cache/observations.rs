@@ -123,13 +123,14 @@ impl Cache {
     /// Ends the freshness of what a successful write may have changed (RFC 9111, section 4.4).
     async fn invalidate(&self, host: &[u8], request: &Request, response: &Response, server: &Endpoint) {
         self.watcher().inspect(|watcher| watcher.wrote(host));
-        let meaning = self.meaning(host, server).await;
+        let fingerprint = self.fingerprint(host, server).await;
         let origin = [server.scheme().as_bytes(), b"://", host].concat();
         let named = response.fields.all("location").chain(response.fields.all("content-location"));
         let targets = named.map(|url| url.strip_prefix(&origin[..]).unwrap_or(url)).chain([request.target()]);
         // An address has its name's key only while our resolver gives it, so what it had before counts too.
-        let resources = targets
-            .flat_map(|target| [meaning, None].map(|meaning| Resource::new(host, target, server, meaning, false)));
+        let resources = targets.flat_map(|target| {
+            [fingerprint, None].map(|fingerprint| Resource::new(host, target, server, fingerprint, false))
+        });
         let mut keys: Vec<CacheKey> = Vec::new();
         for resource in resources.collect::<Vec<Resource>>() {
             keys.push(resource.key);

@@ -3,11 +3,11 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::names::fingerprint;
+use super::names::hash_addresses;
 use super::rules;
 use crate::store::{Algorithm, CacheKey, Description, Digest, UNRESOLVED};
 
-/// The meaning of a name that is the same everywhere. Under TLS it is 1, because 0 there says that none was recorded.
+/// The fingerprint of a name that is the same everywhere. Under TLS it is 1, because 0 there says that none was recorded.
 const PUBLIC: u64 = 0;
 const PUBLIC_CERTIFIED: u64 = 1;
 
@@ -30,7 +30,7 @@ pub struct Resource {
     /// Without its query or what follows a semicolon, which may hold a credential.
     pub url: String,
     /// As in a stored description.
-    pub meaning: u64,
+    pub fingerprint: u64,
     /// The request has credentials, so its content is for those whom the server says yes to.
     pub is_restricted: bool,
     pub digest: Option<Digest>,
@@ -41,12 +41,12 @@ pub struct Resource {
 }
 
 impl Resource {
-    /// With a `meaning`, the name in `host` is known to be that of the address, and only the server's port counts.
+    /// With a `fingerprint`, the name in `host` is known to be that of the address, and only the server's port counts.
     /// A name that was proved by TLS has one key at every address, since a CDN gives each lookup other ones.
-    pub fn new(host: &[u8], target: &[u8], server: &Endpoint, meaning: Option<u64>, is_restricted: bool) -> Self {
+    pub fn new(host: &[u8], target: &[u8], server: &Endpoint, fingerprint: Option<u64>, is_restricted: bool) -> Self {
         let (host, scheme, port) =
             (String::from_utf8_lossy(host).to_ascii_lowercase(), server.scheme(), server.address.port());
-        let at = match (&server.certified, meaning) {
+        let at = match (&server.certified, fingerprint) {
             (Some(name), _) => format!("{name}:{port}"),
             (None, Some(_)) => format!(":{port}"),
             (None, None) => server.address.to_string(),
@@ -65,15 +65,23 @@ impl Resource {
             CacheKey(hash.finalize().into()),
             format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default()),
         );
-        let is_by_address = server.certified.is_none() && meaning.is_none();
-        let is_certified_and_resolved = server.certified.is_some() && meaning.is_some();
-        let meaning = match (&server.certified, meaning) {
-            (None, meaning) => meaning.unwrap_or(PUBLIC),
+        let is_by_address = server.certified.is_none() && fingerprint.is_none();
+        let is_certified_and_resolved = server.certified.is_some() && fingerprint.is_some();
+        let fingerprint = match (&server.certified, fingerprint) {
+            (None, fingerprint) => fingerprint.unwrap_or(PUBLIC),
             (Some(_), Some(PUBLIC)) => PUBLIC_CERTIFIED,
-            (Some(_), Some(meaning)) => meaning,
-            (Some(_), None) => UNRESOLVED | fingerprint(&[server.address.ip()]),
+            (Some(_), Some(fingerprint)) => fingerprint,
+            (Some(_), None) => UNRESOLVED | hash_addresses(&[server.address.ip()]),
         };
-        Self { key, url, meaning, is_restricted, digest: named_digest(&path), is_by_address, is_certified_and_resolved }
+        Self {
+            key,
+            url,
+            fingerprint,
+            is_restricted,
+            digest: named_digest(&path),
+            is_by_address,
+            is_certified_and_resolved,
+        }
     }
 
     /// The scheme and host of its URL.
@@ -81,14 +89,14 @@ impl Resource {
         &self.url[..self.url.match_indices('/').nth(2).map_or(self.url.len(), |(at, _)| at)]
     }
 
-    /// Whether a stored response came from this server. One with no recorded meaning counts as from the name's own.
+    /// Whether a stored response came from this server. One with no recorded fingerprint counts as from the name's own.
     pub fn is_server_of(&self, description: &Description) -> bool {
-        description.meaning == self.meaning || self.is_certified_and_resolved && description.meaning == 0
+        description.fingerprint == self.fingerprint || self.is_certified_and_resolved && description.fingerprint == 0
     }
 
     /// Whether the name may mean another server on another host, or to another program.
     pub fn may_have_other_servers(&self) -> bool {
-        ![PUBLIC, PUBLIC_CERTIFIED].contains(&self.meaning)
+        ![PUBLIC, PUBLIC_CERTIFIED].contains(&self.fingerprint)
     }
 }
 
@@ -122,8 +130,8 @@ pub mod tests {
 
     #[test]
     fn a_key_has_the_address_unless_the_name_is_vouched_for() {
-        let key = |host: &str, server, certified, meaning| {
-            Resource::new(host.as_bytes(), b"/a?b", &endpoint(server, certified), meaning, false).key
+        let key = |host: &str, server, certified, fingerprint| {
+            Resource::new(host.as_bytes(), b"/a?b", &endpoint(server, certified), fingerprint, false).key
         };
         let honest = key("files.test", "192.0.2.1:80", None, Some(0));
         assert_eq!(honest, key("Files.Test", "192.0.2.2:80", None, Some(0)));
@@ -139,8 +147,11 @@ pub mod tests {
 
     #[test]
     fn under_tls_a_copy_is_of_this_server_only_if_the_name_meant_the_same() {
-        let at = |address, meaning| Resource::new(b"a.test", b"/", &endpoint(address, Some("a.test")), meaning, false);
-        let stored = |meaning| Description { meaning, ..Description::clone(&crate::store::tests::description(0)) };
+        let at = |address, fingerprint| {
+            Resource::new(b"a.test", b"/", &endpoint(address, Some("a.test")), fingerprint, false)
+        };
+        let stored =
+            |fingerprint| Description { fingerprint, ..Description::clone(&crate::store::tests::description(0)) };
         let servers = [
             at("192.0.2.1:443", Some(0)),
             at("192.0.2.1:443", Some(77)),
@@ -149,7 +160,7 @@ pub mod tests {
         ];
         for (n, asked) in servers.iter().enumerate() {
             for (m, sender) in servers.iter().enumerate() {
-                assert_eq!(asked.is_server_of(&stored(sender.meaning)), n == m);
+                assert_eq!(asked.is_server_of(&stored(sender.fingerprint)), n == m);
             }
         }
         assert_eq!(servers.map(|asked| asked.is_server_of(&stored(0))), [true, true, false, false]);

@@ -7,11 +7,11 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::errand::{errand, parse_time};
+use super::job::{parse_time, run_job};
 use super::report::{count, size};
 use super::{print, say};
 use crate::daemon::control::{Answer, Call};
-use crate::daemon::errands::{Cache, Held};
+use crate::daemon::jobs::{Cache, Held};
 use crate::swarm::catalog::{Action, matches};
 
 #[derive(Args)]
@@ -91,7 +91,7 @@ pub fn cache(file: Option<&Path>, Options { what, site, json }: Options) -> Resu
         if urls.is_empty() { vec!["*".into()] } else { urls.iter().map(|url| pattern(url)).collect() };
     let (mut objects, mut bytes, mut problems) = (0, 0, 0);
     let mut unmatched: Vec<(&String, &String)> = urls.iter().zip(&patterns).collect();
-    errand(file, &Call::Cache(Cache { action, site }), &patterns, |answer| {
+    run_job(file, &Call::Cache(Cache { action, site }), &patterns, |answer| {
         let Answer::Held(held) = answer else { return Ok(()) };
         unmatched.retain(|(_, pattern)| !matches(pattern, &held.listing.url));
         match held.listing.problem {

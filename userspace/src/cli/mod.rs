@@ -2,7 +2,7 @@
 
 mod cache;
 mod doctor;
-mod errand;
+mod job;
 mod log;
 mod manual;
 mod preload;
@@ -165,7 +165,7 @@ pub fn main() -> ExitCode {
         }
         Command::Daemon { config, replace, .. } => {
             let replace = if replace { Replace::Any } else { Replace::Stopping };
-            with_status(daemon(config.path.as_deref(), Life::Standing, replace))
+            with_status(daemon(config.path.as_deref(), Life::Service, replace))
         }
         Command::Coordinator { config } => with_status(coordinator(config.path.as_deref())),
         Command::Top { config } => (top::top(config.path.as_deref()), 1),
@@ -208,7 +208,7 @@ fn with_status(done: Result<ExitCode>) -> (Result<ExitCode>, u8) {
 }
 
 fn daemon(file: Option<&Path>, life: Life, replace: Replace) -> Result<ExitCode> {
-    if life == Life::Standing {
+    if life == Life::Service {
         log::start()?;
     }
     daemon::run(file, life, replace).map(|()| ExitCode::SUCCESS)

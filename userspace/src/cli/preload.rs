@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::errand::{errand, parse_time};
+use super::job::{parse_time, run_job};
 use super::report::{count, size};
 use super::say;
 use crate::config::{Config, parse_size, read_text, read_text_from};
@@ -62,7 +62,7 @@ pub fn preload(
         .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} URLs, {msg}")?);
     let (mut failed, mut fetched) = (0, 0);
     let call = Call::Preload(Preload { pin: pin.map(|pin| pin.as_secs()), crawl: depth, budget });
-    let done = errand(file, &call, &urls, |answer| {
+    let done = run_job(file, &call, &urls, |answer| {
         match answer {
             Answer::Progress(Progress::Count { known, done, bytes }) => {
                 fetched = bytes;

@@ -11,7 +11,7 @@ use crate::intercept::Dialer;
 use crate::metrics::Meter;
 use crate::stream::Stream;
 use crate::tls::{Protocol, Tls, Verdict};
-use crate::tunnel::{Agents, Errand, Inside, Missed, Opened};
+use crate::tunnel::{Agents, Inside, Missed, Opened, TunnelRequest};
 
 #[derive(Clone)]
 pub struct Way {
@@ -51,19 +51,19 @@ impl Way {
     }
 
     async fn open_tunnel(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
-        let ((agents, patience), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
+        let ((agents, open_timeout), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
         let suiting = agents.suiting(dialer.address(), inside);
         let source = suiting.first().and_then(|_| dialer.way_out().ok()).ok_or(Missed::NoAgent)?;
-        let errand = Errand {
+        let request = TunnelRequest {
             server: dialer.address(),
             inside: inside.clone(),
             source,
             class: dialer.class(),
-            mirror: dialer.mirror().clone(),
+            keepalive: dialer.keepalive().clone(),
             meter: self.meter.clone(),
         };
         // The box keeps a connection small that has no use for it.
-        Box::pin(agents.open(&suiting, errand, *patience)).await
+        Box::pin(agents.open(&suiting, request, *open_timeout)).await
     }
 
     /// Notes that the direct way has worked after `missed`.
@@ -73,7 +73,7 @@ impl Way {
                 "an agent could not reach or verify {}, so connections go direct for now",
                 self.dialer.address()
             );
-            agents.shun(self.dialer.address(), inside);
+            agents.mark_unreachable(self.dialer.address(), inside);
         }
     }
 

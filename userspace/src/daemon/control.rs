@@ -17,10 +17,10 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::errands::{Cache, Held};
+use super::admission::{Admission, Permit};
 use super::handover::{Observations, Successor};
+use super::jobs::{Cache, Held};
 use super::runs::{Caller, Network};
-use super::seats::{Seat, Seats};
 use super::status::Status;
 use super::top::Snapshot;
 use super::{Daemon, Life, Order};
@@ -167,8 +167,8 @@ fn socket_in(folder: &File) -> PathBuf {
 }
 
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    let (mut answering, seats, long_seats) =
-        (JoinSet::new(), Seats::new(MAX_CALLS), Arc::new(Seats::new(MAX_LONG_CALLS)));
+    let (mut answering, admission, long_admission) =
+        (JoinSet::new(), Admission::new(MAX_CALLS), Arc::new(Admission::new(MAX_LONG_CALLS)));
     while let Some(accepted) = daemon.handing_over.run_until_cancelled(listener.accept()).await {
         let accepted = accepted.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
         let Ok((credentials, stream)) = accepted else {
@@ -183,8 +183,8 @@ pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
             network: network_of(&stream, &listener),
         };
         // A caller that is hung up on calls again, so no user can keep another waiting.
-        if let Some(seat) = seats.take(caller.uid) {
-            answering.spawn(answer(stream, caller, daemon.clone(), seat, long_seats.clone()));
+        if let Some(permit) = admission.take(caller.uid) {
+            answering.spawn(answer(stream, caller, daemon.clone(), permit, long_admission.clone()));
         }
     }
     // New callers wait in the listener's queue for as long as the handover takes.
@@ -208,18 +208,18 @@ async fn answer(
     stream: UnixStream,
     caller: Caller,
     daemon: Arc<Daemon>,
-    seat: Seat,
-    long_seats: Arc<Seats>,
+    permit: Permit,
+    long_admission: Arc<Admission>,
 ) -> io::Result<()> {
     let (mut line, (reader, mut writer)) = (String::new(), stream.into_split());
     let mut reader = BufReader::new(reader);
     timeout(CALL_TIMEOUT, (&mut reader).take(MAX_CALL_LEN).read_line(&mut line)).await??;
     let call = serde_json::from_str(&line);
     let is_long = matches!(call, Ok(Call::Top | Call::Preload(_) | Call::Cache(_)));
-    let seat = Some(seat).filter(|_| !is_long).or_else(|| long_seats.take(caller.uid));
+    let permit = Some(permit).filter(|_| !is_long).or_else(|| long_admission.take(caller.uid));
     let is_enrolling = matches!(call, Ok(Call::Enrol | Call::EnrolWithProfile(_)));
     let answered = match call {
-        _ if seat.is_none() => {
+        _ if permit.is_none() => {
             Err(io::Error::other("too many `top`, `preload` and `cache` commands are running; wait for some to end"))
         }
         Ok(Call::Status) => Ok(Answer::Status(daemon.status(caller.uid).into())),

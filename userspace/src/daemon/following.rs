@@ -16,14 +16,14 @@ impl Daemon {
     /// A daemon that `run` starts would only take the port from one that is to stay.
     pub(super) fn follow_dashboard(self: &Arc<Self>) {
         let settings = self.config.lock().dashboard.clone();
-        let listen = settings.listen.filter(|_| self.life == Life::Standing && !self.handing_over.is_cancelled());
+        let listen = settings.listen.filter(|_| self.life == Life::Service && !self.handing_over.is_cancelled());
         self.dashboard.follow(listen, &settings.hosts, Arc::downgrade(self) as Weak<Self>);
     }
 
     /// Tells systemd, and returns what it was told.
     pub(super) fn announce_ready(&self) -> String {
         let status = format!("ready, with scope {}", self.config.lock().intercept.scope);
-        if self.life == Life::Standing {
+        if self.life == Life::Service {
             service::ready(&status);
         }
         status
@@ -54,8 +54,7 @@ impl Daemon {
 
     pub(super) fn follow_scope(&self) -> Result<()> {
         // A daemon that `run` starts is for its command alone.
-        let wanted =
-            if self.life == Life::Standing { self.config.lock().intercept.scope.cgroups() } else { Vec::new() };
+        let wanted = if self.life == Life::Service { self.config.lock().intercept.scope.cgroups() } else { Vec::new() };
         self.scope.lock().follow(&wanted, &self.cgroups, &self.interceptor).context("cannot intercept")
     }
 

@@ -24,7 +24,7 @@ use super::control::{self, Answer, Call, Claim};
 use super::{Daemon, TICK, service};
 use crate::cache::{Cache, ForwardedWrite, Observed};
 use crate::fleet::Presence;
-use crate::store::{CacheKey, Keeper};
+use crate::store::{CacheKey, WriteBack};
 
 /// Enough for the downloads that have just ended. Those that go on are not stored.
 const FINISH_STORING_TIMEOUT: Duration = Duration::from_millis(250);
@@ -42,7 +42,7 @@ pub struct Observations {
 
 /// What only one daemon can have. Dropping it closes the store and the control socket, and then frees the folder.
 pub struct Exclusive {
-    pub keeper: Keeper,
+    pub write_back: WriteBack,
     pub control: AbortOnDropHandle<()>,
     pub claim: Claim,
 }
@@ -152,14 +152,14 @@ impl Daemon {
         exclusive: Exclusive,
         presence: Option<&mut Presence>,
     ) -> Outcome {
-        let Exclusive { keeper, control, claim } = exclusive;
+        let Exclusive { write_back, control, claim } = exclusive;
         self.handing_over.cancel();
         // This waits for a command that is being enrolled, whose empty cgroup the new daemon would remove.
         block_in_place(|| self.runs.close());
         self.follow_dashboard();
         let _ = timeout(FINISH_STORING_TIMEOUT, self.site.finish_storing()).await;
         let observations = self.hand_caches_over();
-        if let Err(error) = block_in_place(|| self.site.store.hand_over(keeper)) {
+        if let Err(error) = block_in_place(|| self.site.store.hand_over(write_back)) {
             tracing::warn!("cannot hand the store over: {error}");
         }
         if let Some(presence) = presence {

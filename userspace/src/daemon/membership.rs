@@ -14,7 +14,7 @@ use crate::fleet::{Asked, Call, Fleet, Joining, Load, Presence, Routes};
 use crate::peer::Peer;
 use crate::prefetch::Pusher;
 use crate::relay::Pipes;
-use crate::swarm::{Site, brief_owners};
+use crate::swarm::{Site, advertise_holdings};
 use crate::tunnel::{Agents, Open, Tunnels};
 
 /// Churn fades by this many seconds.
@@ -71,7 +71,8 @@ impl Membership {
 
     pub fn attend(&self, joining: Joining, config: &Config) -> Attendance {
         let (fleet, site) = (self.fleet.clone(), self.site.clone());
-        let tasks = [tokio::spawn(brief_owners(site.clone(), fleet.clone())), tokio::spawn(self.agents.clone().tend())];
+        let tasks =
+            [tokio::spawn(advertise_holdings(site.clone(), fleet.clone())), tokio::spawn(self.agents.clone().tend())];
         self.measure_load(0.0);
         let presence = joining.serve(Roles(Peer { fleet, site }, self.agent.clone(), self.pusher.clone()), config);
         Attendance { presence, _tasks: tasks.map(AbortOnDropHandle::new) }

@@ -1,17 +1,17 @@
 //! The daemon: wires the parts together, follows signals, and stops without breaking a flow.
 
+mod admission;
 mod confinement;
 pub mod control;
 mod coordinate;
-pub mod errands;
 mod following;
 mod handover;
+pub mod jobs;
 mod measures;
 mod membership;
 mod overview;
 mod runs;
 mod scope;
-mod seats;
 mod service;
 pub mod status;
 mod takeover;
@@ -43,7 +43,7 @@ use crate::metrics::{History, Meters, Metrics};
 use crate::prefetch::Prefetch;
 use crate::prefetch::layers::Layers;
 use crate::relay::Pipes;
-use crate::store::{Keeper, Store};
+use crate::store::{Store, WriteBack};
 use crate::swarm::Site;
 use crate::tls::Tls;
 pub use coordinate::coordinate;
@@ -69,7 +69,7 @@ const FINISH_STORING_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Life {
     /// Until it is told to stop.
-    Standing,
+    Service,
     /// As long as commands run under it.
     Embedded,
 }
@@ -141,7 +141,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
         () = stop() => return Ok(()),
     };
     let joining = Fleet::open(&config)?;
-    let (store, keeper) = tokio::select! {
+    let (store, write_back) = tokio::select! {
         opened = open_store(&config, life) => opened?,
         // A check of the index that is cut short leaves it as it was.
         () = stop() => return Ok(()),
@@ -235,7 +235,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
     }
 
     if successor.is_none() {
-        if life == Life::Standing {
+        if life == Life::Service {
             service::stopping(daemon.config.lock().intercept.drain.0);
         }
         daemon.wind_down();
@@ -246,7 +246,7 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
         }
     }
     drop(ordered);
-    let exclusive = Exclusive { keeper, control, claim };
+    let exclusive = Exclusive { write_back, control, claim };
     let Some(successor) = successor else {
         daemon.reset_connections();
         drop(attendance);
@@ -295,10 +295,10 @@ async fn next_successor(orders: &mut mpsc::Receiver<Order>) -> Option<Successor>
 }
 
 /// This can take minutes, when a large index has to be checked whole.
-async fn open_store(config: &Config, life: Life) -> Result<(Arc<Store>, Keeper)> {
+async fn open_store(config: &Config, life: Life) -> Result<(Arc<Store>, WriteBack)> {
     let folder = config.state_dir.join("store");
     let limits = config.store.clone();
-    let _extending = (life == Life::Standing).then(|| service::extend_start("opening and checking the store's index"));
+    let _extending = (life == Life::Service).then(|| service::extend_start("opening and checking the store's index"));
     Ok(tokio::task::spawn_blocking(move || Store::open(&folder, limits)).await??)
 }
 
@@ -383,12 +383,12 @@ impl Daemon {
     }
 
     /// Puts the store on the disk, and frees the runtime folder.
-    async fn close(&self, Exclusive { keeper, control, claim }: Exclusive) {
+    async fn close(&self, Exclusive { write_back, control, claim }: Exclusive) {
         let _ = timeout(FINISH_STORING_TIMEOUT, self.site.finish_storing()).await;
         self.runs.sweep(&self.cgroups, &self.interceptor);
         tokio::task::block_in_place(|| {
             self.activity.log_to(None);
-            drop(keeper);
+            drop(write_back);
         });
         drop((control, claim));
     }

@@ -138,7 +138,7 @@ impl Enrolment {
             .filter(|(agent, at)| !fleet.is_linked(agent.node) && at.elapsed() > FIRST_ADDRESS_TIMEOUT);
         let overdue = overdue.inspect(|(agent, _)| agent.addresses.iter().for_each(|address| fleet.suggest(*address)));
         let silent: Vec<NodeId> = overdue.map(|(agent, _)| agent.node).take(MAX_NAMED).collect();
-        let (profile, load) = (fleet.profile(), fleet.standing.lock().load);
+        let (profile, load) = (fleet.profile(), fleet.status.lock().load);
         let profile = (told.profile.replace(profile.clone()).as_ref() != Some(&profile)).then_some(profile);
         let report = Report { profile, load, peers: fleet.members().len() as u32, silent, figures: fleet.figures() };
         let Some(orders) = link.call(&report, ANSWER_TIMEOUT).await? else {
@@ -215,7 +215,7 @@ impl Fleet {
         }
         addresses.truncate(MAX_ADDRESSES);
         macs.truncate(MAX_ADDRESSES);
-        let (version, serves) = (env!("CARGO_PKG_VERSION").into(), self.standing.lock().serves.clone());
+        let (version, serves) = (env!("CARGO_PKG_VERSION").into(), self.status.lock().serves.clone());
         Profile { host: host_name(), site: self.site.clone(), version, addresses, port: self.port, macs, serves }
     }
 }

@@ -15,12 +15,12 @@ use super::ranking::{Gauge, Load, Measures};
 use crate::config::{HostPort, Served};
 
 /// The size of a transfer that is made only to be timed.
-pub(super) const BALLAST: u32 = 512 * 1024;
-const BALLAST_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const PADDING: u32 = 512 * 1024;
+const PADDED_PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a daemon says of itself.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Standing {
+pub struct MemberStatus {
     pub serves: Vec<Served>,
     pub load: Load,
 }
@@ -28,11 +28,11 @@ pub struct Standing {
 /// Asks a member how it is, and for so many bytes beside.
 #[derive(Serialize, Deserialize)]
 pub struct Probe {
-    pub ballast: u32,
+    pub padding: u32,
 }
 
 routes! {
-    Probe: "/v1/probe" => (Standing, Bytes);
+    Probe: "/v1/probe" => (MemberStatus, Bytes);
 }
 
 pub struct Member {
@@ -42,11 +42,11 @@ pub struct Member {
     pub address: SocketAddr,
     pub(super) control: Link,
     pub(super) identity: Arc<Identity>,
-    pub(super) standing: Mutex<Standing>,
+    pub(super) status: Mutex<MemberStatus>,
     pub(super) gauge: Mutex<Gauge>,
     /// When a transfer was last timed.
     pub(super) timed: Mutex<Option<Instant>>,
-    pub(super) is_doubted: AtomicBool,
+    pub(super) is_suspected: AtomicBool,
     pub(super) bulk: tokio::sync::Mutex<Option<Arc<Link>>>,
 }
 
@@ -86,7 +86,7 @@ impl Member {
     }
 
     pub fn serves(&self) -> Vec<Served> {
-        self.standing.lock().serves.clone()
+        self.status.lock().serves.clone()
     }
 
     pub fn round_trip(&self) -> Duration {
@@ -108,14 +108,14 @@ impl Member {
         // A link of its own keeps the other measures clean.
         let Ok(link) = self.dial().await else { return };
         let began = Instant::now();
-        if let Ok((_, ballast)) = link.call(&Probe { ballast: BALLAST }, BALLAST_TIMEOUT).await {
-            self.add_transfer(ballast.len() as u64, began.elapsed());
+        if let Ok((_, padding)) = link.call(&Probe { padding: PADDING }, PADDED_PROBE_TIMEOUT).await {
+            self.add_transfer(padding.len() as u64, began.elapsed());
         }
     }
 
     pub(super) fn measures(&self, prefer: &[HostPort]) -> Measures {
         let (health, gauge, address) =
-            (self.standing.lock().load.health(), self.gauge.lock(), self.address.ip().to_string());
+            (self.status.lock().load.health(), self.gauge.lock(), self.address.ip().to_string());
         Measures {
             round_trip_ms: gauge.round_trip().as_secs_f64() * 1e3,
             bandwidth: gauge.bandwidth(),

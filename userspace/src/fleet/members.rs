@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::identity::NodeId;
 use super::link::{CallError, Link, routes};
-use super::member::{BALLAST, Member, Probe, Standing};
+use super::member::{Member, MemberStatus, PADDING, Probe};
 use super::ranking::{Ranked, rank};
 use super::{Fleet, host_name};
 use crate::config::DEFAULT_SITE;
@@ -40,7 +40,7 @@ pub struct Welcome {
     pub host: String,
     /// Where the site's other members are, so that one address is enough to find them all.
     pub members: Vec<SocketAddr>,
-    pub standing: Standing,
+    pub status: MemberStatus,
 }
 
 routes! {
@@ -129,18 +129,17 @@ impl Fleet {
         if node == self.node() {
             return Ok(None);
         }
-        let (is_agent, began) = (!self.standing.lock().serves.is_empty(), Instant::now());
+        let (is_agent, began) = (!self.status.lock().serves.is_empty(), Instant::now());
         let hello = Hello { site: self.site.clone(), port: self.port, is_agent };
-        let Welcome { site, host, members, standing } = control.call(&hello, HELLO_TIMEOUT).await?;
-        if site != self.site && standing.serves.is_empty() {
+        let Welcome { site, host, members, status } = control.call(&hello, HELLO_TIMEOUT).await?;
+        if site != self.site && status.serves.is_empty() {
             return Err(CallError::Stranger);
         }
         let known = self.members();
         for other in members.into_iter().filter(|other| !known.values().any(|member| member.address == *other)) {
             self.suggest(other);
         }
-        let (identity, standing, gauge, timed) =
-            (self.identity.clone(), standing.into(), Default::default(), None.into());
+        let (identity, status, gauge, timed) = (self.identity.clone(), status.into(), Default::default(), None.into());
         let member = Member {
             node,
             host,
@@ -148,10 +147,10 @@ impl Fleet {
             address,
             control,
             identity,
-            standing,
+            status,
             gauge,
             timed,
-            is_doubted: false.into(),
+            is_suspected: false.into(),
             bulk: None.into(),
         };
         member.gauge.lock().add_round_trip(began.elapsed());
@@ -199,9 +198,9 @@ impl Fleet {
         loop {
             tokio::time::sleep(std::mem::replace(&mut pause, every)).await;
             let began = Instant::now();
-            let Ok((standing, _)) = member.control.call(&Probe { ballast: 0 }, every).await else { return };
+            let Ok((status, _)) = member.control.call(&Probe { padding: 0 }, every).await else { return };
             member.gauge.lock().add_round_trip(began.elapsed());
-            let before = std::mem::replace(&mut *member.standing.lock(), standing);
+            let before = std::mem::replace(&mut *member.status.lock(), status);
             if before.serves != member.serves() {
                 self.list(member, true);
                 self.agents.send_modify(|_| {});
@@ -217,11 +216,11 @@ impl Fleet {
         let known = if hello.site == self.site { self.members() } else { Members::default() };
         let others = known.values().filter(|member| member.node != caller).map(|member| member.address);
         let members = others.filter(|address| !address.ip().is_loopback() || from.ip().is_loopback()).collect();
-        Welcome { site: self.site.clone(), host: host_name(), members, standing: self.standing.lock().clone() }
+        Welcome { site: self.site.clone(), host: host_name(), members, status: self.status.lock().clone() }
     }
 
-    pub fn probed(&self, Probe { ballast }: Probe) -> (Standing, Bytes) {
-        (self.standing.lock().clone(), vec![0; ballast.min(BALLAST) as usize].into())
+    pub fn probed(&self, Probe { padding }: Probe) -> (MemberStatus, Bytes) {
+        (self.status.lock().clone(), vec![0; padding.min(PADDING) as usize].into())
     }
 
     /// Best first. Those that tie keep their order.

@@ -5,13 +5,13 @@
 pub mod coordination;
 mod counted;
 mod discovery;
-mod doubt;
 mod duplex;
 mod enrolment;
 mod identity;
 mod key;
 mod link;
 mod listener;
+mod liveness;
 mod member;
 mod members;
 mod presence;
@@ -45,7 +45,7 @@ pub use key::{FleetKey, KeyError};
 pub(crate) use link::routes;
 pub use link::{Call, CallError, Link, STREAMS_PER_LINK, broken};
 pub use listener::{Asked, Routes, listen};
-use member::Standing;
+use member::MemberStatus;
 pub use member::{Member, Probe};
 use members::Candidate;
 pub use members::{Hello, Members, may_use_agent};
@@ -75,7 +75,7 @@ pub struct Fleet {
     discovered_by: Instant,
     /// Counts the addresses and coordinators that are being tried for the first time.
     untried: TaskTracker,
-    standing: Mutex<Standing>,
+    status: Mutex<MemberStatus>,
     figures: Mutex<coordination::Figures>,
     ranking: Mutex<Ranking>,
     candidates: Mutex<HashMap<SocketAddr, Candidate>>,
@@ -130,7 +130,7 @@ impl Fleet {
             port,
             discovered_by: Instant::now() + DISCOVERY,
             untried: TaskTracker::new(),
-            standing: Mutex::new(Standing { serves: agent.serves.clone(), load: Load::default() }),
+            status: Mutex::new(MemberStatus { serves: agent.serves.clone(), load: Load::default() }),
             figures: Mutex::default(),
             ranking: Mutex::default(),
             candidates: Mutex::default(),
@@ -186,7 +186,7 @@ impl Fleet {
 
     /// Whether this host is itself an agent for `server`.
     pub fn serves(&self, server: SocketAddr) -> bool {
-        Served::covering(&self.standing.lock().serves, server).is_some()
+        Served::covering(&self.status.lock().serves, server).is_some()
     }
 
     /// Has the coordinators asked about `server`: soon if we have no agent for it, and else with the next report.
@@ -199,7 +199,7 @@ impl Fleet {
     }
 
     pub fn set_load(&self, load: Load) {
-        self.standing.lock().load = load;
+        self.status.lock().load = load;
     }
 
     /// Returns once a daemon that has just started has had time to find its site.

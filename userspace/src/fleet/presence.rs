@@ -77,7 +77,7 @@ impl Presence {
             (self.resolving, self.enrolments) = (None, Vec::new());
             fleet.dismiss_agents();
         }
-        fleet.standing.lock().serves.clone_from(&config.agent.serves);
+        fleet.status.lock().serves.clone_from(&config.agent.serves);
         fleet.ranking.lock().clone_from(&config.ranking);
         self.resolving = Some(spawn(discovery::resolve_peers(fleet.clone(), config.fleet.peers.clone())));
 

@@ -15,7 +15,7 @@ use crate::coordinator::Coordinator;
 use crate::fleet::coordination::{Consult, Goodbye, Report};
 use crate::fleet::{Call, Hello, NodeId, Probe};
 use crate::swarm::catalog::Manage;
-use crate::swarm::messages::{Brief, Claim, Describe, GetNote, Join, List, PutNote, Release, Want};
+use crate::swarm::messages::{Advertisement, Claim, Describe, GetNote, Join, List, PutNote, Release, Want};
 use crate::swarm::search::Search;
 use crate::tunnel::Open;
 use crate::{cache, intercept, prefetch, store, swarm, tunnel};
@@ -64,7 +64,7 @@ fn routes() -> [(&'static str, Check); 17] {
         route::<Probe>(),
         route::<Claim>(),
         route::<Release>(),
-        route::<Brief>(),
+        route::<Advertisement>(),
         route::<Describe>(),
         route::<List>(),
         route::<Join>(),

@@ -8,13 +8,13 @@ use std::time::Instant;
 use nix::unistd::{setfsgid, setfsuid};
 use tokio::net::TcpSocket;
 
-use super::keepalive::Listed;
+use super::keepalive::OpenSocket;
 use super::kernel::{from_kernel, to_kernel};
 use super::namespace::Namespace;
 use super::trees::{Connector, Owner};
 use super::{Interceptor, Shared, containers};
 use crate::ebpf::{Destination, Event};
-use crate::stream::{self, Mirror, Stream};
+use crate::stream::{self, SharedKeepalive, Stream};
 
 #[derive(Clone)]
 pub struct Dialer {
@@ -29,9 +29,9 @@ pub struct Dialer {
     owner: Option<Owner>,
     pub(super) local_port: u16,
     class: u8,
-    mirror: Arc<Mirror>,
-    /// Keeps the mirror listed.
-    pub(super) listed: Option<Arc<Listed>>,
+    keepalive: Arc<SharedKeepalive>,
+    /// Keeps the program's socket known, so that the kernel's word of it finds this flow.
+    pub(super) open_socket: Option<Arc<OpenSocket>>,
 }
 
 impl Interceptor {
@@ -41,7 +41,7 @@ impl Interceptor {
         let namespace = namespaces.values().find(|served| !served.namespace.is_container())?.namespace.clone();
         let (address, port) = (to_kernel(server.ip()), server.port().into());
         let destination = Destination { namespace: namespace.cookie, address, port, uid, gid, owner: uid };
-        let (shared, mirror) = (Arc::downgrade(&self.shared), Arc::default());
+        let (shared, keepalive) = (Arc::downgrade(&self.shared), Arc::default());
         Some(Dialer {
             shared,
             namespace,
@@ -51,8 +51,8 @@ impl Interceptor {
             owner: Some(Owner::Cgroup),
             local_port: 0,
             class: 0,
-            mirror,
-            listed: None,
+            keepalive,
+            open_socket: None,
         })
     }
 }
@@ -64,7 +64,7 @@ impl Dialer {
         if !namespace.is_trusted {
             destination.owner = destination.uid;
         }
-        let (local_port, listed) = (event.local_port as u16, shared.mirrors.open(event.socket));
+        let (local_port, open_socket) = (event.local_port as u16, shared.open_sockets.open(event.socket));
         Self {
             shared: Arc::downgrade(shared),
             namespace,
@@ -75,8 +75,8 @@ impl Dialer {
             owner: None,
             local_port,
             class,
-            mirror: listed.mirror.clone(),
-            listed: Some(listed),
+            keepalive: open_socket.keepalive.clone(),
+            open_socket: Some(open_socket),
         }
     }
 
@@ -94,7 +94,7 @@ impl Dialer {
 
     /// For connections that are not the program's own, and have its rights.
     pub fn detached(&self) -> Self {
-        Self { local_port: 0, class: 0, listed: None, mirror: Arc::default(), ..self.clone() }
+        Self { local_port: 0, class: 0, open_socket: None, keepalive: Arc::default(), ..self.clone() }
     }
 
     /// The server that the program asked for.
@@ -122,8 +122,8 @@ impl Dialer {
         self.class
     }
 
-    pub fn mirror(&self) -> &Arc<Mirror> {
-        &self.mirror
+    pub fn keepalive(&self) -> &Arc<SharedKeepalive> {
+        &self.keepalive
     }
 
     /// Closing the result resets it, so that our death never looks like the end of an upload.
@@ -133,7 +133,7 @@ impl Dialer {
             dialled => dialled,
         };
         match (&dialled, self.shared.upgrade()) {
-            (Ok(server), _) => self.mirror().follow(server),
+            (Ok(server), _) => self.keepalive().follow(server),
             (Err(_), Some(shared)) => shared.kernel.lock().distrust(&self.destination),
             (Err(_), None) => {}
         }

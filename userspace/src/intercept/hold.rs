@@ -88,10 +88,10 @@ impl Handshakes {
 
     pub fn on_event(&mut self, shared: &Arc<Shared>, event: &Event) {
         if event.kind == Event::KEEPALIVE {
-            return shared.mirrors.update(event.socket, event.keepalive);
+            return shared.open_sockets.update(event.socket, event.keepalive);
         }
         if event.kind == Event::LOW_WATER_MARK {
-            return shared.mirrors.note_low_water_mark(event.socket);
+            return shared.open_sockets.note_low_water_mark(event.socket);
         }
         let ipv4 = from_kernel(event.destination.address).is_ipv4();
         let name = Name { namespace: event.destination.namespace, ipv4, port: event.local_port as u16, sequence: 0 };
@@ -153,7 +153,7 @@ impl Handshakes {
         };
         let socket = Redirected {
             namespace: dialer.namespace.clone(),
-            listed: dialer.listed.clone()?,
+            open_socket: dialer.open_socket.clone()?,
             program: arrival.from,
             listener: program.local_addr().ok()?,
         };

@@ -48,7 +48,7 @@ pub use cgroup::Hierarchy;
 use diagnosis::LoadError;
 pub use dial::Dialer;
 use hold::Handshakes;
-use keepalive::Mirrors;
+use keepalive::OpenSockets;
 use kernel::Kernel;
 pub use kernel::WentDirect;
 pub use machine::{check_kernel, check_machine, check_privileges, kernel_release};
@@ -139,7 +139,7 @@ struct Shared {
     ring_until: AtomicU32,
     /// Whether there is room for another container.
     takes_containers: AtomicBool,
-    mirrors: Arc<Mirrors>,
+    open_sockets: Arc<OpenSockets>,
     trees: Arc<Trees>,
     intercepted: Counter,
     /// When the task that answers held SYNs last showed that it is running.
@@ -168,7 +168,7 @@ impl Interceptor {
             ring_read: 0.into(),
             ring_until: 0.into(),
             takes_containers: true.into(),
-            mirrors: Arc::default(),
+            open_sockets: Arc::default(),
             trees: Arc::default(),
             intercepted: Counter::default(),
             beaten: Instant::now().into(),

@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 
-use super::keepalive::Listed;
+use super::keepalive::OpenSocket;
 use super::namespace::Namespace;
 use crate::stream::ProgramSocket;
 
@@ -86,14 +86,14 @@ impl Diagnostics {
 /// The program's end of a connection to one of our listeners.
 pub struct Redirected {
     pub namespace: Arc<Namespace>,
-    pub listed: Arc<Listed>,
+    pub open_socket: Arc<OpenSocket>,
     pub program: SocketAddr,
     pub listener: SocketAddr,
 }
 
 impl ProgramSocket for Redirected {
     fn unread(&self) -> Option<usize> {
-        let diagnostics = self.namespace.diagnostics.as_ref().filter(|_| !self.listed.has_low_water_mark())?;
+        let diagnostics = self.namespace.diagnostics.as_ref().filter(|_| !self.open_socket.has_low_water_mark())?;
         diagnostics.lock().unread(self.program, self.listener)
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! All of it goes through the cache's own rules, so a program gets no response that a shared cache could not give it.
 
+mod fetching;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 pub mod layers;
@@ -11,7 +12,6 @@ mod pool;
 mod preload;
 mod profile;
 mod push;
-mod taking;
 mod tally;
 mod workload;
 
@@ -33,13 +33,13 @@ use crate::message::Request;
 use crate::metrics::Pulse;
 use crate::store::unix_millis;
 use crate::tunnel::Agents;
+use fetching::{Account, Order, Purpose, To, mark_unused, take};
 use links::{Brought, Courier, Kind, MAX_ASSET_LEN, Parcel, Walks};
 use origin::{Asked, Origin};
 pub use pool::Router;
 pub use preload::{Preload, Progress};
 pub use push::Pusher;
 use push::Subscriptions;
-use taking::{Account, Order, Purpose, To, mark_unused, take};
 use tally::Tally;
 pub use tally::Use;
 use workload::Workload;

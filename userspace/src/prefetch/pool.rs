@@ -7,8 +7,8 @@ use std::sync::Arc;
 use nix::unistd::{Gid, Uid, setfsgid, setfsuid};
 use parking_lot::Mutex;
 
+use super::fetching::{Fetched, Order, take};
 use super::origin::Origin;
-use super::taking::{Order, Taken, take};
 use crate::cache::http1::{Fetcher, NotKept};
 use crate::cache::{Cache, Endpoint, Route};
 
@@ -70,7 +70,7 @@ impl Pool {
         cell.get_or_init(look_up).await.clone()
     }
 
-    pub async fn fetch(&self, order: Order<'_>) -> Result<Taken, NotFetched> {
+    pub async fn fetch(&self, order: Order<'_>) -> Result<Fetched, NotFetched> {
         let Origin { server, certified, .. } = order.origin;
         let place = (*server, certified.clone());
         let idle = self.idle.lock().extract_if(.., |(other, _)| *other == place).next();

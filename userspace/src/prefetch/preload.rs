@@ -12,10 +12,10 @@ use tokio::sync::mpsc;
 use url::{Position, Url};
 
 use super::Guesser;
+use super::fetching::{Account, Fetched, Order, Purpose, To};
 use super::links::{Kind, Link, allowed};
 use super::origin::{ANYTHING, Origin};
 use super::pool::{NotFetched, Pool, Router};
-use super::taking::{Account, Order, Purpose, Taken, To};
 use super::tally::Tally;
 use crate::cache::http1::NotKept;
 use crate::message::Response;
@@ -148,7 +148,7 @@ impl Job<'_> {
                 links.lock().iter().filter_map(wanted).filter(|(_, hops, _)| Some(*hops) <= self.options.crawl),
             );
             let response = match got {
-                Ok(Taken { key, head, .. }) if head.response.status < 400 => {
+                Ok(Fetched { key, head, .. }) if head.response.status < 400 => {
                     self.keep(key).await?;
                     head.response
                 }
@@ -191,7 +191,7 @@ impl Job<'_> {
     }
 
     /// Tries each address of the URL's server.
-    async fn get(&self, url: &Url, links: Option<&Arc<Mutex<Vec<Link>>>>) -> Result<Taken, NotFetched> {
+    async fn get(&self, url: &Url, links: Option<&Arc<Mutex<Vec<Link>>>>) -> Result<Fetched, NotFetched> {
         if !url.username().is_empty() || url.password().is_some() || !matches!(url.scheme(), "http" | "https") {
             return Err(NotKept::Unfit("credentials", None).into());
         }

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Guesser;
+use super::fetching::{Order, Purpose, To, give_way, mark_unused};
 use super::origin::{Asked, Name, Origin};
 use super::pool::{Pool, Router};
 use super::profile::{MAX_ENTRIES, Profile, Wish};
-use super::taking::{Order, Purpose, To, give_way, mark_unused};
 use crate::cache::dns_name;
 use crate::store::CacheKey;
 

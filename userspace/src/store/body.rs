@@ -228,7 +228,7 @@ impl Body {
     }
 
     pub(super) fn spans(&self, offset: u64) -> Result<Vec<Span>> {
-        self.0.store.packs.renew_doubts();
+        self.0.store.packs.unverify_changed();
         let page = self.page(offset)?;
         if offset == 0 && self.0.is_whole && self.len() <= SMALL_BODY {
             let read = Placed::read_all(&page.chunks.iter().cloned().map(Some).collect::<Vec<Option<Placed>>>());
@@ -313,7 +313,7 @@ impl BodyWriter {
         }
         let pack_size = store.pending.lock().room.pack_size;
         let most = (pack_size as usize / crate::chunk::MAX_CHUNK).clamp(1, PAGE_CHUNKS);
-        store.packs.renew_doubts();
+        store.packs.unverify_changed();
         let mut rest = chunks;
         while !rest.is_empty() {
             let some;

@@ -10,7 +10,7 @@ use super::body::Page;
 use super::object::BodyId;
 use super::open::Need;
 use super::pending::Batch;
-use super::{Keeper, Result, Store};
+use super::{Result, Store, WriteBack};
 use crate::chunk::Locator;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -21,10 +21,10 @@ pub enum Ownership {
 
 impl Store {
     /// Commits what is pending, and unlocks the folder. From then on, nothing is found and nothing is written.
-    pub fn hand_over(&self, keeper: Keeper) -> Result<()> {
+    pub fn hand_over(&self, write_back: WriteBack) -> Result<()> {
         // This waits for the appends that are under way, so the last commit covers every byte in the packs.
         *self.ownership.write() = Ownership::HandedOver;
-        drop(keeper);
+        drop(write_back);
         let uncommitted: HashSet<u32> = {
             let mut pending = self.pending.lock();
             pending.hot_objects.clear();

@@ -1,6 +1,6 @@
 //! The store: objects, the bodies that hold their pieces as chunk lists, and the chunks themselves.
 //!
-//! What is written can be read at once, and reaches the disk within about a second, on the keeper's
+//! What is written can be read at once, and reaches the disk within about a second, on the write-back
 //! thread. A crash loses only what had not. No read returns a chunk that was not checked against its
 //! hash within the hour, and since another program last wrote to its pack.
 //! Methods that are not `async` and return a `Result` may wait for the disk.
@@ -11,7 +11,6 @@ mod digest;
 mod eviction;
 mod handover;
 mod index;
-mod keeper;
 mod layout;
 mod memory;
 mod object;
@@ -26,6 +25,7 @@ mod stamps;
 pub mod tests;
 mod upkeep;
 mod watch;
+mod write_back;
 
 use std::io;
 use std::ops::Bound;
@@ -47,20 +47,20 @@ use handover::Ownership;
 use index::Index;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use index::fuzz;
-pub use index::{Event, Standing};
-pub use keeper::Keeper;
+pub use index::{Event, Segment};
 pub use layout::has_store;
 use memory::Memory;
 pub use memory::{MEMORY_LASTS, Passing};
 use object::BodyId;
 pub use object::{
-    Access, CacheKey, Description, OPENING, Object, Piece, UNRESOLVED, Variant, Variants, Version, unix_millis,
+    Access, CacheKey, Description, Object, PREFIX_LEN, Piece, UNRESOLVED, Variant, Variants, Version, unix_millis,
 };
 use pack::{Packs, Placed};
 use pending::{Change, Pending};
 pub use stamps::Stamp;
 use stamps::Stamps;
 pub use upkeep::{from_note, to_note};
+pub use write_back::WriteBack;
 
 const STUCK_AFTER: Duration = Duration::from_secs(10);
 
@@ -112,9 +112,9 @@ pub struct Store {
     overdue: AtomicU64,
     stamps: Stamps,
     pending: Mutex<Pending>,
-    /// Wakes the keeper.
+    /// Wakes the write-back thread.
     work: Condvar,
-    /// Tells writers that the keeper has finished a round.
+    /// Tells writers that the write-back thread has finished a round.
     round_done: Condvar,
     /// Wakes the thread that keeps the reserve.
     measure_now: Condvar,
@@ -124,8 +124,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Opens or makes the store in `folder`. Dropping the keeper commits what is pending.
-    pub fn open(folder: &Path, limits: config::Store) -> Result<(Arc<Self>, Keeper)> {
+    /// Opens or makes the store in `folder`. Dropping the [`WriteBack`] commits what is pending.
+    pub fn open(folder: &Path, limits: config::Store) -> Result<(Arc<Self>, WriteBack)> {
         let lock = layout::prepare(folder)?;
         let packs_folder = folder.join("packs");
         let (index, totals, pack_records) = match Index::open(folder) {
@@ -151,8 +151,8 @@ impl Store {
             ownership: RwLock::new(Ownership::Ours),
             lock,
         });
-        let keeper = Keeper::start(store.clone())?;
-        Ok((store, keeper))
+        let write_back = WriteBack::start(store.clone())?;
+        Ok((store, write_back))
     }
 
     /// The objects stored under `key`. A failing index has none.
@@ -225,7 +225,7 @@ impl Store {
         locators: impl Iterator<Item = Locator>,
         may_read: impl Fn(usize, &ChunkId) -> bool,
     ) -> Result<Vec<Option<Bytes>>> {
-        self.packs.renew_doubts();
+        self.packs.unverify_changed();
         let locators: Vec<Locator> = locators.collect();
         // In this order, a chunk that is being stored is seen twice and not missed.
         let mut in_memory: Vec<Option<Chunk>> =
@@ -289,7 +289,7 @@ impl Store {
 
     pub fn set_limits(&self, limits: config::Store) {
         self.pending.lock().limits = limits;
-        self.wake_keeper();
+        self.wake_write_back();
         self.measure_now.notify_one();
     }
 

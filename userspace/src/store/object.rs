@@ -52,16 +52,16 @@ impl Version {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Access {
     Public,
-    /// Fetched with credentials. The right to it is known once its opening has been read, and is never sent to a peer.
-    Restricted(Option<Right>),
+    /// Fetched with credentials. Its key is known once its prefix has been read, and is never sent to a peer.
+    Restricted(Option<PrefixKey>),
 }
 
-/// How many of the first bytes of restricted content make up the right to it.
-pub const OPENING: u64 = 4096;
+/// How many of the first bytes of restricted content make up its [`PrefixKey`].
+pub const PREFIX_LEN: u64 = 4096;
 
 /// A hash of the opening of restricted content. A peer lists its chunks only for a proof of this.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Right(pub ChunkId);
+pub struct PrefixKey(pub ChunkId);
 
 /// Numbers the bodies of one store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -81,7 +81,7 @@ pub struct Description {
     /// Whether the server will send the rest of a part, so that a part is worth keeping.
     pub has_ranges: bool,
     /// Tells apart the servers that one name may mean. The cache sets and compares it.
-    pub meaning: u64,
+    pub fingerprint: u64,
     pub access: Access,
     /// The request had one, so the URL may say something about its user.
     pub had_cookie: bool,
@@ -95,7 +95,7 @@ pub struct Description {
     pub initial_age: u64,
 }
 
-/// These bits are set in a `meaning` if the program went to an address that our resolver did not give for the name.
+/// These bits are set in a `fingerprint` if the program went to an address that our resolver did not give for the name.
 pub const UNRESOLVED: u64 = 0xffff << 48;
 
 impl Description {
@@ -106,7 +106,7 @@ impl Description {
 
     /// Whether storing this removes `older`. What came from an unresolved address leaves the name's own copy alone.
     pub(super) fn displaces(&self, older: &Self) -> bool {
-        let is_unresolved = |description: &Self| description.meaning & UNRESOLVED == UNRESOLVED;
+        let is_unresolved = |description: &Self| description.fingerprint & UNRESOLVED == UNRESOLVED;
         self.version == older.version || self.variant == older.variant && is_unresolved(self) == is_unresolved(older)
     }
 
@@ -115,17 +115,17 @@ impl Description {
         self.validated > self.changed
     }
 
-    /// Notes the right to restricted content, and makes it part of the version. A server that gives
+    /// Notes the prefix key of restricted content, and makes it part of the version. A server that gives
     /// two users different content under one tag then does not get one served the other's.
     pub fn set_right(&mut self, opening: &[u8]) {
-        let right = Right(ChunkId::of(&[b"nearwire 1 right", opening].concat()));
+        let prefix_key = PrefixKey(ChunkId::of(&[b"nearwire 1 right", opening].concat()));
         let (Version::Validated(name) | Version::Drawn(name) | Version::Digest(name)) = &mut self.version;
-        blake3::Hasher::new_keyed(right.0.as_bytes())
+        blake3::Hasher::new_keyed(prefix_key.0.as_bytes())
             .update(b"nearwire 1 version")
             .update(name)
             .finalize_xof()
             .fill(name);
-        self.access = Access::Restricted(Some(right));
+        self.access = Access::Restricted(Some(prefix_key));
     }
 }
 

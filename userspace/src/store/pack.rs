@@ -17,7 +17,7 @@ use nix::sys::uio::pwritev;
 use parking_lot::Mutex;
 
 use super::index::{PackRecord, StoredChunk};
-use super::watch::{Doubt, Watch};
+use super::watch::{Change, Watch};
 use super::{Result, StoreError};
 use crate::chunk::{ChunkId, ChunkRef};
 
@@ -198,12 +198,12 @@ impl Packs {
     }
 
     /// Has the chunks that may have changed checked again. It comes before any read.
-    pub fn renew_doubts(&self) {
+    pub fn unverify_changed(&self) {
         let mut watch = self.watch.lock();
-        for doubt in watch.doubts() {
-            let packs = match doubt {
-                Doubt::Written(file) => pack_id(&file).and_then(|id| self.get(id)).into_iter().collect(),
-                Doubt::All => self.all().0,
+        for change in watch.changes() {
+            let packs = match change {
+                Change::Written(file) => pack_id(&file).and_then(|id| self.get(id)).into_iter().collect(),
+                Change::All => self.all().0,
             };
             packs.iter().for_each(|pack| pack.verified.lock().clear());
         }

@@ -73,7 +73,7 @@ pub struct Pending {
     /// Someone waits for room.
     pub urgent: bool,
     pub closing: bool,
-    /// Counts the batches taken for a commit, the commits, and the keeper's rounds.
+    /// Counts the batches taken for a commit, the commits, and the write-back thread's rounds.
     pub batches: u64,
     pub commits: u64,
     pub rounds: u64,
@@ -95,7 +95,7 @@ pub struct Pending {
 
     pub next_body: u64,
     pub open: OpenBodies,
-    /// Bodies that the keeper is deleting, which must not be opened.
+    /// Bodies that the write-back thread is deleting, which must not be opened.
     pub dying: HashSet<BodyId>,
 
     pub hot_objects: LruCache<CacheKey, Variants>,
@@ -176,7 +176,7 @@ impl Pending {
         self.commit_within(COMMIT_AFTER);
     }
 
-    /// Returns whether the keeper must be told.
+    /// Returns whether the write-back thread must be told.
     pub fn touch(&mut self, key: CacheKey) -> bool {
         let is_new = self.batch.touched.len() < MAX_PENDING && self.batch.touched.insert(key);
         is_new && self.commit_within(COMMIT_TOUCHES_AFTER)

@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use nix::sys::statvfs::statvfs;
 
-use super::index::Standing;
+use super::index::Segment;
 use super::open::Need;
 use super::room::{Disk, Footprint, Remedy, Room, Shortage};
 use super::{Result, Store, StoreError};
@@ -80,11 +80,11 @@ impl Store {
         let mut shortage = Shortage::default();
         let mut was_full = false;
         loop {
-            // The keeper meets the same error, and reports it.
+            // The write-back thread meets the same error, and reports it.
             let room = self.measure_room().unwrap_or_else(|_| self.pending.lock().room);
             match shortage.remedy(&room, Instant::now()) {
                 Remedy::None => {}
-                Remedy::Evict => self.wake_keeper(),
+                Remedy::Evict => self.wake_write_back(),
                 Remedy::Discard => self.discard_packs(&room),
             }
             match (was_full, room.is_full()) {
@@ -132,11 +132,11 @@ impl Store {
 
     /// What a failing index cannot tell is left out.
     fn rank_packs(&self) -> HashMap<u32, Rank> {
-        let in_queue = |standing| self.index.newest_bodies(standing, MAX_RANKED_KEYS).unwrap_or_default();
+        let in_queue = |segment| self.index.newest_bodies(segment, MAX_RANKED_KEYS).unwrap_or_default();
         let open = |need| self.pending.lock().open.ids(need);
         let ascending = [
-            (Rank::Protected, in_queue(Standing::Protected)),
-            (Rank::Pinned, in_queue(Standing::Pinned(u64::MAX))),
+            (Rank::Protected, in_queue(Segment::Protected)),
+            (Rank::Pinned, in_queue(Segment::Pinned(u64::MAX))),
             (Rank::Open, open(Need::Replaceable)),
             (Rank::Irreplaceable, open(Need::Irreplaceable)),
         ];

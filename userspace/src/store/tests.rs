@@ -10,13 +10,13 @@ const MIB: usize = 1 << 20;
 
 struct Fixture {
     store: Arc<Store>,
-    _keeper: Keeper,
+    _write_back: WriteBack,
 }
 
 impl Fixture {
     fn open(folder: &Path, max_mib: usize) -> Self {
-        let (store, _keeper) = Store::open(folder, limits(max_mib)).unwrap();
-        Self { store, _keeper }
+        let (store, _write_back) = Store::open(folder, limits(max_mib)).unwrap();
+        Self { store, _write_back }
     }
 
     fn write(&self, name: u64, content: &Bytes) -> Result<()> {
@@ -33,7 +33,7 @@ impl Fixture {
         read_all(&self.body(name)?).ok()
     }
 
-    /// Waits until the keeper has committed all and has nothing more to do.
+    /// Waits until the write-back thread has committed all and has nothing more to do.
     fn settle(&self) {
         let mut pending = self.store.pending.lock();
         let mut calm_rounds = 0;
@@ -43,7 +43,7 @@ impl Fixture {
             self.store.work.notify_one();
             self.store.round_done.wait_while(&mut pending, |pending| pending.rounds == round);
             assert_eq!(pending.failure, None);
-            // The keeper may have begun its next round, and cleared the flag, before we woke.
+            // The write-back thread may have begun its next round, and cleared the flag, before we woke.
             calm_rounds = if pending.urgent || self.store.replaced() != deleted { 0 } else { calm_rounds + 1 };
         }
     }
@@ -65,7 +65,7 @@ pub fn description(variant: u8) -> Arc<Description> {
         head: Bytes::from_static(b"HTTP/1.1 200 OK\r\n\r\n"),
         length: None,
         has_ranges: true,
-        meaning: 0,
+        fingerprint: 0,
         access: Access::Public,
         had_cookie: false,
         digest: None,
@@ -383,7 +383,7 @@ fn an_index_that_is_found_damaged_in_use_is_set_aside_and_its_packs_go() {
     transaction.commit().unwrap();
     drop(database);
     let store = Fixture::open(folder.path(), 16);
-    // A write fails while the index is being replaced, so the keeper must be at rest until after ours.
+    // A write fails while the index is being replaced, so the write-back thread must be at rest until after ours.
     store.settle();
     assert!(store.store.objects(key(3)).is_err());
     store.write(2, &noise(2, 100)).unwrap();

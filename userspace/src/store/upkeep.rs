@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::index::{Event, Standing};
+use super::index::{Event, Segment};
 use super::pending::MAX_PENDING;
 use super::{CacheKey, Object, Result, Store, StoreError};
 
@@ -37,21 +37,21 @@ impl Store {
     }
 
     /// As of the last commit.
-    pub fn standing(&self, key: CacheKey) -> Result<Option<Standing>> {
-        self.index.standing(&key)
+    pub fn segment(&self, key: CacheKey) -> Result<Option<Segment>> {
+        self.index.segment(&key)
     }
 
-    /// Unlike [`Self::standing`], it counts a pin that awaits its commit.
+    /// Unlike [`Self::segment`], it counts a pin that awaits its commit.
     pub fn is_pinned(&self, key: CacheKey) -> Result<bool> {
         let is_pin = |(marked, event): &(CacheKey, Event)| *marked == key && matches!(event, Event::Pinned(_));
         let is_pending = self.pending.lock().batch.events.iter().any(is_pin);
-        Ok(is_pending || matches!(self.standing(key)?, Some(Standing::Pinned(_))))
+        Ok(is_pending || matches!(self.segment(key)?, Some(Segment::Pinned(_))))
     }
 
     /// Keeps a key from eviction until this Unix second. Pins may take half of the store, so that it can still cache.
     pub fn pin(&self, key: CacheKey, until: u64) -> Result<()> {
         let size: u64 = self.objects(key)?.iter().map(Object::stored_bytes).sum();
-        if !matches!(self.standing(key)?, Some(Standing::Pinned(_))) {
+        if !matches!(self.segment(key)?, Some(Segment::Pinned(_))) {
             let pending = &mut *self.pending.lock();
             if pending.pinned + pending.batch.pinned + size > pending.room.ceiling / 2 {
                 return Err(StoreError::TooManyPins);

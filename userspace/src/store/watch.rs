@@ -8,7 +8,7 @@ use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 /// A disk can change what it holds without a word.
 const CHECKED_FOR: Duration = Duration::from_secs(3600);
 
-pub enum Doubt {
+pub enum Change {
     /// Another program has written to this file.
     Written(PathBuf),
     All,
@@ -29,14 +29,14 @@ impl Watch {
     }
 
     /// Those that have come up since the last call.
-    pub fn doubts(&mut self) -> Vec<Doubt> {
+    pub fn changes(&mut self) -> Vec<Change> {
         let events = std::iter::from_fn(|| self.inotify.as_ref()?.read_events().ok()).flatten();
-        let mut doubts: Vec<Doubt> =
-            events.map(|event| event.name.map_or(Doubt::All, |name| Doubt::Written(name.into()))).collect();
+        let mut changes: Vec<Change> =
+            events.map(|event| event.name.map_or(Change::All, |name| Change::Written(name.into()))).collect();
         if self.since.elapsed() > CHECKED_FOR {
             self.since = Instant::now();
-            doubts.push(Doubt::All);
+            changes.push(Change::All);
         }
-        doubts
+        changes
     }
 }

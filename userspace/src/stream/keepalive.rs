@@ -14,13 +14,13 @@ use super::Stream;
 use crate::ebpf::Keepalive;
 
 #[derive(Default)]
-pub struct Mirror {
+pub struct SharedKeepalive {
     /// The program's settings, and the latest connection that we dialled for it.
     state: Mutex<(Keepalive, Weak<TcpStream>)>,
     changed: Notify,
 }
 
-impl Mirror {
+impl SharedKeepalive {
     pub fn get(&self) -> Keepalive {
         self.state.lock().0
     }

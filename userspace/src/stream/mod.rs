@@ -23,7 +23,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use buffers::Buffers;
-pub use keepalive::Mirror;
+pub use keepalive::SharedKeepalive;
 pub use memory::{Ended, Memory, Taken};
 use pacing::Pacing;
 pub use pacing::ProgramSocket;

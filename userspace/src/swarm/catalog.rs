@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Site, first_gap};
 use crate::fleet::routes;
-use crate::store::{Access, CacheKey, Event, Object, Standing, Store, StoreError};
+use crate::store::{Access, CacheKey, Event, Object, Segment, Store, StoreError};
 use crate::swarm::Extent;
 
 const KEYS_IN_A_PAGE: usize = 512;
@@ -85,17 +85,17 @@ impl Site {
                 objects.retain(|object| !only_public || object.description.access == Access::Public);
                 objects.retain(|object| patterns.iter().any(|pattern| matches(pattern, &object.description.url)));
                 if !objects.is_empty() {
-                    found.push((*key, objects, store.standing(*key)?));
+                    found.push((*key, objects, store.segment(*key)?));
                 }
             }
             Ok((found, keys.last().copied()))
         };
         let ((found, next), began) = (self.store.off_thread(find).await?, Instant::now());
         let mut managed = Managed { objects: Vec::new(), next };
-        for (key, objects, standing) in found {
+        for (key, objects, segment) in found {
             let (until, problem) = self.act(key, action).await;
             for object in objects {
-                let mut listing = listing(&object, standing, problem.clone());
+                let mut listing = listing(&object, segment, problem.clone());
                 listing.pinned_until = until.map_or(listing.pinned_until, |new| new.and(new.max(listing.pinned_until)));
                 if action == Action::Verify && !self.store.verify(&object).await? {
                     self.store.off_thread(move |store| store.remove(key, Some(object.description.version))).await?;
@@ -133,7 +133,7 @@ impl Site {
     }
 }
 
-fn listing(object: &Object, standing: Option<Standing>, problem: Option<String>) -> Listing {
+fn listing(object: &Object, segment: Option<Segment>, problem: Option<String>) -> Listing {
     let (description, size) = (&object.description, object.stored_bytes());
     let extents: Vec<Extent> = object.pieces.iter().map(|piece| Extent::stored(piece.start..piece.end)).collect();
     Listing {
@@ -142,8 +142,8 @@ fn listing(object: &Object, standing: Option<Standing>, problem: Option<String>)
         is_whole: description.length == Some(first_gap(&extents, 0)),
         is_public: description.access == Access::Public,
         fetched: description.changed / 1000,
-        pinned_until: if let Some(Standing::Pinned(until)) = standing { Some(until) } else { None },
-        is_unused: standing == Some(Standing::Speculative),
+        pinned_until: if let Some(Segment::Pinned(until)) = segment { Some(until) } else { None },
+        is_unused: segment == Some(Segment::Speculative),
         problem,
     }
 }

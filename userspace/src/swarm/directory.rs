@@ -34,7 +34,7 @@ pub struct Directory {
     holders: Holders,
     leases: HashMap<CacheKey, (Lease, Instant)>,
     /// For each member, the view of the site under which it last told us all that it holds.
-    briefed: HashMap<NodeId, View>,
+    advertised: HashMap<NodeId, View>,
 }
 
 impl Directory {
@@ -59,11 +59,11 @@ impl Directory {
             self.leases.insert(key, (asker, now + LEASE_LASTS));
         }
 
-        // A member that has not briefed us since the site changed may hold anything.
+        // A member that has not advertised to us since the site changed may hold anything.
         let view = View::of(site);
-        let unbriefed = site.iter().filter(|node| self.briefed.get(node) != Some(&view));
+        let unadvertised = site.iter().filter(|node| self.advertised.get(node) != Some(&view));
         let mut holders: Vec<NodeId> = Vec::new();
-        for node in self.holders.with(key, site, |known| known.clone()).iter().chain(unbriefed) {
+        for node in self.holders.with(key, site, |known| known.clone()).iter().chain(unadvertised) {
             if *node != asker.node && !holders.contains(node) && holders.len() < 2 * MAX_HOLDERS {
                 holders.push(*node);
             }
@@ -80,13 +80,13 @@ impl Directory {
     }
 
     /// Notes keys that `node` holds. With `view`, it has now told us all that are ours under that view.
-    pub fn brief(&mut self, node: NodeId, keys: &[CacheKey], view: Option<View>, site: &[NodeId]) {
+    pub fn add_advertisement(&mut self, node: NodeId, keys: &[CacheKey], view: Option<View>, site: &[NodeId]) {
         keys.iter().for_each(|key| self.record(*key, node, Role::Holder, site));
         if let Some(view) = view {
-            if self.briefed.len() > 2 * site.len() {
-                self.briefed.retain(|member, _| site.contains(member));
+            if self.advertised.len() > 2 * site.len() {
+                self.advertised.retain(|member, _| site.contains(member));
             }
-            self.briefed.insert(node, view);
+            self.advertised.insert(node, view);
         }
     }
 
@@ -123,9 +123,9 @@ mod tests {
         Lease { node, turn: 1 }
     }
 
-    fn briefed(site: &[NodeId]) -> Directory {
+    fn advertised(site: &[NodeId]) -> Directory {
         let mut directory = Directory::default();
-        site.iter().for_each(|node| directory.brief(*node, &[], Some(View::of(site)), site));
+        site.iter().for_each(|node| directory.add_advertisement(*node, &[], Some(View::of(site)), site));
         directory
     }
 
@@ -145,7 +145,7 @@ mod tests {
     #[test]
     fn one_member_has_the_lease_until_it_gives_it_back_is_gone_or_runs_out_of_time() {
         let (site, now) = (nodes(3), Instant::now());
-        let mut directory = briefed(&site);
+        let mut directory = advertised(&site);
         assert_eq!(directory.claim(KEY, first(site[0]), None, &site, now).other, None);
         directory.release(KEY, first(site[1]), Role::Nothing, &site);
         directory.release(KEY, Lease { node: site[0], turn: 0 }, Role::Nothing, &site);
@@ -161,7 +161,7 @@ mod tests {
     #[test]
     fn the_fetcher_stays_first_among_many_holders() {
         let site = nodes(100);
-        let mut directory = briefed(&site);
+        let mut directory = advertised(&site);
         directory.release(KEY, first(site[1]), Role::Fetcher, &site);
         site[1..].iter().for_each(|node| directory.release(KEY, first(*node), Role::Holder, &site));
         let holders = directory.claim(KEY, first(site[0]), None, &site, Instant::now()).holders;
@@ -169,14 +169,14 @@ mod tests {
     }
 
     #[test]
-    fn after_the_site_changes_every_member_may_be_a_holder_until_it_has_briefed_us() {
+    fn after_the_site_changes_every_member_may_be_a_holder_until_it_has_advertised() {
         let (site, now) = (nodes(4), Instant::now());
-        let mut directory = briefed(&site);
+        let mut directory = advertised(&site);
         assert_eq!(directory.claim(KEY, first(site[0]), None, &site, now).holders, []);
         let site = &site[..3];
         assert_eq!(directory.claim(KEY, first(site[0]), None, site, now).holders, site[1..]);
-        directory.brief(site[1], &[], Some(View::of(site)), site);
-        directory.brief(site[2], &[KEY], Some(View::of(site)), site);
+        directory.add_advertisement(site[1], &[], Some(View::of(site)), site);
+        directory.add_advertisement(site[2], &[KEY], Some(View::of(site)), site);
         assert_eq!(directory.claim(KEY, first(site[0]), None, site, now).holders, [site[2]]);
     }
 }

@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::catalog::{Manage, matches};
+use super::distribution::DistributionTrees;
 use super::extent::{first_gap, gap_end};
-use super::line::Lines;
 use super::messages::{Describe, Described, Join, List, Listed, MAX_WANTED, Want};
 use super::scheduler::Scheduler;
 use crate::fleet::{Call, NodeId};
@@ -24,9 +24,9 @@ pub fn act_on(route: &str, call: &[u8], answer: &[u8]) -> Option<()> {
             assert!(patterns.iter().all(|pattern| matches(pattern, pattern)));
         }
         Join::ROUTE => {
-            let (call, mut lines) = (postcard::from_bytes(call).ok()?, Lines::default());
+            let (call, mut trees) = (postcard::from_bytes(call).ok()?, DistributionTrees::default());
             let nodes = (0..20).map(|node| NodeId([node; 16]));
-            assert!({ nodes }.all(|node| lines.join(node, &call, Instant::now()).iter().all(|leader| *leader < node)));
+            assert!({ nodes }.all(|node| trees.join(node, &call, Instant::now()).iter().all(|parent| *parent < node)));
         }
         _ => {}
     }

@@ -172,7 +172,7 @@ impl Site {
         description: &Arc<Description>,
         wanted: Range<u64>,
         offers: &[Offer],
-        patience: Duration,
+        stall_timeout: Duration,
     ) -> Result<(NodeId, Reader), Option<NodeId>> {
         let mut offers: Vec<&Offer> =
             offers.iter().filter(|offer| offer.description.version == description.version).collect();
@@ -192,7 +192,7 @@ impl Site {
             from: Some(wanted.start),
             seen: None,
             proof: proof(description, lister),
-            is_led: false,
+            is_child: false,
         };
         let began = std::time::Instant::now();
         let first = loop {
@@ -203,7 +203,9 @@ impl Site {
             if !listed.chunks.is_empty() && listed.start <= wanted.start {
                 break listed;
             }
-            if began.elapsed() > patience || !listed.extents.iter().any(|extent| extent.reach(wanted.start).is_some()) {
+            if began.elapsed() > stall_timeout
+                || !listed.extents.iter().any(|extent| extent.reach(wanted.start).is_some())
+            {
                 return Err(Some(lister.node));
             }
             call.seen = Some(listed.extents);
@@ -213,7 +215,7 @@ impl Site {
         let holders = offers.iter().take(MAX_HOLDERS).map(|offer| (offer.member.clone(), offer.extents.clone()));
         let status = feeder.download().pull.get_or_init(Arc::default).clone();
         let pull = Pull::new(self.clone(), feeder, status, holders.collect(), first);
-        tokio::spawn(async move { pull.await.run(patience).await });
+        tokio::spawn(async move { pull.await.run(stall_timeout).await });
         Ok((lister.node, reader))
     }
 }
@@ -229,7 +231,7 @@ mod tests {
     #[tokio::test]
     async fn only_a_download_that_finds_the_end_says_how_long_the_content_is() {
         let folder = tempfile::tempdir().unwrap();
-        let (store, _keeper) = Store::open(folder.path(), crate::store::tests::limits(16)).unwrap();
+        let (store, _write_back) = Store::open(folder.path(), crate::store::tests::limits(16)).unwrap();
         let site = Site::new(store, None, Arc::default());
         for (name, range, length) in [(1, 0..u64::MAX, Some(100)), (2, 900..u64::MAX, Some(1000)), (3, 0..100, None)] {
             let description = description(0);

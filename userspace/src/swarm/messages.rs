@@ -17,7 +17,7 @@ pub const MAX_WANTED: usize = 128;
 routes! {
     Claim: "/v1/claim" => Claimed;
     Release: "/v1/release" => ();
-    Brief: "/v1/brief" => ();
+    Advertisement: "/v1/brief" => ();
     Describe: "/v1/describe" => Described;
     List: "/v1/list" => Listed;
     Join: "/v1/line" => Vec<NodeId>;
@@ -76,7 +76,7 @@ pub struct Release {
 
 /// Tells an owner of keys that the caller holds.
 #[derive(Serialize, Deserialize)]
-pub struct Brief {
+pub struct Advertisement {
     pub keys: Vec<CacheKey>,
     /// Set on the last message of a round.
     pub view: Option<View>,
@@ -96,7 +96,7 @@ pub struct Described {
     pub now: i64,
     pub objects: Vec<(Arc<Description>, Vec<Extent>)>,
     /// The server's last answer for this key could not be shared, so nobody should wait for the next.
-    pub unshared: bool,
+    pub hit_for_pass: bool,
     /// Its turn had not ended when the wait did.
     pub busy: bool,
 }
@@ -112,20 +112,20 @@ pub struct List {
     pub from: Option<u64>,
     /// The extents of the last answer.
     pub seen: Option<Vec<Extent>>,
-    /// For restricted content, a proof of the right to it.
+    /// For restricted content, a proof of possession of its prefix key.
     pub proof: Option<Proof>,
-    /// The caller follows this holder in a line, so a download from peers is to go on for its sake.
-    pub is_led: bool,
+    /// The caller is a child of this holder in a distribution tree, so a download from peers is to go on for its sake.
+    pub is_child: bool,
 }
 
-/// Asks a holder for a place among those who are downloading a version, and so for leaders.
+/// Asks a holder for a place among those who are downloading a version, and so for ancestors.
 #[derive(Serialize, Deserialize)]
 pub struct Join {
     pub key: CacheKey,
     pub version: Version,
     /// How many the caller knows that have all of it, or are fetching it.
     pub holders: u8,
-    /// Whether the caller can lead others.
+    /// Whether the caller can be a parent.
     pub passes_on: bool,
 }
 

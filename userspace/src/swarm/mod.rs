@@ -1,17 +1,17 @@
 //! Sharing within a site: what this host and its peers hold, whose turn it is to ask the server, and
 //! downloads that others can read while they arrive. With no fleet, the site is this host alone.
 
-mod briefing;
+mod advertising;
 pub mod catalog;
 mod chunks;
 mod directory;
+mod distribution;
 mod download;
 mod extent;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
 mod holders;
 mod holdings;
-mod line;
 pub mod messages;
 mod notes;
 mod pacer;
@@ -40,19 +40,19 @@ use crate::config::{Config, Preference};
 use crate::fleet::{Fleet, NodeId};
 use crate::metrics::Metrics;
 use crate::store::{CacheKey, Store};
-pub use briefing::brief_owners;
+pub use advertising::advertise_holdings;
 use directory::Directory;
+use distribution::DistributionTrees;
 pub use download::{Arrived, Download, Ending, Feeder, Read, Reader, read_ahead};
 pub use extent::{Extent, first_gap, gap_end};
 pub use holdings::{Holding, Holdings, Supply};
-use line::Lines;
 use pacer::Pacer;
 pub use pull_status::{Awaited, PullStatus};
 pub use speeds::Estimate;
 use speeds::Speeds;
 pub use survey::{Offer, Survey};
 
-const REMEMBERED_UNSHARED: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+const MAX_HIT_FOR_PASS_KEYS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
 pub struct Site {
     pub store: Arc<Store>,
@@ -63,7 +63,7 @@ pub struct Site {
     /// The keys that a request on this host has the turn with. Each token is cancelled at its end.
     turns: Mutex<HashMap<CacheKey, CancellationToken>>,
     /// When the server last gave an answer that could not be shared.
-    unshared: Mutex<LruCache<CacheKey, Instant>>,
+    hit_for_pass: Mutex<LruCache<CacheKey, Instant>>,
     /// The tasks that store downloads. Each ends soon after its feeder.
     storing: TaskTracker,
     /// Whether peers are given content.
@@ -71,7 +71,7 @@ pub struct Site {
     pub uploads: Mutex<Pacer>,
     pub speeds: Speeds,
     preference: Mutex<Preference>,
-    pub lines: Mutex<Lines>,
+    pub trees: Mutex<DistributionTrees>,
     /// Any local user can have the store searched, so only one does at a time.
     searching: tokio::sync::Mutex<()>,
 }
@@ -85,13 +85,13 @@ impl Site {
             directory: Mutex::default(),
             downloads: Mutex::default(),
             turns: Mutex::default(),
-            unshared: Mutex::new(LruCache::new(REMEMBERED_UNSHARED)),
+            hit_for_pass: Mutex::new(LruCache::new(MAX_HIT_FOR_PASS_KEYS)),
             storing: TaskTracker::new(),
             shares: watch::Sender::new(true),
             uploads: Mutex::default(),
             speeds: Speeds::default(),
             preference: Mutex::default(),
-            lines: Mutex::default(),
+            trees: Mutex::default(),
             searching: tokio::sync::Mutex::default(),
         })
     }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 use super::Site;
+use super::distribution::{MAX_ANCESTORS, MIN_TREE_SIZE};
 use super::download::{Arrived, Download, Ending, Feeder};
 use super::extent::{Extent, first_gap};
-use super::line::{MAX_LEADERS, WORTH_A_LINE};
 use super::messages::{Join, List, Listed};
 use super::peer_rate::Speed;
 use super::pull_status::{Awaited, PullStatus};
@@ -50,31 +50,31 @@ impl Pull {
         offers: Vec<(Arc<Member>, Vec<Extent>)>,
         first: Listed,
     ) -> Self {
-        let leaders = join_line(&site, feeder.download(), &offers).await;
+        let chain = join_tree(&site, feeder.download(), &offers).await;
         let (mut holders, extents): (Vec<Arc<Member>>, Vec<Vec<Extent>>) = offers.into_iter().unzip();
-        let mut place = |leader: Arc<Member>| {
-            holders.iter().position(|holder| holder.node == leader.node).unwrap_or_else(|| {
-                holders.push(leader);
+        let mut place = |parent: Arc<Member>| {
+            holders.iter().position(|holder| holder.node == parent.node).unwrap_or_else(|| {
+                holders.push(parent);
                 holders.len() - 1
             })
         };
-        let leaders: Vec<usize> = leaders.into_iter().map(&mut place).collect();
+        let chain: Vec<usize> = chain.into_iter().map(&mut place).collect();
         let range = &feeder.download().range;
         let mut scheduler = Scheduler::new(holders.len(), range.start, range.end);
         (0..).zip(extents).for_each(|(index, extents)| scheduler.learn(index, extents, 0, &[]));
         scheduler.learn(0, first.extents, first.start, &first.chunks);
         let progressed = Instant::now();
-        scheduler.follow(leaders, progressed);
+        scheduler.follow(chain, progressed);
         Self { site, feeder, status, holders, scheduler, length: first.length, calls: JoinSet::new(), progressed }
     }
 
     /// Runs until the download is complete or unwanted, or the holders can give no more.
-    pub async fn run(self, patience: Duration) {
+    pub async fn run(self, stall_timeout: Duration) {
         let replaced = self.status.replaced.clone();
-        replaced.run_until_cancelled(self.fill(patience)).await;
+        replaced.run_until_cancelled(self.fill(stall_timeout)).await;
     }
 
-    async fn fill(mut self, patience: Duration) {
+    async fn fill(mut self, stall_timeout: Duration) {
         let mut awaited_fetcher = self.progressed;
         loop {
             while let Some(chunks) = self.scheduler.deliver() {
@@ -96,7 +96,7 @@ impl Pull {
             // The readers judge a fetcher, since only they can ask the server whether the link has stalled.
             if self.scheduler.awaits_fetcher() {
                 awaited_fetcher = Instant::now();
-            } else if self.progressed.max(awaited_fetcher).elapsed() > patience && !self.awaits_slow_holder() {
+            } else if self.progressed.max(awaited_fetcher).elapsed() > stall_timeout && !self.awaits_slow_holder() {
                 return self.feeder.end(Ending::Stalled);
             }
             *self.status.awaited.lock() = self.awaited();
@@ -144,7 +144,7 @@ impl Pull {
                 from: listing.from,
                 seen: listing.seen.clone(),
                 proof: proof(&download.description, &member),
-                is_led: listing.is_leader,
+                is_child: listing.is_parent,
             };
             self.calls.spawn(async move {
                 (listing.holder, member.call(&call, LIST_TIMEOUT).await.map(|listed| Event::Listed(listing, listed)))
@@ -178,20 +178,20 @@ impl Pull {
 }
 
 /// For the whole of a large object, asks the first holder whom to follow.
-async fn join_line(site: &Site, download: &Download, offers: &[(Arc<Member>, Vec<Extent>)]) -> Vec<Arc<Member>> {
+async fn join_tree(site: &Site, download: &Download, offers: &[(Arc<Member>, Vec<Extent>)]) -> Vec<Arc<Member>> {
     let (range, description) = (&download.range, &download.description);
-    let is_large = range.start == 0 && Some(range.end) == description.length && range.end >= WORTH_A_LINE;
+    let is_large = range.start == 0 && Some(range.end) == description.length && range.end >= MIN_TREE_SIZE;
     let Some(fleet) = site.fleet.as_ref().filter(|_| is_large) else { return Vec::new() };
     let holders = offers.iter().filter(|(_, extents)| first_gap(extents, 0) >= range.end).count() as u8;
     let passes_on = download.body.is_some() && site.shares() == Some(true) && site.uploads.lock().rate.is_none();
     let call = Join { key: download.key, version: description.version, holders, passes_on };
-    let (leaders, members) = (offers[0].0.call(&call, LIST_TIMEOUT).await.unwrap_or_default(), fleet.members());
-    leaders.iter().take(MAX_LEADERS).filter_map(|leader| members.get(leader).cloned()).collect()
+    let (chain, members) = (offers[0].0.call(&call, LIST_TIMEOUT).await.unwrap_or_default(), fleet.members());
+    chain.iter().take(MAX_ANCESTORS).filter_map(|parent| members.get(parent).cloned()).collect()
 }
 
 pub fn proof(description: &Description, to: &Member) -> Option<Proof> {
-    let Access::Restricted(right) = description.access else { return None };
-    Some(to.channel().prove(&right?.0))
+    let Access::Restricted(prefix_key) = description.access else { return None };
+    Some(to.channel().prove(&prefix_key?.0))
 }
 
 /// Gets a batch: from our own store where it has the chunks, and the rest from `member`.

@@ -1,4 +1,4 @@
-//! A whole site wants one file at once, in virtual time. The directory, the line and the schedulers are the real ones.
+//! A whole site wants one file at once, in virtual time. The directory, the distribution tree and the schedulers are the real ones.
 //!
 //! The WAN has 100 Mbit/s, and each host sends at 1 Gbit/s. Processors are taken to be free.
 
@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::directory::{Directory, owner};
+use super::distribution::DistributionTrees;
 use super::extent::{Extent, Fetching};
-use super::line::Lines;
 use super::messages::{Join, Lease};
 use super::scheduler::{Assignment, Listing, Scheduler};
 use crate::chunk::{ChunkId, ChunkRef};
@@ -64,7 +64,7 @@ impl Site {
     fn new(count: usize, size: u64, faults: BTreeMap<usize, (Fault, Duration)>) -> Self {
         let node = |host: usize| NodeId(*blake3::hash(&host.to_le_bytes()).as_bytes().first_chunk().unwrap());
         let (nodes, began): (Vec<NodeId>, _) = ((0..count).map(node).collect(), Instant::now());
-        let (key, version, mut lines) = (CacheKey([1; 32]), Version::draw(), Lines::default());
+        let (key, version, mut trees) = (CacheKey([1; 32]), Version::draw(), DistributionTrees::default());
         let names = vec![ChunkRef { id: ChunkId::of(b""), len: CHUNK as u16 }; 256];
         let mut site = Self {
             size,
@@ -85,8 +85,8 @@ impl Site {
                 site.after(Duration::from_secs_f64(STEP as f64 / WAN), index, Event::Fetched);
                 continue;
             };
-            let leaders = lines.join(*node, &Join { key, version, holders: 1, passes_on: true }, began);
-            let holders: Vec<usize> = [lease.node].into_iter().chain(leaders).map(place).collect();
+            let chain = trees.join(*node, &Join { key, version, holders: 1, passes_on: true }, began);
+            let holders: Vec<usize> = [lease.node].into_iter().chain(chain).map(place).collect();
             let mut scheduler = Scheduler::new(holders.len(), 0, size);
             scheduler.learn(0, vec![site.extent(holders[0])], 0, &[]);
             scheduler.follow(1..holders.len(), began);

@@ -24,7 +24,7 @@ const WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 /// Holders are asked this many at a time, until some have the key.
 const ASKED_AT_ONCE: usize = 8;
 const MAX_GUESSED: usize = 4 * ASKED_AT_ONCE;
-const UNSHARED_FOR: Duration = Duration::from_secs(60);
+const HIT_FOR_PASS_TTL: Duration = Duration::from_secs(60);
 
 /// A version that a peer has some of. The times in its description are by our clock.
 pub struct Offer {
@@ -119,7 +119,7 @@ impl Site {
             if enough(&mut survey) {
                 return survey;
             }
-            if self.is_unshared(&key) || !survey.waits {
+            if self.is_hit_for_pass(&key) || !survey.waits {
                 wait.until = Instant::now();
             }
             let mut turn = Turn { site: self.clone(), key, number: fastrand::u64(..), ended: None, owner: None };
@@ -162,10 +162,10 @@ impl Site {
             holders.retain(|holder| *holder != lease.node);
             let described =
                 describe(fleet, lease.node, key, wait.until.saturating_duration_since(Instant::now())).await;
-            let (offers, Described { busy, unshared, .. }) = described.unwrap_or_default();
+            let (offers, Described { busy, hit_for_pass, .. }) = described.unwrap_or_default();
             survey.offers = offers;
             wait.over = (!busy).then_some(lease);
-            if unshared {
+            if hit_for_pass {
                 wait.until = Instant::now();
             }
         }
@@ -207,16 +207,16 @@ impl Site {
 
     /// Notes whether the server's latest answer for `key` could be shared.
     pub fn set_shareable(&self, key: CacheKey, shareable: bool) {
-        let mut unshared = self.unshared.lock();
+        let mut hit_for_pass = self.hit_for_pass.lock();
         if shareable {
-            unshared.pop(&key);
+            hit_for_pass.pop(&key);
         } else {
-            unshared.put(key, Instant::now());
+            hit_for_pass.put(key, Instant::now());
         }
     }
 
-    pub fn is_unshared(&self, key: &CacheKey) -> bool {
-        self.unshared.lock().peek(key).is_some_and(|since| since.elapsed() < UNSHARED_FOR)
+    pub fn is_hit_for_pass(&self, key: &CacheKey) -> bool {
+        self.hit_for_pass.lock().peek(key).is_some_and(|since| since.elapsed() < HIT_FOR_PASS_TTL)
     }
 
     /// Tells the key's owner of what we have got without a turn.
@@ -237,7 +237,7 @@ impl Site {
             Some(_) => Role::Holder,
             None => Role::Nothing,
         };
-        // The key may have moved meanwhile, after we briefed its new owner.
+        // The key may have moved meanwhile, after we advertised to its new owner.
         let moved_to = owner(&key, self.nodes()).filter(|now| *now != claimed_from);
         for node in [claimed_from].into_iter().chain(moved_to) {
             match fleet.members().get(&node) {

@@ -78,7 +78,7 @@ pub async fn read_hello(program: &Stream, raw: &mut BytesMut) -> Option<Hello> {
                 return Some(Hello { name, offer: Protocol::of(hello.alpn().into_iter().flatten())?, accepted });
             }
         }
-        let patience = if raw.is_empty() { Duration::MAX } else { HELLO_TIMEOUT };
-        tokio::time::timeout(patience, program.read(raw, 4096)).await.ok()?.ok().filter(|read| *read > 0)?;
+        let limit = if raw.is_empty() { Duration::MAX } else { HELLO_TIMEOUT };
+        tokio::time::timeout(limit, program.read(raw, 4096)).await.ok()?.ok().filter(|read| *read > 0)?;
     }
 }

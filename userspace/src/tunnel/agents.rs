@@ -17,11 +17,11 @@ use super::{Account, Carried, Receiver, Tunnels};
 use crate::config::Served;
 use crate::fleet::{CallError, Link, Member, NodeId, Ranked, STREAMS_PER_LINK};
 use crate::metrics::Meter;
-use crate::stream::{Memory, Mirror, Stream};
+use crate::stream::{Memory, SharedKeepalive, Stream};
 
 const MAX_TRIED: usize = 3;
-/// An agent whose link brings other streams' bytes is slow and not gone, and gets this many times the patience.
-const PATIENCE_WHILE_HEARD: u32 = 8;
+/// An agent whose link brings other streams' bytes is slow and not gone, and gets this many timeouts.
+const TIMEOUTS_WHILE_HEARD: u32 = 8;
 /// An agent is near its servers. After this long, the way from here may be the better one.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 /// One TCP connection fills a long link no better than one program's would. So streams beyond the first
@@ -29,16 +29,16 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const SPREAD: (usize, usize) = (4, 4);
 /// With a choice, the bandwidth of so many of the best is measured so often, unless transfers have shown it.
 const MEASURED: (usize, Duration) = (3, Duration::from_secs(600));
-const SHUNNED_FOR: Duration = Duration::from_secs(60);
+const UNREACHABLE_TTL: Duration = Duration::from_secs(60);
 const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
 /// A program's connection that an agent may carry.
-pub struct Errand {
+pub struct TunnelRequest {
     pub server: SocketAddr,
     pub inside: Inside,
     pub source: IpAddr,
     pub class: u8,
-    pub mirror: Arc<Mirror>,
+    pub keepalive: Arc<SharedKeepalive>,
     pub meter: Arc<Meter>,
 }
 
@@ -62,7 +62,7 @@ pub struct Agents {
     links: Mutex<HashMap<NodeId, Arc<Links>>>,
     /// By address, so that they outlast an agent's restart.
     accounts: Mutex<LruCache<SocketAddr, Arc<Account>>>,
-    shunned: Mutex<LruCache<(SocketAddr, Inside), Instant>>,
+    unreachable: Mutex<LruCache<(SocketAddr, Inside), Instant>>,
 }
 
 impl Links {
@@ -98,8 +98,8 @@ impl Links {
 
 impl Agents {
     pub fn new(tunnels: Arc<Tunnels>) -> Arc<Self> {
-        let (accounts, shunned) = (LruCache::new(MAX_REMEMBERED).into(), LruCache::new(MAX_REMEMBERED).into());
-        Arc::new(Self { tunnels, links: Mutex::default(), accounts, shunned })
+        let (accounts, unreachable) = (LruCache::new(MAX_REMEMBERED).into(), LruCache::new(MAX_REMEMBERED).into());
+        Arc::new(Self { tunnels, links: Mutex::default(), accounts, unreachable })
     }
 
     /// Best first. Ties go the same way on every host, so that a site's chunks are known to one agent.
@@ -114,9 +114,9 @@ impl Agents {
     /// The agents for `server`, best first. One that names it more exactly is taken to be nearer to it.
     pub fn suiting(&self, server: SocketAddr, inside: &Inside) -> Vec<Arc<Member>> {
         let fleet = &self.tunnels.fleet;
-        let is_shunned =
-            self.shunned.lock().peek(&(server, inside.clone())).is_some_and(|at| at.elapsed() < SHUNNED_FOR);
-        if is_shunned || fleet.serves(server) {
+        let is_unreachable =
+            self.unreachable.lock().peek(&(server, inside.clone())).is_some_and(|at| at.elapsed() < UNREACHABLE_TTL);
+        if is_unreachable || fleet.serves(server) {
             return Vec::new();
         }
         let agents = fleet.agents();
@@ -129,21 +129,21 @@ impl Agents {
     }
 
     /// Notes that this host has reached a server which its agent could not.
-    pub fn shun(&self, server: SocketAddr, inside: Inside) {
-        self.shunned.lock().put((server, inside), Instant::now());
+    pub fn mark_unreachable(&self, server: SocketAddr, inside: Inside) {
+        self.unreachable.lock().put((server, inside), Instant::now());
     }
 
-    /// Opens a tunnel through the first of `agents` that answers within `patience` and a few round trips.
+    /// Opens a tunnel through the first of `agents` that answers within `open_timeout` and a few round trips.
     pub async fn open(
         &self,
         agents: &[Arc<Member>],
-        errand: Errand,
-        patience: Duration,
+        request: TunnelRequest,
+        open_timeout: Duration,
     ) -> Result<(Stream, Opened), Missed> {
-        let Errand { server, inside, source, class, mirror, meter } = errand;
+        let TunnelRequest { server, inside, source, class, keepalive, meter } = request;
         let open = Open { site: self.tunnels.fleet.site.clone(), server, class, inside };
         for agent in agents {
-            let (links, within) = (self.links_to(agent), patience + agent.round_trip() * 4);
+            let (links, within) = (self.links_to(agent), open_timeout + agent.round_trip() * 4);
             let asking = async {
                 let link = timeout(within, links.get(agent)).await.map_err(|_| CallError::Timeout)??;
                 let halves = tokio::select! {
@@ -172,7 +172,7 @@ impl Agents {
             let account = self.accounts.lock().get_or_insert(agent.address, Arc::default).clone();
             let (other, spoken) = (Receiver::new(&agent.address.to_string(), agent.node), opened.spoken(&open.inside));
             let role = Role::Client { agent: Arc::downgrade(agent), meter, _link: link };
-            self.tunnels.carry(Ends { role, local, other, server, spoken, mirror, account }, outlet, inlet);
+            self.tunnels.carry(Ends { role, local, other, server, spoken, keepalive, account }, outlet, inlet);
             return Ok((Stream::Memory(ours), opened));
         }
         Err(Missed::NoAgent)
@@ -202,7 +202,7 @@ impl Agents {
 
 /// Returns when `link` has had long enough to answer.
 async fn silence(link: &Link, within: Duration) {
-    for _ in 0..PATIENCE_WHILE_HEARD {
+    for _ in 0..TIMEOUTS_WHILE_HEARD {
         sleep(within).await;
         if link.silence() >= within {
             return;

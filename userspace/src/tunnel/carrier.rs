@@ -15,13 +15,13 @@ use tokio_util::sync::CancellationToken;
 use super::codec::{Decoder, Encoder};
 use super::frames::{Frame, Spoken};
 use super::ledger::Receiver;
-use super::sieve::{Direction, Sieve};
+use super::splitter::{Direction, Splitter};
 use super::{Account, Share, Tunnels};
 use crate::ebpf::Keepalive;
 use crate::fleet::{Inlet, Link, Member, Outlet};
 use crate::metrics::{Counter, Meter};
 use crate::store::Passing;
-use crate::stream::{Ended, Memory, Mirror};
+use crate::stream::{Ended, Memory, SharedKeepalive};
 
 /// How long the other end may take to finish too.
 const LINGER: Duration = Duration::from_secs(30);
@@ -50,7 +50,7 @@ pub struct Ends {
     pub server: SocketAddr,
     pub spoken: Spoken,
     /// A client reads it, and an agent writes it.
-    pub mirror: Arc<Mirror>,
+    pub keepalive: Arc<SharedKeepalive>,
     pub account: Arc<Account>,
 }
 
@@ -58,7 +58,7 @@ pub(super) struct Carrier {
     pub tunnels: Arc<Tunnels>,
     pub ends: Ends,
     outlet: Outlet,
-    pub sieve: Mutex<Sieve>,
+    pub splitter: Mutex<Splitter>,
     pub encoder: Arc<tokio::sync::Mutex<Encoder>>,
     pub decoder: Arc<tokio::sync::Mutex<Decoder>>,
     /// The literal chunks that have arrived and are not kept yet, in order.
@@ -106,7 +106,7 @@ impl Tunnels {
             let carrier = Carrier {
                 tunnels: tunnels.clone(),
                 outlet,
-                sieve: Sieve::new(ends.spoken).into(),
+                splitter: Splitter::new(ends.spoken).into(),
                 // An agent has other clients, and knows more than we have sent it.
                 encoder: Arc::new(Encoder::new(matches!(ends.role, Role::Client { .. })).into()),
                 decoder: Arc::default(),
@@ -218,7 +218,7 @@ impl Carrier {
         loop {
             tokio::select! {
                 () = Box::pin(self.probe(settings)), if settings.idle > 0 => return,
-                changed = self.ends.mirror.other_than(settings) => settings = changed,
+                changed = self.ends.keepalive.other_than(settings) => settings = changed,
             }
             self.say(&Frame::Keepalive(bytemuck::cast(settings)));
         }

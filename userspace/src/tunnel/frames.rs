@@ -89,7 +89,7 @@ pub enum Frame {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Data {
     /// Each comes after so much more content than the one before it. That content may be in a later frame.
-    pub asides: Vec<(u64, Aside)>,
+    pub framing: Vec<(u64, FramingBytes)>,
     /// The next chunks of the content. They begin with the bytes that were sent early.
     pub cuts: Vec<Cut>,
     /// The rest of each literal chunk, and then bytes that are sent early because the source is quiet.
@@ -100,12 +100,12 @@ pub struct Data {
 
 /// What is in the stream and is not content, and so is neither cut, kept nor compressed.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Aside {
+pub enum FramingBytes {
     Bytes(Bytes),
     Urgent(u8),
 }
 
-impl Aside {
+impl FramingBytes {
     pub fn len(&self) -> u64 {
         if let Self::Bytes(bytes) = self { bytes.len() as u64 } else { 1 }
     }
@@ -137,13 +137,13 @@ pub struct Packed {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ack {
     pub content: u64,
-    pub asides: u64,
+    pub framing: u64,
     pub has_ended: bool,
     pub window: u64,
 }
 
 impl Ack {
     pub fn total(&self) -> u64 {
-        self.content.saturating_add(self.asides)
+        self.content.saturating_add(self.framing)
     }
 }

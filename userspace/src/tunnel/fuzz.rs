@@ -1,10 +1,10 @@
-//! A tunnel's frames, and the streams that the sieve follows, for [`crate::fuzz`].
+//! A tunnel's frames, and the streams that the splitter follows, for [`crate::fuzz`].
 
 use bytes::Bytes;
 
 use super::codec::{Decoder, Encoder, Held, MIN_WINDOW};
 use super::frames::{Frame, Spoken};
-use super::sieve::{Direction, Run, Sieve};
+use super::splitter::{Direction, Run, Splitter};
 use crate::chunk::MAX_CHUNK;
 
 /// Each part is a frame from the other end.
@@ -35,16 +35,17 @@ pub fn frames(parts: &[&[u8]]) -> bool {
     })
 }
 
-/// The parts are reads of the two directions in turn. Whatever the sieve makes of them, the same bytes must come out.
+/// The parts are reads of the two directions in turn. Whatever the splitter makes of them, the same bytes must come out.
 pub fn streams(parts: &[&[u8]]) -> bool {
     let mut has_content = false;
     for spoken in [Spoken::Anything, Spoken::Http2, Spoken::Records] {
-        let (mut sieve, mut ends) = (Sieve::new(spoken), [(); 2].map(|()| (Encoder::new(false), Decoder::default())));
+        let (mut splitter, mut ends) =
+            (Splitter::new(spoken), [(); 2].map(|()| (Encoder::new(false), Decoder::default())));
         for (part, direction) in parts.iter().zip([Direction::ToServer, Direction::ToProgram].into_iter().cycle()) {
-            let (runs, (encoder, decoder)) = (sieve.sort(direction, part), &mut ends[direction as usize]);
+            let (runs, (encoder, decoder)) = (splitter.split(direction, part), &mut ends[direction as usize]);
             has_content |= spoken != Spoken::Records
-                && runs.windows(2).any(|pair| matches!(pair, [Run::Aside(_) | Run::Begin(_), Run::Content(_)]))
-                && !sieve.is_unknown(direction);
+                && runs.windows(2).any(|pair| matches!(pair, [Run::Framing(_) | Run::Begin(_), Run::Content(_)]))
+                && !splitter.is_unknown(direction);
             encoder.push(Bytes::copy_from_slice(part), &runs, |_, _| None);
             encoder
                 .frame(true)

@@ -126,8 +126,8 @@ fn finish(store: &Arc<Store>, object: Option<Growing>) -> Result<(), StoreError>
         head: Bytes::new(),
         length: Some(body.len()),
         has_ranges: false,
-        meaning: 0,
-        // There is no right to it, so its chunks are listed for nobody.
+        fingerprint: 0,
+        // It has no prefix key, so its chunks are listed for nobody.
         access: Access::Restricted(None),
         had_cookie: false,
         digest: None,

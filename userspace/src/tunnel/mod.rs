@@ -4,18 +4,18 @@
 //! end it appears as a [`Stream`](crate::stream::Stream), with the half-closes and resets of TCP.
 
 mod agents;
+mod bypass;
 mod carrier;
 mod codec;
 mod frames;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
-mod harvest;
 mod keep;
 mod ledger;
 mod receiving;
 mod resolving;
 mod sending;
-mod sieve;
+mod splitter;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -29,12 +29,12 @@ use tokio_util::task::TaskTracker;
 use crate::fleet::Fleet;
 use crate::metrics::{Counter, Pulse};
 use crate::swarm::Site;
-pub use agents::{Agents, Errand, Missed};
+pub use agents::{Agents, Missed, TunnelRequest};
+use bypass::DedupBypass;
 pub use carrier::{Ends, Role};
 use codec::MIN_WINDOW;
 pub use codec::release_spares;
 pub use frames::{Inside, Open, Opened, RECORD_HEADER, Spoken};
-use harvest::Harvests;
 use ledger::Ledger;
 pub use ledger::Receiver;
 
@@ -49,7 +49,7 @@ pub struct Tunnels {
     /// Of all agents and sites, and of those that have gone.
     pub totals: Account,
     ledger: Mutex<Ledger>,
-    harvests: Mutex<Harvests>,
+    dedup_bypass: Mutex<DedupBypass>,
     held: AtomicU64,
     store_lagged: Mutex<Option<Instant>>,
     /// Counts the streams that still have bytes to deliver.
@@ -59,14 +59,14 @@ pub struct Tunnels {
 
 impl Tunnels {
     pub fn new(site: Arc<Site>, fleet: Arc<Fleet>) -> Arc<Self> {
-        let (ledger, harvests, held, store_lagged, open, stopped) = Default::default();
+        let (ledger, dedup_bypass, held, store_lagged, open, stopped) = Default::default();
         Arc::new(Self {
             site,
             fleet,
             began: Instant::now(),
             totals: Account::default(),
             ledger,
-            harvests,
+            dedup_bypass,
             held,
             store_lagged,
             open,

@@ -79,14 +79,14 @@ impl Carrier {
                 }
                 Frame::Had => {
                     self.encoder.lock().await.note_had();
-                    self.tunnels.harvests.lock().gained(self.ends.server);
+                    self.tunnels.dedup_bypass.lock().gained(self.ends.server);
                 }
                 Frame::Gone => {
                     self.ends.local.refuse();
                     self.unheard.cancel();
                 }
                 Frame::Closed => return Ok(()),
-                Frame::Keepalive(settings) if !self.is_client() => self.ends.mirror.set(bytemuck::cast(settings)),
+                Frame::Keepalive(settings) if !self.is_client() => self.ends.keepalive.set(bytemuck::cast(settings)),
                 Frame::Ping => self.say(&Frame::Pong),
                 Frame::Pong | Frame::Keepalive(_) => {}
             }
@@ -164,7 +164,7 @@ impl Carrier {
             for part in same {
                 match part {
                     Taken::Bytes(bytes) => {
-                        self.sieve.lock().sort(self.directions().1, bytes);
+                        self.splitter.lock().split(self.directions().1, bytes);
                         self.book(|account| &account.received, bytes.len() as u64);
                         slices.push(IoSlice::new(bytes));
                     }

@@ -33,19 +33,19 @@ pub struct Batch {
 
 pub(super) struct Resolver<'a> {
     carrier: &'a Carrier,
-    shunned: Mutex<Vec<NodeId>>,
-    luck: Mutex<Luck>,
+    failed_peers: Mutex<Vec<NodeId>>,
+    backoff: Mutex<Backoff>,
 }
 
 /// Whether it pays to wait for chunks that are on their way to the site. Their host may have had one slow moment,
 /// or may never get them.
 #[derive(Default)]
-struct Luck {
+struct Backoff {
     /// The batches that have gone without such chunks since the last that got them.
     misses: usize,
 }
 
-impl Luck {
+impl Backoff {
     /// One slow moment fails all the batches under way. After a second, ever fewer try.
     fn is_worth_waiting(&self) -> bool {
         self.misses < 2 * BATCHES_AT_ONCE || self.misses.is_power_of_two()
@@ -58,7 +58,7 @@ impl Luck {
 
 impl<'a> Resolver<'a> {
     pub fn new(carrier: &'a Carrier) -> Self {
-        Self { carrier, shunned: Mutex::default(), luck: Mutex::default() }
+        Self { carrier, failed_peers: Mutex::default(), backoff: Mutex::default() }
     }
 
     /// Returns when the queue has ended, and all in it has been resolved.
@@ -77,7 +77,7 @@ impl<'a> Resolver<'a> {
 
     async fn resolve(&self, Batch { mut wanted, peers }: Batch) {
         let (site, has_fresh) = (&self.carrier.tunnels.site, wanted.iter().any(|one| one.is_fresh));
-        let looks = match (self.luck.lock().is_worth_waiting(), peers.is_empty()) {
+        let looks = match (self.backoff.lock().is_worth_waiting(), peers.is_empty()) {
             (false, _) => 0,
             (true, true) => 2,
             (true, false) => LOOK_AGAIN_MS.len(),
@@ -90,7 +90,7 @@ impl<'a> Resolver<'a> {
             for peer in self.holders(&peers) {
                 let mut found = vec![None; wanted.len()];
                 if site.ask_for_chunks(&peer, &names(&wanted), &mut found, PEER_TIMEOUT).await.is_err() {
-                    self.shunned.lock().push(peer.node);
+                    self.failed_peers.lock().push(peer.node);
                 }
                 self.supply(&mut wanted, found, Source::Peers).await;
             }
@@ -104,7 +104,7 @@ impl<'a> Resolver<'a> {
             }
             match pause {
                 Some(millis) => tokio::time::sleep(Duration::from_millis(millis)).await,
-                None if has_fresh => return self.luck.lock().note(!awaits_fresh),
+                None if has_fresh => return self.backoff.lock().note(!awaits_fresh),
                 None => return,
             }
         }
@@ -112,13 +112,13 @@ impl<'a> Resolver<'a> {
 
     /// The peers to ask, best first.
     fn holders(&self, named: &[NodeId]) -> Vec<Arc<Member>> {
-        let (fleet, shunned) = (&self.carrier.tunnels.fleet, self.shunned.lock());
+        let (fleet, failed_peers) = (&self.carrier.tunnels.fleet, self.failed_peers.lock());
         let (members, other) = (fleet.members(), self.carrier.ends.other.node);
         let mut holders: Vec<&Arc<Member>> = named.iter().filter_map(|node| members.get(node)).collect();
         if holders.is_empty() && !named.is_empty() {
             holders = members.values().filter(|member| member.node != other).take(STAND_INS).collect();
         }
-        holders.retain(|member| !shunned.contains(&member.node));
+        holders.retain(|member| !failed_peers.contains(&member.node));
         fleet.rank(holders, |member| member).into_iter().map(|ranked| ranked.member.clone()).collect()
     }
 
@@ -137,12 +137,12 @@ mod tests {
 
     #[test]
     fn a_slow_moment_does_not_end_the_waiting_and_a_host_that_never_delivers_costs_few_waits() {
-        let mut luck = Luck::default();
-        (0..BATCHES_AT_ONCE).for_each(|_| luck.note(false));
-        assert!(luck.is_worth_waiting());
-        let waits = (0..10_000).filter(|_| (luck.is_worth_waiting(), luck.note(false)).0).count();
+        let mut backoff = Backoff::default();
+        (0..BATCHES_AT_ONCE).for_each(|_| backoff.note(false));
+        assert!(backoff.is_worth_waiting());
+        let waits = (0..10_000).filter(|_| (backoff.is_worth_waiting(), backoff.note(false)).0).count();
         assert!((BATCHES_AT_ONCE + 2..3 * BATCHES_AT_ONCE).contains(&waits), "{waits}");
-        luck.note(true);
-        assert!(luck.is_worth_waiting());
+        backoff.note(true);
+        assert!(backoff.is_worth_waiting());
     }
 }

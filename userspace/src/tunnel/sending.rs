@@ -13,9 +13,9 @@ use tokio::time::{Instant, sleep_until};
 
 use super::carrier::{Carrier, work_on};
 use super::codec::{BATCH, Encoded};
-use super::frames::{Aside, Frame, Keep, Spoken};
+use super::frames::{Frame, FramingBytes, Keep, Spoken};
 use super::keep::Keeping;
-use super::sieve::Run;
+use super::splitter::Run;
 use crate::stream::{Pending, Taken};
 
 impl Carrier {
@@ -34,13 +34,13 @@ impl Carrier {
                     return Some(());
                 }
                 self.shares[0].set(encoder.held());
-                (encoder.has_lacking(), encoder.has_room(self.tunnels.allowance()), encoder.is_behind_asides())
+                (encoder.has_lacking(), encoder.has_room(self.tunnels.allowance()), encoder.is_behind_framing())
             };
             if has_lacking {
                 self.say(&work_on(&self.encoder, BATCH, |encoder| encoder.again()).await?);
                 continue;
             }
-            // A full window is no pause of the source, and opens by itself unless asides wait for what is unsent.
+            // A full window is no pause of the source, and opens by itself unless framing waits for what is unsent.
             let flushing = async { if let Some(at) = flush_at { sleep_until(at).await } else { pending().await } };
             let taken = tokio::select! {
                 biased;
@@ -67,11 +67,11 @@ impl Carrier {
         let (direction, is_flush) = (self.directions().0, !matches!(taken, Some(Taken::Bytes(_))));
         let urgent = if let Some(Taken::Urgent(byte)) = taken { Some(byte) } else { None };
         let (bytes, runs) = match taken {
-            Some(Taken::Bytes(bytes)) => (bytes.clone(), self.sieve.lock().sort(direction, &bytes)),
+            Some(Taken::Bytes(bytes)) => (bytes.clone(), self.splitter.lock().split(direction, &bytes)),
             Some(Taken::End(_)) => (Bytes::new(), vec![Run::Begin(Keep::Memory)]),
             Some(Taken::Urgent(_)) | None => Default::default(),
         };
-        let (len, is_in_body) = (bytes.len(), self.sieve.lock().is_in_body(direction));
+        let (len, is_in_body) = (bytes.len(), self.splitter.lock().is_in_body(direction));
         let is_quiet = self.ends.local.stirred().now_or_never().is_none();
         let (tunnels, other, is_reply) = (self.tunnels.clone(), self.ends.other, self.is_our_turn.load(Relaxed));
         let is_pushed = self.ends.spoken == Spoken::Records;
@@ -86,10 +86,10 @@ impl Carrier {
             encoder.push(bytes, &runs, |chunk, keep| {
                 tunnels.ledger.lock().note(other, &chunk.name().id, lasts(keep), now)
             });
-            urgent.into_iter().for_each(|byte| encoder.push_aside(Aside::Urgent(byte)));
-            let wait = encoder.patience.wait(encoder.unsent(), is_in_body, is_reply);
+            urgent.into_iter().for_each(|byte| encoder.push_framing(FramingBytes::Urgent(byte)));
+            let wait = encoder.flush_delay.wait(encoder.unsent(), is_in_body, is_reply);
             if is_flush {
-                encoder.patience.spend();
+                encoder.flush_delay.spend();
             }
             let encoded = encoder.frame(is_flush || is_quiet && wait.is_zero());
             (encoded, (encoder.unsent() > 0).then_some(wait), encoder.total())
@@ -105,15 +105,15 @@ impl Carrier {
 
     /// Stops cutting a stream of a server whose streams never gain from it.
     fn judge(&self, encoded: &Encoded, before: u64, after: u64) {
-        let (mut sieve, direction) = (self.sieve.lock(), self.directions().0);
-        if !sieve.is_unknown(direction) {
+        let (mut splitter, direction) = (self.splitter.lock(), self.directions().0);
+        if !splitter.is_unknown(direction) {
             return;
         }
-        let mut harvests = self.tunnels.harvests.lock();
+        let mut dedup_bypass = self.tunnels.dedup_bypass.lock();
         if encoded.has_repeated || encoded.data.as_ref().is_some_and(|data| data.literal.unpacked_len.is_some()) {
-            harvests.gained(self.ends.server);
-        } else if harvests.missed(self.ends.server, before, after) {
-            sieve.give_up(direction);
+            dedup_bypass.gained(self.ends.server);
+        } else if dedup_bypass.missed(self.ends.server, before, after) {
+            splitter.give_up(direction);
         }
     }
 }

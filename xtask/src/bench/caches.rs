@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use nearwire_lab::{Host, KIB, Lab, MIB, Origin, Published, Transfer};
 
 use super::Target::AtLeast;
-use super::ballast::Ballast;
+use super::prefault::Prefault;
 use super::rivals::{Account, PORT, Rival};
 use super::table::{self, Row, Spread};
 use super::{Figure, UNSHAPED, rate};
@@ -110,10 +110,10 @@ pub fn caches(binaries: &Path) -> Result<Vec<Figure>> {
     }
     let write_back = || host.sh("sync -f .").map(drop);
 
-    let (small, mut ballast) = (origin.publish("small", SMALL)?, Ballast::new()?);
+    let (small, mut prefault) = (origin.publish("small", SMALL)?, Prefault::new()?);
     for round in 0..ROUNDS {
         let file = origin.publish(&format!("large{round}"), LARGE)?;
-        ballast.prepare(4 * LARGE)?;
+        prefault.prepare(4 * LARGE)?;
         write_back()?;
         for turn in 0..all.len() {
             let place = (round + turn) % all.len();

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use nearwire_lab::{Host, Lab, MIB, Shape, Transfer};
 
 use super::Target::{AtLeast, AtMost};
-use super::ballast::Ballast;
+use super::prefault::Prefault;
 use super::{Figure, UNSHAPED, medians, rate, seconds};
 
 /// Times include starting `nearwire run` and curl.
@@ -58,11 +58,11 @@ pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
 pub fn peer(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
     let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (holder, reader, mut ballast) = (&lab.hosts[0], &lab.hosts[1], Ballast::new()?);
+    let (holder, reader, mut prefault) = (&lab.hosts[0], &lab.hosts[1], Prefault::new()?);
     let [ours, direct] = medians(9, |round| {
         let file = origin.publish(&format!("file{round}"), 256 * MIB)?;
         (0..2).try_for_each(|_| holder.fetch(&file))?;
-        ballast.prepare(3 * file.size)?;
+        prefault.prepare(3 * file.size)?;
         holder.sh("sleep 1.2; sync -f .")?;
         let rates = [rate(reader, "", &file)?, rate(reader, "nearwire run --", &file)?];
         reader.fetch(&file).map(|()| [rates[1], rates[0]])

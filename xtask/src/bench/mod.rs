@@ -1,13 +1,13 @@
 //! The benchmark: each figure beside its target, from release builds in labs of their own.
 
 mod ahead;
-mod ballast;
 mod caches;
 mod content;
 mod directory;
 mod flows;
 mod growth;
 mod numbered;
+mod prefault;
 mod rivals;
 mod sites;
 mod sixteen;

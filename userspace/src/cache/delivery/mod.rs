@@ -29,13 +29,13 @@ pub use hedge::Replacement;
 use hedge::{Hedging, Winner};
 use reserve::Reserved;
 use sent::Sent;
-use sources::{Origin, Shunned, Tap};
+use sources::{FailedSources, Origin, Tap};
 
 /// How long another program's or host's download may stand still, on a link that works, before we ask the server ourselves.
-const PATIENCE: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Without a strong validator that means fetching all again, and the answer may differ.
-const PATIENCE_WITHOUT_VALIDATOR: Duration = Duration::from_secs(30);
-const ENDLESS_PATIENCE: Duration = Duration::from_secs(365 * 86_400);
+const STALL_TIMEOUT_WITHOUT_VALIDATOR: Duration = Duration::from_secs(30);
+const NO_STALL_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
 
 pub struct Content<'a> {
     pub description: Arc<Description>,
@@ -82,8 +82,8 @@ pub struct Delivery<'a, 'e, S: Server, R> {
     /// The ranges after the start that the site lacks, until they are reserved.
     gaps: Vec<Range<u64>>,
     reserved: Vec<Reserved<S::Incoming>>,
-    shunned: Shunned,
-    patience: Duration,
+    failed: FailedSources,
+    stall_timeout: Duration,
     hedging: Hedging,
 }
 
@@ -94,7 +94,8 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         opening: Opening<'a>,
         status: CacheStatus,
     ) -> Self {
-        let patience = if content.description.version.is_validated() { PATIENCE } else { PATIENCE_WITHOUT_VALIDATOR };
+        let stall_timeout =
+            if content.description.version.is_validated() { STALL_TIMEOUT } else { STALL_TIMEOUT_WITHOUT_VALIDATOR };
         Self {
             exchange,
             content,
@@ -102,8 +103,8 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             sent: Sent::default(),
             gaps: Vec::new(),
             reserved: Vec::new(),
-            shunned: Shunned::default(),
-            patience,
+            failed: FailedSources::default(),
+            stall_timeout,
             hedging: Hedging::default(),
         }
     }
@@ -156,11 +157,11 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 return Delivered::NothingSent;
             }
             // A download that stands still is better than none.
-            if failure == Failure::ProgramGone || !std::mem::take(&mut self.shunned).has_stalled {
+            if failure == Failure::ProgramGone || !std::mem::take(&mut self.failed).has_stalled {
                 let _ = self.exchange.reply.data(&[]).await;
                 return Delivered::Failed(failure);
             }
-            self.patience = ENDLESS_PATIENCE;
+            self.stall_timeout = NO_STALL_TIMEOUT;
         };
         self.exchange.survey = None;
         self.open();
@@ -182,7 +183,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
         let stop = self.pour(&tap).await;
         let has_moved = self.content.wanted.start > from;
         if has_moved {
-            self.shunned = Shunned::default();
+            self.failed = FailedSources::default();
         }
         match (stop, &tap.supply) {
             (stop @ (Stop::Done(_) | Stop::Failed(Failure::ProgramGone)), _) => return stop,
@@ -196,7 +197,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             (Stop::Drained, _) if has_moved => {}
             (stop, _) if tap.origin == Origin::Hedge => {
                 self.hedging.lose();
-                self.shunned.add(&tap, matches!(stop, Stop::Stalled));
+                self.failed.add(&tap, matches!(stop, Stop::Stalled));
             }
             (Stop::Failed(failure), _) if tap.origin == Origin::Server => {
                 return Stop::Failed(failure);
@@ -204,10 +205,10 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             _ if tap.origin == Origin::Server => return Stop::Failed(Failure::Broken),
             (_, Supply::Stored { .. }) => {
                 self.exchange.cache.forget(self.exchange.resource.key, Some(self.content.description.version)).await;
-                self.shunned.add(&tap, false);
+                self.failed.add(&tap, false);
             }
-            (Stop::Stalled, _) => self.shunned.add(&tap, true),
-            _ if !has_moved => self.shunned.add(&tap, false),
+            (Stop::Stalled, _) => self.failed.add(&tap, true),
+            _ if !has_moved => self.failed.add(&tap, false),
             _ => {}
         }
         self.sent.add_unseen(&tap.supply, from..self.content.wanted.start);

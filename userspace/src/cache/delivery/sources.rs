@@ -59,7 +59,7 @@ impl Tap {
 
 /// The sources that have let a delivery down at its present position.
 #[derive(Default)]
-pub struct Shunned {
+pub struct FailedSources {
     stored: bool,
     downloads: Vec<Arc<Download>>,
     members: Vec<NodeId>,
@@ -67,7 +67,7 @@ pub struct Shunned {
     pub has_stalled: bool,
 }
 
-impl Shunned {
+impl FailedSources {
     pub fn add(&mut self, tap: &Tap, has_stalled: bool) {
         self.has_stalled |= has_stalled;
         match &tap.supply {
@@ -100,13 +100,13 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             return self.fetch_again().await.map(Some);
         }
         let (site, key) = (&self.exchange.cache.site, self.exchange.resource.key);
-        let (version, position, shunned) =
-            (self.content.description.version, self.content.wanted.start, &mut self.shunned);
+        let (version, position, failed) =
+            (self.content.description.version, self.content.wanted.start, &mut self.failed);
         let must_reserve = self.head.is_some() && version.is_validated();
         let needed = if must_reserve { self.content.wanted.end } else { position + 1 };
         let has_next = |survey: &mut Survey| {
-            shunned.remove_from(survey, position);
-            shunned.has_stalled |= survey.ignore_stalled(self.patience);
+            failed.remove_from(survey, position);
+            failed.has_stalled |= survey.ignore_stalled(self.stall_timeout);
             first_gap(&survey.extents(version), position) >= needed || survey.length(version) == Some(position)
         };
         let mut survey = match self.exchange.survey.take() {
@@ -134,7 +134,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             {
                 body.mark_irreplaceable();
             }
-            self.shunned.stored |= supply.is_none();
+            self.failed.stored |= supply.is_none();
             return Ok(supply.map(|supply| Tap { supply, origin: Origin::Here }));
         }
 
@@ -151,10 +151,10 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             }
             None => {}
         }
-        match site.pull(key, &self.content.description, lacking, &survey.offers, self.patience).await {
+        match site.pull(key, &self.content.description, lacking, &survey.offers, self.stall_timeout).await {
             Ok((node, reader)) => Ok(Some(Tap { supply: Supply::Arriving(reader), origin: Origin::Peer(node) })),
             Err(Some(node)) => {
-                self.shunned.members.push(node);
+                self.failed.members.push(node);
                 Ok(None)
             }
             Err(None) if version.is_validated() => self.fetch_gap(survey).await.map(Some),

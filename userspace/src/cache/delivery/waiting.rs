@@ -86,7 +86,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
 
     /// Returns when a download that has brought nothing `since` then is to be replaced.
     fn fetcher_has_stalled(&self, since: Instant) -> impl Future<Output = ()> + Send {
-        let policy = StallPolicy { timeout: self.patience };
+        let policy = StallPolicy { timeout: self.stall_timeout };
         let server = self.exchange.server;
         let request = self.exchange.request;
         let content = &self.content;

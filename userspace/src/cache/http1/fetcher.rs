@@ -127,7 +127,7 @@ impl Fetcher {
                 pour(&mut tap, &bytes);
             }
         }
-        if let Some(link) = self.0.berth.0.lock().as_mut() {
+        if let Some(link) = self.0.idle_slot.0.lock().as_mut() {
             link.stream.source().into_iter().for_each(|source| route.trust(link.seen, source));
             // A request of ours may be sent again if the server has closed meanwhile.
             link.step = super::link::Step::StandIn;
@@ -178,6 +178,6 @@ impl Cache {
 
     /// Whether the server's last answer to `request` could not be kept.
     pub async fn is_known_unfit(&self, endpoint: &Endpoint, request: &Request) -> bool {
-        self.site.is_unshared(&self.resource(request, endpoint).await.key)
+        self.site.is_hit_for_pass(&self.resource(request, endpoint).await.key)
     }
 }

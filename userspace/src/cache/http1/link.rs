@@ -110,9 +110,9 @@ impl Link {
 
 /// Where a program's link waits between responses. One that is left there is closed in good order.
 #[derive(Default)]
-pub struct Berth(pub Mutex<Option<Link>>);
+pub struct IdleSlot(pub Mutex<Option<Link>>);
 
-impl Berth {
+impl IdleSlot {
     pub fn take(&self) -> Option<Link> {
         self.0.lock().take()
     }
@@ -125,16 +125,16 @@ impl Berth {
     }
 }
 
-impl Drop for Berth {
+impl Drop for IdleSlot {
     fn drop(&mut self) {
         self.take().into_iter().for_each(|link| link.stream.close());
     }
 }
 
-/// The response to a GET or a HEAD. Its link goes back to the berth with the last byte, or is reset if this is dropped before.
+/// The response to a GET or a HEAD. Its link goes back to the idle slot with the last byte, or is reset if this is dropped before.
 pub struct Arriving {
     link: Option<Link>,
-    berth: Arc<Berth>,
+    idle_slot: Arc<IdleSlot>,
     request: Request,
     /// As the head gave it, and as it is now.
     stated: Option<Framing>,
@@ -144,12 +144,12 @@ pub struct Arriving {
 }
 
 impl Arriving {
-    pub fn new(link: Link, berth: Arc<Berth>, request: Request) -> Self {
+    pub fn new(link: Link, idle_slot: Arc<IdleSlot>, request: Request) -> Self {
         Self {
             is_clean: false,
             request,
             link: Some(link),
-            berth,
+            idle_slot,
             stated: None,
             framing: Framing::DONE,
             trailers: Vec::new(),
@@ -163,7 +163,7 @@ impl Arriving {
 
     fn release_if_done(&mut self) {
         if let Some(link) = self.link.take_if(|_| self.stated.is_some() && self.framing.is_done()) {
-            self.berth.put(link);
+            self.idle_slot.put(link);
         }
     }
 }

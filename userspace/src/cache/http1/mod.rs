@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cache;
 use super::exchange::Outcome;
-use super::repeats::Repeat;
+use super::microcache::HotResponse;
 use super::sides::{Dial, Failure};
 use crate::activity::{Flow, Trace};
 use crate::message::framing::Framing;
@@ -82,9 +82,9 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         let next = match connection.request().await {
             Continue(request) => {
                 connection.persistence = connection.persistence_after(&request);
-                let may_repeat = is_plain(&request) && connection.persistence == Persistence::AsAsked;
-                match cache.repeat(&request, &endpoint).filter(|_| may_repeat) {
-                    Some(repeat) => connection.repeat(&request, &repeat).await,
+                let may_use_microcache = is_plain(&request) && connection.persistence == Persistence::AsAsked;
+                match cache.hot_response(&request, &endpoint).filter(|_| may_use_microcache) {
+                    Some(hot) => connection.send_hot(&request, &hot).await,
                     // The box keeps an idle connection small.
                     None => Box::pin(connection.answer(request)).await,
                 }
@@ -96,7 +96,7 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         }
         if let Break(ending) = next {
             if matches!(ending, Ending::Reset) {
-                drop(connection.upstream.berth.take());
+                drop(connection.upstream.idle_slot.take());
             }
             return ending;
         }
@@ -121,7 +121,7 @@ impl<D: Dial> Connection<'_, D> {
                 Parsed::Partial if self.buffer.is_empty() => self.buffer = BytesMut::new(),
                 Parsed::Partial => {}
             }
-            let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.berth.take());
+            let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.idle_slot.take());
             let dial_after =
                 if self.has_answered { (DIAL_IDLE_AFTER, Step::StandIn) } else { (DIAL_SILENT_AFTER, Step::In) };
             let event = tokio::select! {
@@ -135,7 +135,7 @@ impl<D: Dial> Connection<'_, D> {
             let link = match (event, link) {
                 (Idle::Read(Some(1..)), link) => link,
                 (Idle::Read(None), link) => {
-                    link.into_iter().for_each(|link| self.upstream.berth.put(link));
+                    link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
                     return Break(if has_begun { self.abandon(&[]).await } else { Ending::Reset });
                 }
                 (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link)) if link.step == Step::In => {
@@ -155,11 +155,11 @@ impl<D: Dial> Connection<'_, D> {
                     None
                 }
                 (_, link) => {
-                    link.into_iter().for_each(|link| self.upstream.berth.put(link));
+                    link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
                     return Break(if has_begun || !self.has_answered { self.relay().await } else { Ending::Close });
                 }
             };
-            link.into_iter().for_each(|link| self.upstream.berth.put(link));
+            link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
         }
     }
 
@@ -175,16 +175,16 @@ impl<D: Dial> Connection<'_, D> {
         if is_leaving && !is_pipelined { Persistence::Close } else { Persistence::AsAsked }
     }
 
-    async fn repeat(&mut self, request: &Request, repeat: &Repeat) -> Next {
+    async fn send_hot(&mut self, request: &Request, hot: &HotResponse) -> Next {
         let trace = self.flow.trace(self.scheme, Some(request));
         self.buffer.advance(request.fields.raw().len());
         self.has_answered = true;
-        self.upstream.berth.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
-        let head = repeat.head.get_or_init(|| {
-            Writer::new(self.program, request, self.persistence).head(&repeat.opening(), &repeat.status)
-        });
-        let sent = self.program.write_all(&mut [IoSlice::new(head), IoSlice::new(&repeat.body)]).await;
-        repeat.record(&trace, sent.is_ok());
+        self.upstream.idle_slot.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
+        let head = hot
+            .head
+            .get_or_init(|| Writer::new(self.program, request, self.persistence).head(&hot.opening(), &hot.status));
+        let sent = self.program.write_all(&mut [IoSlice::new(head), IoSlice::new(&hot.body)]).await;
+        hot.record(&trace, sent.is_ok());
         self.renew_trust();
         if sent.is_ok() { self.read_eagerly().await } else { Break(Ending::Reset) }
     }
@@ -247,9 +247,9 @@ impl<D: Dial> Connection<'_, D> {
             let is_unsound = |link: &mut Link| {
                 link.seen >= began && (link.is_spent || link.pairing != Pairing::Sure || !link.buffer.is_empty())
             };
-            upstream.berth.0.lock().take_if(is_unsound).into_iter().for_each(|link| link.stream.close());
+            upstream.idle_slot.0.lock().take_if(is_unsound).into_iter().for_each(|link| link.stream.close());
         }
-        if let Some(link) = upstream.berth.0.lock().as_mut().filter(|link| link.seen < began) {
+        if let Some(link) = upstream.idle_slot.0.lock().as_mut().filter(|link| link.seen < began) {
             link.step = Step::Behind;
         }
         match outcome {
@@ -273,8 +273,8 @@ impl<D: Dial> Connection<'_, D> {
     }
 
     fn renew_trust(&mut self) {
-        let berth = self.upstream.berth.0.lock();
-        let link = berth.as_ref().filter(|link| self.trusted.is_none_or(|last| link.seen > last + TRUST_EVERY));
+        let idle_slot = self.upstream.idle_slot.0.lock();
+        let link = idle_slot.as_ref().filter(|link| self.trusted.is_none_or(|last| link.seen > last + TRUST_EVERY));
         if let Some((seen, source)) = link.and_then(|link| Some((link.seen, link.stream.source()?))) {
             self.upstream.dial.trust(seen, source);
             self.trusted = Some(seen);
@@ -284,7 +284,7 @@ impl<D: Dial> Connection<'_, D> {
     /// After the server's last response, whatever else it sends and the way that it closes are relayed.
     async fn await_close(&mut self) -> Ending {
         self.renew_trust();
-        match self.upstream.berth.take() {
+        match self.upstream.idle_slot.take() {
             Some(link) => self.hand_over(link).await,
             None => Ending::Close,
         }

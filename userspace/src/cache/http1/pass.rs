@@ -109,7 +109,7 @@ impl<D: Dial> Connection<'_, D> {
     async fn after(&mut self, passed: Passed, link: Link) -> Next {
         match passed {
             Passed::Whole => {
-                self.upstream.berth.put(link);
+                self.upstream.idle_slot.put(link);
                 Continue(())
             }
             Passed::Partly | Passed::Refused => Break(self.hand_over(link).await),

@@ -8,7 +8,7 @@ use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::link::{Arriving, Berth, HEAD_ROOM, Link, Step};
+use super::link::{Arriving, HEAD_ROOM, IdleSlot, Link, Step};
 use super::pairing::Pairing;
 use crate::cache::sides::{Dial, Failure, Server};
 use crate::message::Request;
@@ -20,25 +20,32 @@ const SAFELY_IDLE: Duration = Duration::from_secs(1);
 
 pub struct Upstream<D> {
     pub dial: D,
-    pub berth: Arc<Berth>,
+    pub idle_slot: Arc<IdleSlot>,
     /// Cancelled when the program has half-closed after the present request.
     pub program_done: CancellationToken,
     /// Whether the server has been sent the present request, in some form.
     pub has_asked: AtomicBool,
     /// The server has closed a link that was behind. Direct, the program might have had to connect again.
     pub has_closed: AtomicBool,
-    /// A dial that no request waits for yet. It leaves its link in the berth.
+    /// A dial that no request waits for yet. It leaves its link in the idle slot.
     early_dial: Mutex<Option<AbortOnDropHandle<bool>>>,
 }
 
 impl<D: Dial> Upstream<D> {
     pub fn new(dial: D, server: Option<Stream>) -> Self {
         let program_done = CancellationToken::new();
-        let berth = Arc::new(Berth(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
-        Self { dial, berth, program_done, has_asked: false.into(), has_closed: false.into(), early_dial: None.into() }
+        let idle_slot = Arc::new(IdleSlot(server.map(|server| Link::new(server, Step::In, &program_done)).into()));
+        Self {
+            dial,
+            idle_slot,
+            program_done,
+            has_asked: false.into(),
+            has_closed: false.into(),
+            early_dial: None.into(),
+        }
     }
 
-    /// Puts a new link in the berth after `pause`, and says whether that worked. Once begun, the dial
+    /// Puts a new link in the idle slot after `pause`, and says whether that worked. Once begun, the dial
     /// goes on if this is cancelled, since the server may have seen it.
     pub async fn dial_early(&self, pause: Duration, step: Step) -> bool {
         let mut early = self.early_dial.lock().await;
@@ -53,15 +60,16 @@ impl<D: Dial> Upstream<D> {
 
     fn spawn_dial(&self, step: Step) -> AbortOnDropHandle<bool> {
         let dial = self.dial.clone();
-        let berth = self.berth.clone();
+        let idle_slot = self.idle_slot.clone();
         let done = self.program_done.clone();
-        let dialling = async move { dial.dial().await.map(|server| berth.put(Link::new(server, step, &done))).is_ok() };
+        let dialling =
+            async move { dial.dial().await.map(|server| idle_slot.put(Link::new(server, step, &done))).is_ok() };
         AbortOnDropHandle::new(tokio::spawn(dialling))
     }
 
     /// For a program that hits keep busy: notes whether the server has closed, or dials a link that will show that.
     pub fn watch_for_close(&self) {
-        match &*self.berth.0.lock() {
+        match &*self.idle_slot.0.lock() {
             Some(link) if link.step != Step::In && link.stream.pending() != Pending::Nothing => {
                 self.has_closed.store(true, Relaxed);
             }
@@ -80,12 +88,12 @@ impl<D: Dial> Upstream<D> {
         Ok(Link::new(self.dial.dial().await.map_err(|_| Failure::Broken)?, Step::In, &self.program_done))
     }
 
-    /// The link in the berth if it is `fit` for another request, or else a new one.
+    /// The link in the idle slot if it is `fit` for another request, or else a new one.
     async fn link(&self, fit: impl FnOnce(&Link) -> bool) -> Result<Link, Failure> {
         if let Some(dialling) = self.early_dial.lock().await.take() {
             let _ = dialling.await;
         }
-        if let Some(mut link) = self.berth.take() {
+        if let Some(mut link) = self.idle_slot.take() {
             let pending = if link.buffer.is_empty() { link.stream.pending() } else { Pending::Bytes };
             if pending == Pending::Bytes {
                 link.pairing = Pairing::Unsure;
@@ -103,7 +111,7 @@ impl<D: Dial> Upstream<D> {
 
     /// Whether the server has sent more than its last response, which the program would have seen direct.
     pub fn has_stray_bytes(&self) -> bool {
-        self.berth.0.lock().as_ref().is_some_and(|link| link.step == Step::In && !link.buffer.is_empty())
+        self.idle_slot.0.lock().as_ref().is_some_and(|link| link.step == Step::In && !link.buffer.is_empty())
     }
 
     /// A link for what is sent only once.
@@ -136,6 +144,6 @@ impl<D: Dial> Server for Upstream<D> {
             link = self.redial().await?;
         }
         link.step = Step::In;
-        Ok(Arriving::new(link, self.berth.clone(), request.clone()))
+        Ok(Arriving::new(link, self.idle_slot.clone(), request.clone()))
     }
 }

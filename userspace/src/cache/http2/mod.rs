@@ -96,15 +96,15 @@ async fn answer(
     let (parts, body) = request.into_parts();
     let request = convert::read_request(&parts);
     let trace = &flow.trace("https", request.as_ref());
-    let repeat = request
+    let hot = request
         .as_ref()
         .filter(|_| body.is_end_stream())
-        .and_then(|request| cache.repeat(request, &upstream.dial.endpoint()));
-    if let Some(repeat) = repeat {
+        .and_then(|request| cache.hot_response(request, &upstream.dial.endpoint()));
+    if let Some(hot) = hot {
         let mut writer = &writer;
-        writer.begin(&repeat.opening(), &repeat.status);
-        let is_sent = writer.data(&[Span::Memory(repeat.body.clone())]).await.is_ok() && writer.end(None).await.is_ok();
-        return repeat.record(trace, is_sent);
+        writer.begin(&hot.opening(), &hot.status);
+        let is_sent = writer.data(&[Span::Memory(hot.body.clone())]).await.is_ok() && writer.end(None).await.is_ok();
+        return hot.record(trace, is_sent);
     }
     let why_not = request
         .as_ref()
@@ -132,7 +132,7 @@ async fn answer(
     };
     tokio::select! {
         biased;
-        // Most of this future is for what a repeat does not need.
+        // Most of this future is for what an answer from the microcache does not need.
         answered = Box::pin(answering) => if answered.is_err() {
             writer.reset(asking.failed.lock().unwrap_or(Reason::INTERNAL_ERROR));
         },

@@ -151,7 +151,7 @@ pub fn describe(
         hash.update(&variant.0).update(&whole.unwrap_or(u64::MAX).to_le_bytes()).update(by).update(b"\n");
         // Two servers of one name may have the same tag or date for different content.
         if resource.may_have_other_servers() && digest.is_none() && !has_hash_tag(&stored) && !resource.is_restricted {
-            hash.update(&resource.meaning.to_le_bytes());
+            hash.update(&resource.fingerprint.to_le_bytes());
         }
         stored.fields.all("content-encoding").fold(&mut hash, |hash, coding| hash.update(coding));
         hash.finalize_xof().fill(&mut version);
@@ -179,7 +179,7 @@ pub fn describe(
         head: stored.fields.raw().clone(),
         length: whole,
         has_ranges: version.is_validated() && (is_part || response.fields.lists("accept-ranges", "bytes")),
-        meaning: resource.meaning,
+        fingerprint: resource.fingerprint,
         access: if resource.is_restricted { Access::Restricted(None) } else { Access::Public },
         had_cookie: request.fields.has("cookie"),
         digest,

@@ -7,7 +7,7 @@ use super::freshness::{Timing, initial_age};
 use super::selection::{OF_ONE_BODY, content_range};
 use super::storing::stored_fields;
 use crate::message::{Request, Response, is_any};
-use crate::store::{Description, OPENING};
+use crate::store::{Description, PREFIX_LEN};
 
 /// The fields by which a program asks for less than the whole response.
 pub const CONDITIONS: [&str; 4] = ["if-none-match", "if-modified-since", "if-range", "range"];
@@ -129,7 +129,9 @@ pub fn range_request(request: &Request, stored: &Response, range: &Range<u64>) -
 /// `request`, asking for the opening of its content. One with a condition is cheap as it is.
 pub fn probe(request: &Request) -> Option<Request> {
     let has_condition = CONDITIONS[..2].iter().any(|name| request.fields.has(name));
-    request.changed(&CONDITIONS, &[("Range", format!("bytes=0-{}", OPENING - 1).as_bytes())]).filter(|_| !has_condition)
+    request
+        .changed(&CONDITIONS, &[("Range", format!("bytes=0-{}", PREFIX_LEN - 1).as_bytes())])
+        .filter(|_| !has_condition)
 }
 
 /// If `answer`, with a body of `length`, is more of the same content as `stored`: the offset at which it starts.

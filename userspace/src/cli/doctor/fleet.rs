@@ -111,7 +111,7 @@ async fn visit(visitor: &Visitor, site: &str, address: SocketAddr) -> Result<(Fi
     let (member, began) = (visitor.greet(&link, WITHIN).await?, Instant::now());
     let theirs = link.call(&Describe { key: CacheKey([0; 32]), wait: 0 }, WITHIN).await?.now;
     let found = format!("{} at {address} answers in {:.1} ms", member.host, began.elapsed().as_secs_f64() * 1e3);
-    let serves: Vec<String> = member.standing.serves.iter().map(ToString::to_string).collect();
+    let serves: Vec<String> = member.status.serves.iter().map(ToString::to_string).collect();
     let finding = match (member.site == site, serves.is_empty()) {
         (true, _) if member.host == host_name() => {
             return Ok((Check("peers").ok(format!("{address} is this host")), None));

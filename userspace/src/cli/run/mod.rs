@@ -77,7 +77,7 @@ pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Res
                 return Ok(Ok(cgroup));
             }
             Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
-            Ok(Answer::Stopping) if is_standing(runtime_dir) => break "is stopping".to_owned(),
+            Ok(Answer::Stopping) if is_service(runtime_dir) => break "is stopping".to_owned(),
             Ok(Answer::Full(why)) => break why,
             // It may be restarting, and only root can start another.
             Err(error) if is_absent(&error) && !geteuid().is_root() && control::has_had_daemon(runtime_dir) => {
@@ -101,7 +101,7 @@ pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Res
     Ok(Err(why_not))
 }
 
-fn is_standing(runtime_dir: &Path) -> bool {
+fn is_service(runtime_dir: &Path) -> bool {
     matches!(control::call(runtime_dir, &Call::Status), Ok(Answer::Status(status)) if !status.embedded)
 }
 

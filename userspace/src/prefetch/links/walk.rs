@@ -17,8 +17,8 @@ use super::tree::{News, Tree};
 use super::{Found, Kind, Link, scan};
 use crate::cache::http1::Fetcher;
 use crate::cache::{Route, Seen, Tap};
+use crate::prefetch::fetching::LOOK_AGAIN;
 use crate::prefetch::origin::{ANYTHING, Origin};
-use crate::prefetch::taking::LOOK_AGAIN;
 
 /// The most that is fetched for a link of a page.
 pub const MAX_ASSET_LEN: u64 = 2 << 20;

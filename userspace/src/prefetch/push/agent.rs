@@ -16,9 +16,9 @@ use crate::cache::{Asker, Cache, Endpoint, Route, Seen, Tap, Watcher};
 use crate::config;
 use crate::fleet::NodeId;
 use crate::metrics::Pulse;
+use crate::prefetch::fetching::{Fetched, Order, Purpose, To, take};
 use crate::prefetch::links::{Brought, Courier, Kind, Parcel, Walks};
 use crate::prefetch::origin::{Asked, Origin};
-use crate::prefetch::taking::{Order, Purpose, Taken, To, take};
 use crate::prefetch::tally::Tally;
 use crate::stream::Stream;
 
@@ -82,7 +82,7 @@ impl Courier for Post {
         let order = Order { origin, target, accept, longest: MAX_PUSHED_LEN, purpose, to: To::Client };
         // What the client would have to ask about anyway saves it no round trip.
         let taken = take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh);
-        let Some(Taken { head, body, fetched, .. }) = taken else { return Brought::No };
+        let Some(Fetched { head, body, fetched, .. }) = taken else { return Brought::No };
         let turn = self.turn.clone().acquire_owned().await.ok();
         if self.must_yield() && !is_wanted() {
             return Brought::Later;

@@ -18,16 +18,16 @@ use super::{IDLE_AFTER, MAX_QUEUED, Notice, Queued, Reader, write};
 use crate::fleet::{Member, NodeId};
 use crate::message::Response;
 use crate::prefetch::Guesser;
+use crate::prefetch::fetching::mark_unused;
 use crate::prefetch::links::Kind;
 use crate::prefetch::origin::{Asked, Name, Origin};
-use crate::prefetch::taking::mark_unused;
 use crate::store::unix_millis;
 use crate::stream::Stream;
-use crate::tunnel::{Agents, Errand, Inside};
+use crate::tunnel::{Agents, Inside, TunnelRequest};
 
 const MAX_ORIGINS: NonZeroUsize = NonZeroUsize::new(256).expect("not zero");
 const MAX_PROMISED: usize = 16_384;
-const PATIENCE: Duration = Duration::from_secs(5);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(5);
 /// An agent that does not push is not asked again for this long.
 const REFUSAL_LASTS: Duration = Duration::from_secs(60);
 /// How long an object may have been on its way, which counts in its age.
@@ -90,9 +90,9 @@ impl Subscription {
         mut queue: mpsc::Receiver<Queued>,
         guesser: Arc<Guesser>,
     ) {
-        let (mirror, meter) = Default::default();
-        let errand = Errand { server, inside: Inside::Pushes, source: server.ip(), class: 0, mirror, meter };
-        let Ok((stream, _)) = agents.open(&[agent], errand, PATIENCE).await else {
+        let (keepalive, meter) = Default::default();
+        let request = TunnelRequest { server, inside: Inside::Pushes, source: server.ip(), class: 0, keepalive, meter };
+        let Ok((stream, _)) = agents.open(&[agent], request, OPEN_TIMEOUT).await else {
             return *self.refused.lock() = Some(Instant::now());
         };
         tokio::select! {

@@ -6,7 +6,7 @@ use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::record::{Record, corrupted, decode, decode_found, encode, page_key};
 use super::{CHUNKS, CONTENTS, LOOSE, NOTES, OBJECTS, PACKS, PAGES, QUEUE, TOTALS};
-use super::{ChunkRecord, Entry, Event, PackRecord, Standing, StoredChunk, Totals};
+use super::{ChunkRecord, Entry, Event, PackRecord, Segment, StoredChunk, Totals};
 use crate::store::Result;
 use crate::store::object::{BodyId, CacheKey, Object};
 use crate::store::pack::NO_PACK;
@@ -119,7 +119,7 @@ impl<'t> Edit<'t> {
     /// Replaces the objects under `key`, and moves it to the back of the queue that `event` gives it.
     pub fn update(&mut self, key: CacheKey, event: Event, change: impl FnOnce(&[Object]) -> Vec<Object>) -> Result<()> {
         let old = self.objects.remove(key.0)?.map(|row| (decode::<Entry>(&key.0, row.value()), row.value().len()));
-        let mut entry = Entry { place: Standing::Probation.place(0), objects: Vec::new() };
+        let mut entry = Entry { place: Segment::Probation.place(0), objects: Vec::new() };
         if let Some((old, record_len)) = old {
             entry = old?;
             self.queue.remove(entry.place)?;
@@ -138,10 +138,10 @@ impl<'t> Edit<'t> {
             }
         }
         // A pin is on the key, and so waits for its next version.
-        let standing = Standing::of(entry.place).after(event);
-        if !objects.is_empty() || matches!(standing, Standing::Pinned(_)) {
+        let segment = Segment::of(entry.place).after(event);
+        if !objects.is_empty() || matches!(segment, Segment::Pinned(_)) {
             self.totals.next_turn += 1;
-            let entry = Entry { place: standing.place(self.totals.next_turn), objects };
+            let entry = Entry { place: segment.place(self.totals.next_turn), objects };
             let record = encode(&key.0, &entry);
             self.objects.insert(key.0, &*record)?;
             self.queue.insert(entry.place, key.0)?;
@@ -154,17 +154,17 @@ impl<'t> Edit<'t> {
         let (totals, objects) = (&mut self.totals, entry.objects.len() as u64);
         totals.objects = step(totals.objects, objects);
         totals.record_bytes = step(totals.record_bytes, record_len as u64 + objects * ROW_ALLOWANCE);
-        let bytes = match Standing::of(entry.place) {
-            Standing::Protected => &mut totals.protected_bytes,
-            Standing::Pinned(_) => &mut totals.pinned_bytes,
-            Standing::Speculative | Standing::Probation => return,
+        let bytes = match Segment::of(entry.place) {
+            Segment::Protected => &mut totals.protected_bytes,
+            Segment::Pinned(_) => &mut totals.pinned_bytes,
+            Segment::Speculative | Segment::Probation => return,
         };
         *bytes = step(*bytes, entry.objects.iter().map(Object::stored_bytes).sum());
     }
 
-    /// The key that has waited longest in the queue of a standing, among those whose bodies all pass `idle`.
-    pub fn oldest(&self, standing: Standing, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
-        for row in self.queue.range(standing.queue())? {
+    /// The key that has waited longest in the queue of a segment, among those whose bodies all pass `idle`.
+    pub fn oldest(&self, segment: Segment, idle: impl Fn(BodyId) -> bool) -> Result<Option<CacheKey>> {
+        for row in self.queue.range(segment.queue())? {
             let key = row?.1.value();
             let entry: Option<Entry> = decode_found(&key, self.objects.get(key)?)?;
             if entry.is_some_and(|entry| bodies(&entry.objects).all(&idle)) {

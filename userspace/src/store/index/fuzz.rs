@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::record::{decode, encode};
-use super::{ChunkRecord, Entry, Event, PackRecord, Standing, StoredChunk, Totals};
+use super::{ChunkRecord, Entry, Event, PackRecord, Segment, StoredChunk, Totals};
 
 /// A value passes its checksum only under its own key. Returns it if this version would write it so.
 fn read<T: Serialize + DeserializeOwned>(input: &[u8]) -> Option<T> {
@@ -16,8 +16,8 @@ fn read<T: Serialize + DeserializeOwned>(input: &[u8]) -> Option<T> {
 
 pub fn record(input: &[u8]) -> bool {
     let entry = read::<Entry>(input).inspect(|entry| {
-        let standing = Standing::of(entry.place).after(Event::AskedFor);
-        assert!(standing.queue().contains(&standing.place(1)));
+        let segment = Segment::of(entry.place).after(Event::AskedFor);
+        assert!(segment.queue().contains(&segment.place(1)));
         for object in &entry.objects {
             assert!(
                 object.merged(&object.description, object.pieces.first().copied()).pieces.len() <= object.pieces.len()

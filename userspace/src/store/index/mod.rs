@@ -7,7 +7,7 @@ pub mod fuzz;
 mod notes;
 mod panics;
 mod record;
-mod standing;
+mod segment;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -27,8 +27,8 @@ use crate::chunk::{ChunkRef, Locator};
 pub use edit::Edit;
 use faults::{is_damage, is_disk_failure, refusal};
 use record::{Record, corrupted, decode_found, page_key};
-use standing::Place;
-pub use standing::{Event, Standing};
+use segment::Place;
+pub use segment::{Event, Segment};
 
 /// [`Totals`].
 const TOTALS: TableDefinition<(), Record> = TableDefinition::new("totals");
@@ -234,8 +234,8 @@ impl Index {
         Ok(self.entry(key)?.map(|entry| entry.objects).unwrap_or_default())
     }
 
-    pub fn standing(&self, key: &CacheKey) -> Result<Option<Standing>> {
-        Ok(self.entry(key)?.map(|entry| Standing::of(entry.place)))
+    pub fn segment(&self, key: &CacheKey) -> Result<Option<Segment>> {
+        Ok(self.entry(key)?.map(|entry| Segment::of(entry.place)))
     }
 
     pub fn keys(&self, after: Bound<CacheKey>, limit: usize) -> Result<Vec<CacheKey>> {
@@ -245,14 +245,14 @@ impl Index {
         })
     }
 
-    /// The bodies of the last `limit` keys in the queue of a standing.
-    pub fn newest_bodies(&self, standing: Standing, limit: usize) -> Result<Vec<BodyId>> {
+    /// The bodies of the last `limit` keys in the queue of a segment.
+    pub fn newest_bodies(&self, segment: Segment, limit: usize) -> Result<Vec<BodyId>> {
         self.guarded(|| {
             let transaction = self.database.read().as_ref().ok_or(StoreError::Damaged)?.begin_read()?;
             let queue = transaction.open_table(QUEUE)?;
             let objects = transaction.open_table(OBJECTS)?;
             let mut bodies = Vec::new();
-            for row in queue.range(standing.queue())?.rev().take(limit) {
+            for row in queue.range(segment.queue())?.rev().take(limit) {
                 let key = row?.1.value();
                 let entry: Option<Entry> = decode_found(&key, objects.get(key)?)?;
                 bodies.extend(entry.iter().flat_map(|entry| edit::bodies(&entry.objects)));

@@ -1,9 +1,9 @@
 //! Decides which holder is asked for which chunks, and puts the answers back in order.
 //!
 //! Batches go out in play order, each to the holder that would finish it first. One that takes much
-//! longer than another holder would need is asked for there too. A download that has a leader uses that one alone.
+//! longer than another holder would need is asked for there too. A download that has a parent uses that one alone.
 
-mod lead;
+mod ancestors;
 #[cfg(test)]
 mod tests;
 
@@ -14,7 +14,7 @@ use super::extent::Extent;
 use super::messages::MAX_WANTED;
 use super::peer_rate::Speed;
 use crate::chunk::{Chunk, ChunkRef};
-use lead::Lead;
+use ancestors::Ancestors;
 
 const BATCH_BYTES: u64 = 512 * 1024;
 /// Enough to keep a holder's link busy while a request travels.
@@ -36,7 +36,7 @@ pub struct Listing {
     pub from: Option<u64>,
     /// With the extents that we know, the answer is to wait for news.
     pub seen: Option<Vec<Extent>>,
-    pub is_leader: bool,
+    pub is_parent: bool,
 }
 
 struct Holder {
@@ -93,7 +93,7 @@ pub struct Scheduler {
     batches: VecDeque<Batch>,
     listed: u64,
     end: u64,
-    lead: Option<Lead>,
+    ancestors: Option<Ancestors>,
 }
 
 impl Scheduler {
@@ -115,17 +115,17 @@ impl Scheduler {
             batches: VecDeque::new(),
             listed: start,
             end,
-            lead: None,
+            ancestors: None,
         }
     }
 
-    /// Uses only the first of `leaders` that keeps pace with the first holder.
-    pub fn follow(&mut self, leaders: impl IntoIterator<Item = usize>, now: Instant) {
-        self.lead = Some(Lead::new(leaders, Lead::goal(self.position(), self.available()), now));
+    /// Uses only the first of `chain` that keeps pace with the first holder.
+    pub fn follow(&mut self, chain: impl IntoIterator<Item = usize>, now: Instant) {
+        self.ancestors = Some(Ancestors::new(chain, Ancestors::goal(self.position(), self.available()), now));
     }
 
-    fn leader(&self) -> Option<usize> {
-        self.lead.as_ref()?.leader()
+    fn parent(&self) -> Option<usize> {
+        self.ancestors.as_ref()?.parent()
     }
 
     /// Where the chunks of the first holder ended, when it last said.
@@ -135,7 +135,7 @@ impl Scheduler {
 
     /// Notes that the last chunks had to wait so long for our own reader.
     pub fn was_held_up(&mut self, waited: Duration) {
-        self.lead.iter_mut().for_each(|lead| lead.excuse(waited));
+        self.ancestors.iter_mut().for_each(|ancestors| ancestors.excuse(waited));
     }
 
     /// The offset of the next chunk to be delivered.
@@ -150,13 +150,14 @@ impl Scheduler {
 
     /// The next list call to send.
     pub fn ask_for_list(&mut self) -> Option<Listing> {
-        let (leader, wanted, needed) = (self.leader(), self.wants_list(), self.position()..self.listed);
-        if leader.is_some() && !self.holders[0].is_listing && self.lead.as_mut().is_some_and(Lead::take_look) {
+        let (parent, wanted, needed) = (self.parent(), self.wants_list(), self.position()..self.listed);
+        if parent.is_some() && !self.holders[0].is_listing && self.ancestors.as_mut().is_some_and(Ancestors::take_look)
+        {
             self.holders[0].is_listing = true;
-            return Some(Listing { holder: 0, from: None, seen: None, is_leader: false });
+            return Some(Listing { holder: 0, from: None, seen: None, is_parent: false });
         }
         let used =
-            self.holders.iter_mut().enumerate().filter(|(index, _)| leader.is_none_or(|leader| leader == *index));
+            self.holders.iter_mut().enumerate().filter(|(index, _)| parent.is_none_or(|parent| parent == *index));
         used.filter(|(_, holder)| holder.alive && !holder.is_listing).find_map(|(index, holder)| {
             let from = wanted.filter(|from| holder.misaligned != Some(*from));
             let has_all = holder.extents.iter().any(|extent| extent.start <= needed.start && extent.end >= needed.end);
@@ -165,7 +166,7 @@ impl Scheduler {
                 holder: index,
                 from,
                 seen: Some(holder.extents.clone()),
-                is_leader: leader.is_some(),
+                is_parent: parent.is_some(),
             })
         })
     }
@@ -233,7 +234,7 @@ impl Scheduler {
             .holders
             .iter()
             .enumerate()
-            .filter(|(index, _)| self.leader().is_none_or(|leader| leader == *index))
+            .filter(|(index, _)| self.parent().is_none_or(|parent| parent == *index))
             .filter(|(index, holder)| holder.could_give(*index, batch) && asked_at(holder).is_none());
         let (needs, index, best) = free
             .map(|(index, holder)| (holder.needs(batch.end - batch.start, now), index, holder))
@@ -254,7 +255,7 @@ impl Scheduler {
             (Some(batch), Some(chunks)) => batch.arrived = Some(chunks),
             (Some(batch), None) => {
                 batch.lacking.push(holder);
-                self.lead.iter_mut().for_each(|lead| lead.drop_leader(holder));
+                self.ancestors.iter_mut().for_each(|ancestors| ancestors.remove(holder));
             }
             (None, _) => {}
         }
@@ -286,7 +287,7 @@ impl Scheduler {
 
     /// Stops using a holder that has failed or lied.
     pub fn lose(&mut self, holder: usize) {
-        self.lead.iter_mut().for_each(|lead| lead.drop_leader(holder));
+        self.ancestors.iter_mut().for_each(|ancestors| ancestors.remove(holder));
         let holder = &mut self.holders[holder];
         (holder.alive, holder.asked, holder.extents) = (false, Vec::new(), Vec::new());
     }
@@ -313,12 +314,12 @@ impl Scheduler {
         {
             self.lose(holder);
         }
-        // Leaders promise nothing, so they are waited for only while the first holder does.
+        // Ancestors promise nothing, so they are waited for only while the first holder does.
         let promised = |extent: &Extent| extent.fetching.map_or(extent.end, |fetching| fetching.until);
         let has_more = self.holders[0].extents.iter().any(|extent| promised(extent) > position);
-        self.lead.take_if(|_| !has_more);
-        self.lead.iter_mut().for_each(|lead| lead.judge(position, available, now));
-        self.leader().is_some() || self.has_hope()
+        self.ancestors.take_if(|_| !has_more);
+        self.ancestors.iter_mut().for_each(|ancestors| ancestors.judge(position, available, now));
+        self.parent().is_some() || self.has_hope()
     }
 
     fn has_hope(&self) -> bool {

@@ -1,4 +1,4 @@
-//! The receiver: puts literals, referred chunks and asides back in order.
+//! The receiver: puts literals, referred chunks and framing back in order.
 
 use std::collections::VecDeque;
 
@@ -8,7 +8,7 @@ use super::{BATCH, FIRST_WINDOW, MAX_WINDOW, MIN_WINDOW, Malformed};
 use crate::chunk::{Chunk, ChunkRef, MAX_CHUNK};
 use crate::metrics::Source;
 use crate::stream::{Ended, Taken};
-use crate::tunnel::frames::{Ack, Aside, Cut, Data, Keep, Packed};
+use crate::tunnel::frames::{Ack, Cut, Data, FramingBytes, Keep, Packed};
 
 const ACK_EVERY: u64 = MIN_WINDOW / 2;
 /// A stream that flows gets this many times as much room as it has used.
@@ -62,13 +62,13 @@ pub struct Delivery {
 pub struct Decoder {
     slots: VecDeque<Slot>,
     /// Each with the content that comes before it.
-    asides: VecDeque<(u64, Aside)>,
+    framing: VecDeque<(u64, FramingBytes)>,
     /// What was sent early, and is in no chunk yet.
     early: BytesMut,
-    /// How much content and how many bytes of asides have been announced.
+    /// How much content and how many bytes of framing have been announced.
     content: u64,
-    aside_bytes: u64,
-    last_aside: u64,
+    framing_len: u64,
+    last_framing: u64,
     ended: Option<Ended>,
     delivered: Ack,
     acked: Ack,
@@ -78,17 +78,17 @@ pub struct Decoder {
 
 impl Decoder {
     /// Returns the literal chunks that are to be kept, and the references.
-    pub fn push(&mut self, Data { asides, cuts, literal, .. }: Data) -> Result<(Vec<Chunk>, Vec<Wanted>), Malformed> {
+    pub fn push(&mut self, Data { framing, cuts, literal, .. }: Data) -> Result<(Vec<Chunk>, Vec<Wanted>), Malformed> {
         if self.ended.is_some() || self.held() > MAX_WINDOW + 4 * BATCH as u64 {
             return Err(Malformed("data past the end or the window"));
         }
-        for (after, aside) in asides {
-            self.last_aside = self.last_aside.saturating_add(after);
-            if self.last_aside < self.delivered.content || aside.len() == 0 {
-                return Err(Malformed("an aside that is late or empty"));
+        for (after, framing_bytes) in framing {
+            self.last_framing = self.last_framing.saturating_add(after);
+            if self.last_framing < self.delivered.content || framing_bytes.len() == 0 {
+                return Err(Malformed("framing that is late or empty"));
             }
-            self.aside_bytes += aside.len();
-            self.asides.push_back((self.last_aside, aside));
+            self.framing_len += framing_bytes.len();
+            self.framing.push_back((self.last_framing, framing_bytes));
         }
         let (mut literal, mut chunks, mut wanted) = (literal.unpack()?, Vec::new(), Vec::new());
         for cut in cuts {
@@ -130,7 +130,7 @@ impl Decoder {
     }
 
     pub fn end(&mut self, how: Ended) -> Result<(), Malformed> {
-        if self.last_aside > self.content || self.ended.replace(how).is_some() {
+        if self.last_framing > self.content || self.ended.replace(how).is_some() {
             return Err(Malformed("an end that comes too soon or again"));
         }
         Ok(())
@@ -171,15 +171,15 @@ impl Decoder {
         let (mut delivery, until) = (Delivery::default(), self.delivered.total() + 2 * BATCH as u64);
         while self.delivered.total() < until {
             let position = self.delivered.content;
-            if let Some((_, aside)) = self.asides.pop_front_if(|(at, _)| *at == position) {
-                self.delivered.asides += aside.len();
-                delivery.parts.push(match aside {
-                    Aside::Bytes(bytes) => Taken::Bytes(bytes),
-                    Aside::Urgent(byte) => Taken::Urgent(byte),
+            if let Some((_, framing_bytes)) = self.framing.pop_front_if(|(at, _)| *at == position) {
+                self.delivered.framing += framing_bytes.len();
+                delivery.parts.push(match framing_bytes {
+                    FramingBytes::Bytes(bytes) => Taken::Bytes(bytes),
+                    FramingBytes::Urgent(byte) => Taken::Urgent(byte),
                 });
                 continue;
             }
-            let before_aside = self.asides.front().map_or(u64::MAX, |(at, _)| at - position);
+            let before_aside = self.framing.front().map_or(u64::MAX, |(at, _)| at - position);
             let Some(State::Ready { bytes, kept, source }) = self.slots.front_mut().map(|slot| &mut slot.state) else {
                 break;
             };
@@ -195,8 +195,8 @@ impl Decoder {
                 self.slots.pop_front();
             }
         }
-        if self.slots.is_empty() && self.asides.is_empty() {
-            (self.slots, self.asides) = Default::default();
+        if self.slots.is_empty() && self.framing.is_empty() {
+            (self.slots, self.framing) = Default::default();
             delivery.parts.extend(self.ended.filter(|_| !self.delivered.has_ended).map(Taken::End));
             self.delivered.has_ended = self.ended.is_some();
         }
@@ -205,7 +205,7 @@ impl Decoder {
 
     /// How many bytes it has been told of and has not delivered.
     pub fn held(&self) -> u64 {
-        self.content + self.aside_bytes - self.delivered.total()
+        self.content + self.framing_len - self.delivered.total()
     }
 
     /// What to tell the sender of the deliveries so far, if anything. It may have up to `most` under way.

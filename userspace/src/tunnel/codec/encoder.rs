@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
 
+use super::flush_delay::FlushDelay;
 use super::packing::Packer;
-use super::patience::Patience;
 use super::{BATCH, FIRST_WINDOW, MAX_WINDOW, Malformed};
 use crate::chunk::{Chunk, Chunker};
 use crate::fleet::NodeId;
-use crate::tunnel::frames::{Ack, Aside, Cut, Data, Frame, Keep};
-use crate::tunnel::sieve::Run;
+use crate::tunnel::frames::{Ack, Cut, Data, Frame, FramingBytes, Keep};
+use crate::tunnel::splitter::Run;
 
 /// Fewer bytes than this are not worth the round trip of a wrong guess.
 const WORTH_NAMING: usize = 1024;
@@ -44,13 +44,13 @@ pub struct Encoded {
 pub struct Encoder {
     chunker: Chunker,
     pub packer: Packer,
-    pub patience: Patience,
+    pub flush_delay: FlushDelay,
     /// How much content has been taken, how much of that is in chunks, and how much has been sent.
     taken: u64,
     cut: u64,
     sent: u64,
-    asides: u64,
-    last_aside: u64,
+    framing: u64,
+    last_framing: u64,
     /// Where the present body is kept, and whether its first chunk is yet to come.
     keep: Keep,
     is_first: bool,
@@ -80,12 +80,12 @@ impl Encoder {
         Self {
             chunker: Chunker::default(),
             packer: Packer::default(),
-            patience: Patience::default(),
+            flush_delay: FlushDelay::default(),
             taken: 0,
             cut: 0,
             sent: 0,
-            asides: 0,
-            last_aside: 0,
+            framing: 0,
+            last_framing: 0,
             keep: Keep::Disk,
             is_first: true,
             run: 0,
@@ -108,7 +108,7 @@ impl Encoder {
         let mut chunks = Vec::new();
         for run in runs {
             match *run {
-                Run::Aside(len) => self.push_aside(Aside::Bytes(bytes.split_to(len))),
+                Run::Framing(len) => self.push_framing(FramingBytes::Bytes(bytes.split_to(len))),
                 Run::Content(len) => {
                     self.taken += len as u64;
                     self.chunker.push(bytes.split_to(len), &mut chunks);
@@ -119,7 +119,7 @@ impl Encoder {
             match *run {
                 Run::Begin(keep) => {
                     (self.keep, self.is_first, self.run, self.chunker) = (keep, true, self.cut, Chunker::default());
-                    self.patience = Patience::default();
+                    self.flush_delay = FlushDelay::default();
                 }
                 Run::Resume(keep) => (self.keep, self.is_first) = (keep, false),
                 _ => {}
@@ -137,9 +137,9 @@ impl Encoder {
         self.guesses_after = Some(0);
     }
 
-    pub fn push_aside(&mut self, aside: Aside) {
-        self.asides += aside.len();
-        self.data.asides.push((self.taken - std::mem::replace(&mut self.last_aside, self.taken), aside));
+    pub fn push_framing(&mut self, framing_bytes: FramingBytes) {
+        self.framing += framing_bytes.len();
+        self.data.framing.push((self.taken - std::mem::replace(&mut self.last_framing, self.taken), framing_bytes));
     }
 
     fn add(&mut self, chunk: Chunk, recall: &mut impl FnMut(&Chunk, Keep) -> Option<Held>) {
@@ -164,7 +164,7 @@ impl Encoder {
         }
         let held = held.or_else(|| is_guess.then(Held::default));
         if held.is_some() {
-            self.patience.earn(chunk.bytes().len());
+            self.flush_delay.earn(chunk.bytes().len());
         }
         match held.filter(|_| unsent.len() >= WORTH_NAMING) {
             Some(Held { peers, is_fresh }) => {
@@ -189,9 +189,9 @@ impl Encoder {
         (self.taken - self.sent) as usize
     }
 
-    /// Whether an aside cannot be delivered before content that is unsent.
-    pub fn is_behind_asides(&self) -> bool {
-        self.last_aside > self.sent
+    /// Whether framing cannot be delivered before content that is unsent.
+    pub fn is_behind_framing(&self) -> bool {
+        self.last_framing > self.sent
     }
 
     /// The frame for all that was pushed. With `flush`, it has the unsent bytes too, and the chunker keeps its place.
@@ -201,15 +201,15 @@ impl Encoder {
             self.sent = self.taken;
         }
         let (mut data, literal) = (std::mem::take(&mut self.data), std::mem::take(&mut self.literal));
-        let is_empty = data.asides.is_empty() && data.cuts.is_empty() && literal.is_empty();
+        let is_empty = data.framing.is_empty() && data.cuts.is_empty() && literal.is_empty();
         data.literal = self.packer.pack(literal.freeze());
         let (chunks, has_repeated) = (std::mem::take(&mut self.chunks), std::mem::take(&mut self.has_repeated));
         Encoded { data: (!is_empty).then_some(data), chunks, has_repeated }
     }
 
-    /// All that was taken, asides included.
+    /// All that was taken, framing included.
     pub fn total(&self) -> u64 {
-        self.taken + self.asides
+        self.taken + self.framing
     }
 
     /// Whether more may be pushed, if no more than `most` may be under way.
@@ -235,7 +235,7 @@ impl Encoder {
     }
 
     pub fn acknowledge(&mut self, ack: Ack) -> Result<(), Malformed> {
-        if ack.content > self.sent || ack.asides > self.asides {
+        if ack.content > self.sent || ack.framing > self.framing {
             return Err(Malformed("an acknowledgement of what was not sent"));
         }
         while self.referred.pop_front_if(|(place, _)| *place <= ack.content).is_some() {}

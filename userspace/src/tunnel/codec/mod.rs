@@ -5,8 +5,8 @@
 
 mod decoder;
 mod encoder;
+mod flush_delay;
 mod packing;
-mod patience;
 #[cfg(test)]
 mod tests;
 

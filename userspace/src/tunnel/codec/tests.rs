@@ -10,8 +10,8 @@ use crate::chunk::tests::{cut, noise};
 use crate::chunk::{Chunk, ChunkId};
 use crate::metrics::Source;
 use crate::stream::{Ended, Taken};
-use crate::tunnel::frames::{Aside, Frame, Keep};
-use crate::tunnel::sieve::Run;
+use crate::tunnel::frames::{Frame, FramingBytes, Keep};
+use crate::tunnel::splitter::Run;
 
 /// What outlasts a stream: the sender's beliefs, and the receiver's chunks.
 #[derive(Default)]
@@ -23,7 +23,7 @@ struct Sites {
 #[derive(Clone, Copy, Default)]
 struct Weather {
     longest_write: usize,
-    /// How likely each write is to be flushed, to be divided by the sieve, and each chunk to be lost.
+    /// How likely each write is to be flushed, to be divided by the splitter, and each chunk to be lost.
     flushes: f64,
     divisions: f64,
     losses: f64,
@@ -41,8 +41,8 @@ fn divided(len: usize, divisions: f64, random: &mut Rng) -> Vec<Run> {
         return vec![Run::Content(len)];
     }
     let (first, keep) = (random.usize(..len), random.choice([Keep::Disk, Keep::Memory]).unwrap());
-    let aside = random.usize(1..=len - first);
-    let mut runs = vec![Run::Content(first), Run::Aside(aside), Run::Content(len - first - aside)];
+    let framing_bytes = random.usize(1..=len - first);
+    let mut runs = vec![Run::Content(first), Run::Framing(framing_bytes), Run::Content(len - first - framing_bytes)];
     runs.insert(random.usize(0..=3), random.choice([Run::Begin(keep), Run::Resume(keep), Run::Content(0)]).unwrap());
     runs
 }
@@ -65,7 +65,7 @@ fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -
                 runs.extend(is_end.then_some(Run::Begin(Keep::Disk)));
                 encoder.push(bytes, &runs, recall);
                 if random.f64() < weather.divisions / 4.0 {
-                    encoder.push_aside(Aside::Urgent(7));
+                    encoder.push_framing(FramingBytes::Urgent(7));
                     urgent.push_back(input.len() - left.len());
                 }
                 forth.extend(encoder.frame(random.f64() < weather.flushes).data.map(Frame::Data));
@@ -73,7 +73,7 @@ fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -
                 idle = 0;
             }
             // The timer, when the window is full.
-            (0, _) => forth.extend(encoder.frame(encoder.is_behind_asides()).data.map(Frame::Data)),
+            (0, _) => forth.extend(encoder.frame(encoder.is_behind_framing()).data.map(Frame::Data)),
             (1, _) => match forth.pop_front().map(|frame| on_the_wire(frame, &mut wire)) {
                 Some(Frame::Data(data)) => wanted.extend(decoder.push(data).unwrap().1),
                 Some(Frame::Again(places, packed)) => decoder.supply_again(&places, packed).unwrap(),
@@ -169,7 +169,7 @@ fn a_sender_takes_little_from_its_writer_until_its_first_guesses_are_answered() 
 #[test]
 fn no_damaged_frame_makes_us_panic() {
     let mut encoder = Encoder::new(false);
-    let runs = [Run::Aside(9), Run::Content(60_000), Run::Aside(9), Run::Content(40_000)];
+    let runs = [Run::Framing(9), Run::Content(60_000), Run::Framing(9), Run::Content(40_000)];
     let mut is_held = [true, false].into_iter().cycle();
     encoder.push(vec![7; 100_018].into(), &runs, |_, _| is_held.next()?.then(Held::default));
     let sound = postcard::to_stdvec(&encoder.frame(true).data.unwrap()).unwrap();

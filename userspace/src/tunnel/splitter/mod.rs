@@ -26,7 +26,7 @@ pub enum Direction {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Run {
     Content(usize),
-    Aside(usize),
+    Framing(usize),
     /// The content so far has ended, and what follows is to be kept there.
     Begin(Keep),
     /// The same, where what follows is more of a body that was interrupted.
@@ -40,11 +40,13 @@ impl Runs {
     /// Returns how many bytes `run` has.
     fn add(&mut self, run: Run) -> usize {
         match (self.0.last_mut(), run) {
-            (_, Run::Content(0) | Run::Aside(0)) => {}
-            (Some(Run::Content(len)), Run::Content(more)) | (Some(Run::Aside(len)), Run::Aside(more)) => *len += more,
+            (_, Run::Content(0) | Run::Framing(0)) => {}
+            (Some(Run::Content(len)), Run::Content(more)) | (Some(Run::Framing(len)), Run::Framing(more)) => {
+                *len += more
+            }
             _ => self.0.push(run),
         }
-        if let Run::Content(len) | Run::Aside(len) = run { len } else { 0 }
+        if let Run::Content(len) | Run::Framing(len) = run { len } else { 0 }
     }
 }
 
@@ -61,7 +63,7 @@ enum State {
     Opaque,
 }
 
-pub struct Sieve {
+pub struct Splitter {
     states: [State; 2],
     asked: VecDeque<Asked>,
     unstorable: Unstorable,
@@ -75,7 +77,7 @@ fn begins_encryption(bytes: &[u8]) -> bool {
         || bytes.starts_with(b"SSH-1.99-")
 }
 
-impl Sieve {
+impl Splitter {
     pub fn new(spoken: Spoken) -> Self {
         let state = |direction| match spoken {
             Spoken::Anything => State::Head(Vec::new()),
@@ -87,7 +89,7 @@ impl Sieve {
     }
 
     /// Divides the next bytes of one direction.
-    pub fn sort(&mut self, direction: Direction, mut bytes: &[u8]) -> Vec<Run> {
+    pub fn split(&mut self, direction: Direction, mut bytes: &[u8]) -> Vec<Run> {
         let (mut runs, side) = (Runs::default(), direction as usize);
         if !matches!(self.states[side], State::Body(_) | State::Frames(_) | State::Records(_))
             && begins_encryption(bytes)
@@ -101,8 +103,8 @@ impl Sieve {
                 State::Head(_) => self.head(direction, bytes, &mut runs),
                 State::Body(framing) => {
                     let next = framing.next_leniently(bytes);
-                    let taken =
-                        next.map(|(part, len)| if part == Part::Content { Run::Content(len) } else { Run::Aside(len) });
+                    let taken = next
+                        .map(|(part, len)| if part == Part::Content { Run::Content(len) } else { Run::Framing(len) });
                     let taken = taken.map(|run| runs.add(run));
                     if framing.is_done() {
                         runs.add(Run::Begin(Keep::Memory));
@@ -116,7 +118,7 @@ impl Sieve {
                 State::Unframed(_) | State::LastBody => Some(runs.add(Run::Content(bytes.len()))),
                 State::Opaque => {
                     runs.add(Run::Begin(Keep::Memory));
-                    Some(runs.add(Run::Aside(bytes.len())))
+                    Some(runs.add(Run::Framing(bytes.len())))
                 }
             };
             match taken {
@@ -164,14 +166,14 @@ pub mod tests {
     pub type Bodies = Vec<(Keep, String)>;
 
     /// Follows a conversation that is read `step` bytes at a time.
-    pub fn bodies(mut sieve: Sieve, talk: &[(Direction, Vec<u8>)], step: usize) -> [Bodies; 2] {
+    pub fn bodies(mut splitter: Splitter, talk: &[(Direction, Vec<u8>)], step: usize) -> [Bodies; 2] {
         let mut found = [(); 2].map(|()| vec![(Keep::Disk, String::new())]);
         for (direction, mut read) in talk.iter().flat_map(|(to, bytes)| bytes.chunks(step).map(|read| (*to, read))) {
             let bodies = &mut found[direction as usize];
-            for run in sieve.sort(direction, read) {
+            for run in splitter.split(direction, read) {
                 match run {
                     Run::Begin(keep) | Run::Resume(keep) => bodies.push((keep, String::new())),
-                    Run::Aside(len) => read = &read[len..],
+                    Run::Framing(len) => read = &read[len..],
                     Run::Content(len) => {
                         bodies.last_mut().unwrap().1 += &String::from_utf8_lossy(read.split_off(..len).unwrap())
                     }
@@ -184,7 +186,7 @@ pub mod tests {
 
     fn sorted(talk: &[(Direction, &str)], step: usize) -> [Bodies; 2] {
         let talk: Vec<_> = talk.iter().map(|(to, text)| (*to, text.replace('|', "\r\n").into_bytes())).collect();
-        bodies(Sieve::new(Spoken::Anything), &talk, step)
+        bodies(Splitter::new(Spoken::Anything), &talk, step)
     }
 
     pub fn kept(bodies: &[(Keep, &str)]) -> Bodies {

@@ -22,7 +22,7 @@ impl Records {
                     self.header.clear();
                     runs.add(Run::Begin(Keep::Memory));
                 }
-                runs.add(Run::Aside(len))
+                runs.add(Run::Framing(len))
             }
             [0, content] => {
                 let len = runs.add(Run::Content(bytes.len().min(*content)));
@@ -30,7 +30,7 @@ impl Records {
                 len + if *content == 0 { runs.add(Run::Begin(Keep::Memory)) } else { 0 }
             }
             [notice, _] => {
-                let len = runs.add(Run::Aside(bytes.len().min(*notice)));
+                let len = runs.add(Run::Framing(bytes.len().min(*notice)));
                 *notice -= len;
                 len
             }

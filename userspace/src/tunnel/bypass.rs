@@ -15,15 +15,15 @@ const BARREN_AFTER: (u32, u64) = (8, 128 << 20);
 const BARREN_ANYWAY_AFTER: u64 = 8 << 30;
 
 /// By server, the long streams and their bytes since the last gain.
-pub struct Harvests(LruCache<SocketAddr, (u32, u64)>);
+pub struct DedupBypass(LruCache<SocketAddr, (u32, u64)>);
 
-impl Default for Harvests {
+impl Default for DedupBypass {
     fn default() -> Self {
         Self(LruCache::new(MAX_SERVERS))
     }
 }
 
-impl Harvests {
+impl DedupBypass {
     pub fn gained(&mut self, server: SocketAddr) {
         self.0.pop(&server);
     }
@@ -47,12 +47,12 @@ mod tests {
 
     #[test]
     fn a_server_is_given_up_on_after_many_streams_and_taken_back_at_the_first_repeat() {
-        let (mut harvests, server) = (Harvests::default(), "192.0.2.1:1".parse().unwrap());
-        let kept = |harvests: &mut Harvests, mib: u64| {
-            (0..mib).take_while(|at| !harvests.missed(server, at << 20, (at + 1) << 20)).count()
+        let (mut dedup_bypass, server) = (DedupBypass::default(), "192.0.2.1:1".parse().unwrap());
+        let kept = |dedup_bypass: &mut DedupBypass, mib: u64| {
+            (0..mib).take_while(|at| !dedup_bypass.missed(server, at << 20, (at + 1) << 20)).count()
         };
-        assert_eq!([(); 10].map(|()| kept(&mut harvests, 64)), [64, 64, 64, 64, 64, 64, 64, 64, 1, 1]);
-        harvests.gained(server);
-        assert_eq!(kept(&mut harvests, 100_000), 8192);
+        assert_eq!([(); 10].map(|()| kept(&mut dedup_bypass, 64)), [64, 64, 64, 64, 64, 64, 64, 64, 1, 1]);
+        dedup_bypass.gained(server);
+        assert_eq!(kept(&mut dedup_bypass, 100_000), 8192);
     }
 }

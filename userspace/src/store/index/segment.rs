@@ -1,4 +1,4 @@
-//! A key's standing, which decides when it is evicted, and its place in the queue, which encodes that.
+//! A key's segment of the segmented LRU, which decides when it is evicted, and its place in the queue, which encodes that.
 
 use std::ops::RangeInclusive;
 
@@ -11,7 +11,7 @@ const PINNED: u64 = 1 << 63;
 const TURN_BITS: u32 = 28;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Standing {
+pub enum Segment {
     /// Fetched ahead, and not asked for yet.
     Speculative,
     Probation,
@@ -30,7 +30,7 @@ pub enum Event {
     Unpinned,
 }
 
-impl Standing {
+impl Segment {
     pub fn of((is_protected, turn): Place) -> Self {
         match (is_protected, turn) {
             (false, ..ON_PROBATION) => Self::Speculative,
@@ -51,7 +51,7 @@ impl Standing {
         }
     }
 
-    /// The places of this standing. For a pin, those of all that end no later.
+    /// The places of this segment. For a pin, those of all that end no later.
     pub fn queue(self) -> RangeInclusive<Place> {
         match self {
             Self::Pinned(_) => (true, PINNED)..=self.place((1 << TURN_BITS) - 1),
@@ -76,13 +76,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_standing_has_a_queue_of_its_own() {
-        let all = [Standing::Speculative, Standing::Probation, Standing::Protected, Standing::Pinned(1_900_000_000)];
-        for (standing, turn) in all.into_iter().flat_map(|standing| [(standing, 0), (standing, 1 << 40)]) {
-            let place = standing.place(turn);
-            assert_eq!(Standing::of(place), standing);
-            assert!(all.iter().all(|other| other.queue().contains(&place) == (*other == standing)));
-            assert!(!Standing::Pinned(1_899_999_999).queue().contains(&place));
+    fn each_segment_has_a_queue_of_its_own() {
+        let all = [Segment::Speculative, Segment::Probation, Segment::Protected, Segment::Pinned(1_900_000_000)];
+        for (segment, turn) in all.into_iter().flat_map(|segment| [(segment, 0), (segment, 1 << 40)]) {
+            let place = segment.place(turn);
+            assert_eq!(Segment::of(place), segment);
+            assert!(all.iter().all(|other| other.queue().contains(&place) == (*other == segment)));
+            assert!(!Segment::Pinned(1_899_999_999).queue().contains(&place));
         }
     }
 }

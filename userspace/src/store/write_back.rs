@@ -1,4 +1,4 @@
-//! The keeper: the one thread that commits to the index, evicts and compacts.
+//! Write-back: the one thread that commits to the index, evicts and compacts.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::audit::Audit;
 use super::body::Page;
 use super::eviction::{Occupancy, Settled, Step};
-use super::index::{Edit, Event, Standing, StoredChunk};
+use super::index::{Edit, Event, Segment, StoredChunk};
 use super::object::{BodyId, CacheKey, unix_millis};
 use super::pack::{NO_PACK, Placed};
 use super::pending::Batch;
@@ -22,19 +22,19 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 /// One commit evicts at most this many keys, so that new writes do not wait behind it.
 const EVICTIONS_PER_COMMIT: usize = 1024;
 
-/// Owns the keeper's thread and the reserve's. Dropping it commits what is pending and closes the index.
-pub struct Keeper {
+/// Owns the write-back thread and the reserve's. Dropping it commits what is pending and closes the index.
+pub struct WriteBack {
     store: Arc<Store>,
     threads: Vec<JoinHandle<()>>,
 }
 
-impl Keeper {
+impl WriteBack {
     pub(super) fn start(store: Arc<Store>) -> Result<Self> {
         store.measure_room()?;
-        let mut keeper = Self { store, threads: Vec::new() };
-        keeper.spawn("keeper", Store::keep)?;
-        keeper.spawn("reserve", Store::keep_reserve)?;
-        Ok(keeper)
+        let mut write_back = Self { store, threads: Vec::new() };
+        write_back.spawn("write-back", Store::keep)?;
+        write_back.spawn("reserve", Store::keep_reserve)?;
+        Ok(write_back)
     }
 
     fn spawn(&mut self, name: &str, work: fn(&Store)) -> Result<()> {
@@ -44,7 +44,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for WriteBack {
     fn drop(&mut self) {
         self.store.pending.lock().closing = true;
         self.store.work.notify_one();
@@ -67,7 +67,7 @@ struct Committed {
 }
 
 impl Store {
-    /// Turns caching off until the keeper next succeeds.
+    /// Turns caching off until the write-back thread next succeeds.
     pub(super) fn fail(&self, cause: &dyn Display) {
         let mut pending = self.pending.lock();
         if pending.failure.replace(cause.to_string()).is_none() {
@@ -77,7 +77,7 @@ impl Store {
         self.work.notify_one();
     }
 
-    /// Has the keeper open the index again after a read has failed. No write would come to wake it.
+    /// Has the write-back thread open the index again after a read has failed. No write would come to wake it.
     pub(super) fn notice_failed_read(&self) {
         let is_noticed = || self.pending.lock().failure.is_some();
         if let Some(cause) = self.index.failure().filter(|_| !is_noticed()) {
@@ -85,7 +85,7 @@ impl Store {
         }
     }
 
-    pub(super) fn wake_keeper(&self) {
+    pub(super) fn wake_write_back(&self) {
         self.pending.lock().urgent = true;
         self.work.notify_one();
     }
@@ -169,7 +169,7 @@ impl Store {
             for (key, event) in &batch.events {
                 edit.update(*key, *event, <[_]>::to_vec)?;
             }
-            while let Some(key) = edit.oldest(Standing::Pinned(unix_millis() as u64 / 1000), |_| true)? {
+            while let Some(key) = edit.oldest(Segment::Pinned(unix_millis() as u64 / 1000), |_| true)? {
                 edit.update(key, Event::Unpinned, <[_]>::to_vec)?;
             }
             for key in &batch.touched {
@@ -294,7 +294,7 @@ impl Store {
                 }
                 Step::Evict { protected } => {
                     let idle = |body: BodyId| !self.pending.lock().open.contains(body);
-                    let mut queues = [Standing::Speculative, Standing::Probation, Standing::Protected];
+                    let mut queues = [Segment::Speculative, Segment::Probation, Segment::Protected];
                     queues[1..].rotate_left(protected.into());
                     match queues.into_iter().find_map(|queue| edit.oldest(queue, idle).transpose()).transpose()? {
                         Some(key) => edit.update(key, Event::Changed, |_| Vec::new())?,

@@ -13,14 +13,14 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 const BLOCK: i64 = 2 << 20;
 const PAGE: i64 = 4096;
 
-pub struct Ballast {
+pub struct Prefault {
     file: File,
     blocks: i64,
 }
 
-impl Ballast {
+impl Prefault {
     pub fn new() -> Result<Self> {
-        Ok(Self { file: memfd_create("ballast", MFdFlags::MFD_CLOEXEC)?.into(), blocks: 0 })
+        Ok(Self { file: memfd_create("prefault", MFdFlags::MFD_CLOEXEC)?.into(), blocks: 0 })
     }
 
     /// Has twice `bytes` ready, since not all of it comes in the sizes that are wanted.

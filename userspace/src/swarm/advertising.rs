@@ -8,17 +8,17 @@ use futures_util::future::join_all;
 
 use super::Site;
 use super::directory::owner;
-use super::messages::{Brief, View};
+use super::messages::{Advertisement, View};
 use crate::fleet::{Fleet, Members, NodeId};
 use crate::store::CacheKey;
 
 /// Members tend to come and go together.
 const SETTLE: Duration = Duration::from_millis(100);
 const KEYS_AT_ONCE: usize = 8192;
-const BRIEF_TIMEOUT: Duration = Duration::from_secs(10);
+const ADVERTISE_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
-pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
+pub async fn advertise_holdings(site: Arc<Site>, fleet: Arc<Fleet>) {
     let (mut changes, mut sharing) = (fleet.watch_members(), site.shares.subscribe());
     // The site at the last round, and those of its members that have heard of all their keys in it.
     let (mut before, mut informed): (Vec<NodeId>, HashSet<NodeId>) = (Vec::new(), HashSet::new());
@@ -33,7 +33,7 @@ pub async fn brief_owners(site: Arc<Site>, fleet: Arc<Fleet>) {
         if round.run(&nodes, is_news).await.is_err() {
             round.failed.extend(&nodes);
         }
-        // Alone, we have not even briefed ourselves.
+        // Alone, we have not even advertised to ourselves.
         informed = nodes.iter().copied().filter(|node| !members.is_empty() && !round.failed.contains(node)).collect();
         before = nodes;
         tokio::select! {
@@ -64,7 +64,7 @@ impl Round<'_> {
     ) -> Result<(), crate::store::StoreError> {
         let mut keys: Vec<CacheKey> = self.site.downloads.lock().keys().copied().collect();
         let mut after: Option<CacheKey> = None;
-        // Alone, we would brief only ourselves, who never ask ourselves.
+        // Alone, we would advertise only to ourselves, who never ask ourselves.
         while !self.members.is_empty() {
             let mut by_owner: HashMap<NodeId, Vec<CacheKey>> = HashMap::new();
             for key in keys {
@@ -72,12 +72,13 @@ impl Round<'_> {
                     by_owner.entry(to).or_default().push(key);
                 }
             }
-            self.send(by_owner.into_iter().map(|(to, keys)| (to, Brief { keys, view: None })), nodes).await;
+            self.send(by_owner.into_iter().map(|(to, keys)| (to, Advertisement { keys, view: None })), nodes).await;
             keys = self.site.store.off_thread(move |store| store.keys(after, KEYS_AT_ONCE)).await?;
             match keys.last() {
                 Some(last) => after = Some(*last),
                 None => {
-                    let done = nodes.iter().map(|to| (*to, Brief { keys: Vec::new(), view: Some(View::of(nodes)) }));
+                    let done =
+                        nodes.iter().map(|to| (*to, Advertisement { keys: Vec::new(), view: Some(View::of(nodes)) }));
                     self.send(done, nodes).await;
                     break;
                 }
@@ -86,14 +87,14 @@ impl Round<'_> {
         Ok(())
     }
 
-    async fn send(&mut self, briefs: impl Iterator<Item = (NodeId, Brief)>, nodes: &[NodeId]) {
+    async fn send(&mut self, advertisements: impl Iterator<Item = (NodeId, Advertisement)>, nodes: &[NodeId]) {
         let (site, own, members) = (self.site, self.own, self.members);
-        let calls = briefs.filter(|(to, _)| !self.failed.contains(to)).map(|(to, brief)| async move {
+        let calls = advertisements.filter(|(to, _)| !self.failed.contains(to)).map(|(to, advertisement)| async move {
             let Some(member) = members.get(&to) else {
-                site.directory.lock().brief(own, &brief.keys, brief.view, nodes);
+                site.directory.lock().add_advertisement(own, &advertisement.keys, advertisement.view, nodes);
                 return None;
             };
-            member.call(&brief, BRIEF_TIMEOUT).await.err().map(|_| to)
+            member.call(&advertisement, ADVERTISE_TIMEOUT).await.err().map(|_| to)
         });
         let failed: Vec<Option<NodeId>> = join_all(calls.collect::<Vec<_>>()).await;
         self.failed.extend(failed.into_iter().flatten());

@@ -15,10 +15,10 @@ use super::link::{Call, CallError};
 use super::member::{Member, Probe};
 
 /// Each wait also has twice the round trip added.
-const KNOCK_AFTER: Duration = Duration::from_millis(8);
-const KNOCK_TIMEOUT: Duration = Duration::from_millis(25);
+const SYN_PROBE_AFTER: Duration = Duration::from_millis(8);
+const SYN_PROBE_TIMEOUT: Duration = Duration::from_millis(25);
 
-fn knock(address: SocketAddr) -> std::io::Result<Socket> {
+fn send_syn(address: SocketAddr) -> std::io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     crate::syscall::exempt(&socket)?;
     socket.set_linger(Some(Duration::ZERO))?;
@@ -35,7 +35,7 @@ impl Member {
         call: &C,
         within: Duration,
     ) -> Result<C::Answer, CallError> {
-        if self.is_doubted.load(Relaxed) {
+        if self.is_suspected.load(Relaxed) {
             return Err(CallError::Timeout);
         }
         tokio::select! {
@@ -43,11 +43,11 @@ impl Member {
             answer = self.call(call, within) => return answer,
             () = self.found_silent() => {}
         }
-        if !self.is_doubted.swap(true, Relaxed) {
+        if !self.is_suspected.swap(true, Relaxed) {
             let member = self.clone();
             tokio::spawn(async move {
-                let answered = member.call(&Probe { ballast: 0 }, within).await.is_ok();
-                member.is_doubted.store(!answered, Relaxed);
+                let answered = member.call(&Probe { padding: 0 }, within).await.is_ok();
+                member.is_suspected.store(!answered, Relaxed);
             });
         }
         Err(CallError::Timeout)
@@ -55,14 +55,14 @@ impl Member {
 
     /// Whether its kernel takes a connection at once. It does not if the host has gone, or its link has a long queue.
     pub async fn kernel_answers(&self) -> bool {
-        let Ok(socket) = knock(self.address) else { return true };
-        sleep(KNOCK_TIMEOUT + 2 * self.round_trip()).await;
+        let Ok(socket) = send_syn(self.address) else { return true };
+        sleep(SYN_PROBE_TIMEOUT + 2 * self.round_trip()).await;
         socket.peer_addr().is_ok()
     }
 
     async fn found_silent(&self) {
-        sleep(KNOCK_AFTER + 2 * self.round_trip()).await;
-        if !self.kernel_answers().await && self.control.silence() > KNOCK_TIMEOUT {
+        sleep(SYN_PROBE_AFTER + 2 * self.round_trip()).await;
+        if !self.kernel_answers().await && self.control.silence() > SYN_PROBE_TIMEOUT {
             return;
         }
         std::future::pending().await

@@ -68,7 +68,7 @@ impl Account<'_> {
     }
 }
 
-pub struct Taken {
+pub struct Fetched {
     pub key: CacheKey,
     pub head: Head,
     /// How much was fetched, and for a client those bytes.
@@ -76,7 +76,7 @@ pub struct Taken {
     pub body: Bytes,
 }
 
-struct Taking<'a> {
+struct Fetching<'a> {
     order: Order<'a>,
     name: Name,
     head: Option<Head>,
@@ -88,7 +88,7 @@ struct Taking<'a> {
     body: BytesMut,
 }
 
-impl Taking<'_> {
+impl Fetching<'_> {
     /// Makes sure that `bytes` more are within the limits.
     fn allows(&mut self, bytes: u64) -> bool {
         let more = bytes.saturating_sub(self.reserved);
@@ -108,7 +108,7 @@ impl Taking<'_> {
     }
 }
 
-impl Drop for Taking<'_> {
+impl Drop for Fetching<'_> {
     fn drop(&mut self) {
         if let To::Store(account) = &self.order.to {
             account.tally.lock().release(self.reserved);
@@ -116,7 +116,7 @@ impl Drop for Taking<'_> {
     }
 }
 
-impl Intake for Taking<'_> {
+impl Intake for Fetching<'_> {
     fn begin(&mut self, head: Head) -> bool {
         self.is_new = !head.was_here || matches!(self.order.to, To::Client);
         let is_page = Kind::of(&head.response) == Some(Kind::Page) || head.response.status != 200;
@@ -154,18 +154,18 @@ impl Intake for Taking<'_> {
     }
 }
 
-pub async fn take(cache: &Cache, fetcher: &mut Fetcher, order: Order<'_>) -> Result<Taken, NotKept> {
+pub async fn take(cache: &Cache, fetcher: &mut Fetcher, order: Order<'_>) -> Result<Fetched, NotKept> {
     let (origin, is_link) = (order.origin, matches!(order.purpose, Purpose::Link(..)));
     let request = origin.request(order.target, order.accept, is_link).ok_or(NotKept::Unfit("target", None))?;
     if is_link && cache.is_known_unfit(&origin.endpoint(), &request).await {
         return Err(NotKept::Unfit("as before", None));
     }
     let (name, body) = (origin.name(order.target), BytesMut::new());
-    let mut taking = Taking { order, name, head: None, tap: None, is_new: false, fetched: 0, reserved: 0, body };
-    let (key, outcome) = fetcher.fetch(cache, &request, &mut taking).await;
-    match (taking.head.take(), outcome) {
-        (Some(head), outcome) if outcome.is_ok() || !taking.is_new => {
-            Ok(Taken { key, head, fetched: taking.fetched, body: taking.body.split().freeze() })
+    let mut fetching = Fetching { order, name, head: None, tap: None, is_new: false, fetched: 0, reserved: 0, body };
+    let (key, outcome) = fetcher.fetch(cache, &request, &mut fetching).await;
+    match (fetching.head.take(), outcome) {
+        (Some(head), outcome) if outcome.is_ok() || !fetching.is_new => {
+            Ok(Fetched { key, head, fetched: fetching.fetched, body: fetching.body.split().freeze() })
         }
         (_, outcome) => Err(outcome.err().unwrap_or(NotKept::Failed)),
     }

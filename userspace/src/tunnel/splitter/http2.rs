@@ -73,7 +73,7 @@ impl Frames {
         } else {
             self.header.extend_from_slice(&bytes[..len]);
             let &[high, middle, low, kind, flags, a, b, c, d] = &self.header[..] else {
-                return Some(runs.add(Run::Aside(len)));
+                return Some(runs.add(Run::Framing(len)));
             };
             let stream = u32::from_be_bytes([a, b, c, d]);
             (self.left, self.frame) = (u32::from_be_bytes([0, high, middle, low]) as usize, (kind, flags, stream));
@@ -96,7 +96,7 @@ impl Frames {
             });
             decoded.ok()?;
         }
-        runs.add(if is_content { Run::Content(len) } else { Run::Aside(len) });
+        runs.add(if is_content { Run::Content(len) } else { Run::Framing(len) });
         if self.left == 0
             && kind <= HEADERS
             && flags & END_STREAM != 0
@@ -111,8 +111,8 @@ impl Frames {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tunnel::sieve::Sieve;
-    use crate::tunnel::sieve::tests::{bodies, kept};
+    use crate::tunnel::splitter::Splitter;
+    use crate::tunnel::splitter::tests::{bodies, kept};
 
     fn frame(kind: u8, flags: u8, stream: u8, payload: &[u8]) -> Vec<u8> {
         [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
@@ -137,7 +137,7 @@ mod tests {
         let x = (Keep::Memory, "x");
         for step in [1, 5, 1000] {
             assert_eq!(
-                bodies(Sieve::new(crate::tunnel::Spoken::Http2), &talk, step),
+                bodies(Splitter::new(crate::tunnel::Spoken::Http2), &talk, step),
                 [kept(&[(Keep::Memory, "up")]), kept(&[(Keep::Disk, "stored"), x, x, x])]
             );
         }

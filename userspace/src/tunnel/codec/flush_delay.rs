@@ -16,11 +16,11 @@ const BULK_WAITS: Duration = Duration::from_millis(2);
 const BULK_IN_A_BODY_WAITS: Duration = Duration::from_millis(10);
 
 #[derive(Default)]
-pub struct Patience {
+pub struct FlushDelay {
     credit: Duration,
 }
 
-impl Patience {
+impl FlushDelay {
     pub fn earn(&mut self, repeated: usize) {
         self.credit = (self.credit + SAVED_PER_BYTE * repeated as u32).min(MAX_CREDIT);
     }
@@ -50,11 +50,14 @@ mod tests {
 
     #[test]
     fn only_a_transfer_waits_and_a_repeat_waits_longer_once() {
-        let mut patience = Patience::default();
-        assert_eq!((patience.wait(1, true, false), patience.wait(9000, false, true)), (Duration::ZERO, BULK_WAITS));
-        (0..1000).for_each(|_| patience.earn(16_000));
-        assert_eq!((patience.wait(1, false, false), patience.wait(1, false, true)), (MAX_CREDIT, Duration::ZERO));
-        patience.spend();
-        assert_eq!(patience.wait(1, false, false), Duration::ZERO);
+        let mut flush_delay = FlushDelay::default();
+        assert_eq!(
+            (flush_delay.wait(1, true, false), flush_delay.wait(9000, false, true)),
+            (Duration::ZERO, BULK_WAITS)
+        );
+        (0..1000).for_each(|_| flush_delay.earn(16_000));
+        assert_eq!((flush_delay.wait(1, false, false), flush_delay.wait(1, false, true)), (MAX_CREDIT, Duration::ZERO));
+        flush_delay.spend();
+        assert_eq!(flush_delay.wait(1, false, false), Duration::ZERO);
     }
 }

@@ -1,6 +1,6 @@
 //! Reads the heads of HTTP/1, to learn where each body ends and whether it may be stored.
 
-use super::{Direction, Run, Runs, Sieve, State, is_no_store};
+use super::{Direction, Run, Runs, Splitter, State, is_no_store};
 use crate::message::framing::Framing;
 use crate::message::{Fields, MAX_HEAD_LEN, Parsed, Request, Response};
 use crate::tunnel::frames::Keep;
@@ -36,7 +36,7 @@ fn after(framing: Framing) -> State {
     if framing.is_done() { State::Head(Vec::new()) } else { State::Body(framing) }
 }
 
-impl Sieve {
+impl Splitter {
     /// Takes what belongs to the present head. `None` if it is none.
     pub(super) fn head(&mut self, direction: Direction, bytes: &[u8], runs: &mut Runs) -> Option<usize> {
         let State::Head(so_far) = &mut self.states[direction as usize] else { return None };
@@ -58,13 +58,13 @@ impl Sieve {
         match parsed {
             Parsed::Complete((len, keep, next)) => {
                 (self.states[direction as usize], self.is_http) = (next, true);
-                let taken = runs.add(Run::Aside(len - earlier));
+                let taken = runs.add(Run::Framing(len - earlier));
                 runs.add(Run::Begin(keep));
                 Some(taken)
             }
             Parsed::Partial => {
                 self.states[direction as usize] = State::Head(head.to_vec());
-                Some(runs.add(Run::Aside(bytes.len())))
+                Some(runs.add(Run::Framing(bytes.len())))
             }
             Parsed::Foreign => {
                 self.is_http |= looks_like_a_head(head);

@@ -22,7 +22,7 @@ use crate::store::{Stamp, unix_millis};
 const MOST: NonZeroUsize = NonZeroUsize::new(512).expect("not zero");
 const MAX_HEADS_LEN: usize = 8192;
 
-pub struct Repeat {
+pub struct HotResponse {
     server: Endpoint,
     stamp: Stamp,
     until: Instant,
@@ -35,15 +35,15 @@ pub struct Repeat {
 }
 
 /// By the head of the request.
-pub struct Repeats(Mutex<LruCache<Bytes, Arc<Repeat>>>);
+pub struct Microcache(Mutex<LruCache<Bytes, Arc<HotResponse>>>);
 
-impl Default for Repeats {
+impl Default for Microcache {
     fn default() -> Self {
         Self(LruCache::new(MOST).into())
     }
 }
 
-impl Repeats {
+impl Microcache {
     /// Notes that `known`, with this `body`, is a hit for `request`. `stamp` is from before the site was surveyed.
     pub fn add(
         &self,
@@ -63,7 +63,7 @@ impl Repeats {
                 CacheStatus { ttl: Some(freshness.ttl(request, response, age)), ..status },
                 Instant::now() + Duration::from_millis(left),
             );
-            let repeat = Repeat {
+            let hot = HotResponse {
                 server: server.clone(),
                 stamp,
                 until,
@@ -73,12 +73,12 @@ impl Repeats {
                 body,
                 head: OnceLock::new(),
             };
-            let _replaced = self.0.lock().push(request.fields.raw().clone(), repeat.into());
+            let _replaced = self.0.lock().push(request.fields.raw().clone(), hot.into());
         }
     }
 }
 
-impl Repeat {
+impl HotResponse {
     pub fn opening(&self) -> Opening<'_> {
         let extra = vec![age_field(self.age)];
         Opening::Stored { response: &self.response, status: None, extra, length: Some(self.body.len() as u64) }
@@ -96,17 +96,16 @@ impl Repeat {
 impl Cache {
     /// Lets go of the bodies of those that have run out.
     pub fn release_expired(&self) {
-        let (mut repeats, now) = (self.repeats.0.lock(), Instant::now());
-        while repeats.peek_lru().is_some_and(|(_, repeat)| repeat.until <= now) {
-            repeats.pop_lru();
+        let (mut microcache, now) = (self.microcache.0.lock(), Instant::now());
+        while microcache.peek_lru().is_some_and(|(_, hot)| hot.until <= now) {
+            microcache.pop_lru();
         }
     }
 
     /// There is none while a watcher must see each request.
-    pub(super) fn repeat(&self, request: &Request, server: &Endpoint) -> Option<Arc<Repeat>> {
-        let repeat = self.repeats.0.lock().get(request.fields.raw())?.clone();
-        let holds =
-            repeat.server == *server && self.site.store.is_current(repeat.stamp) && Instant::now() < repeat.until;
-        (holds && self.watcher().is_none() && !self.has_handed_over()).then_some(repeat)
+    pub(super) fn hot_response(&self, request: &Request, server: &Endpoint) -> Option<Arc<HotResponse>> {
+        let hot = self.microcache.0.lock().get(request.fields.raw())?.clone();
+        let holds = hot.server == *server && self.site.store.is_current(hot.stamp) && Instant::now() < hot.until;
+        (holds && self.watcher().is_none() && !self.has_handed_over()).then_some(hot)
     }
 }

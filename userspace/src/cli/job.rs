@@ -9,7 +9,7 @@ use super::run::{enrol, leave};
 use crate::daemon::control::{self, Answer, Call};
 
 /// Gives each line of the answer but the last to `hearing`.
-pub fn errand(
+pub fn run_job(
     file: Option<&Path>,
     call: &Call,
     urls: &[String],

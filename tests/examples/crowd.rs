@@ -23,12 +23,15 @@ async fn attend(identity: Identity, coordinator: SocketAddr, number: u32, turns:
     let turn = turns.acquire().await;
     let (mut connection, _) = identity.connect(tokio::net::TcpStream::connect(coordinator).await?).await?;
     drop(turn);
-    let (address, mut seen, mut known) = (IpAddr::from((10 << 24 | number).to_be_bytes()), None, None::<[u8; 32]>);
+    let address = IpAddr::from((10 << 24 | number).to_be_bytes());
+    let mut seen = None;
+    let mut known = None::<[u8; 32]>;
     let servers: Vec<SocketAddr> = (0..8).map(|server| ([172, 16, (number % 40) as u8, server], 443).into()).collect();
     for round in 0.. {
         let ranges = [format!("172.16.{}.0/24", number / 50 % 40), format!("172.17.0.{}", round % 2)];
         let serves = &ranges[..usize::from(number.is_multiple_of(50)) + usize::from(number == 50)];
-        let (host, site) = (format!("host{number}"), format!("site{}", number / 7 % 100));
+        let host = format!("host{number}");
+        let site = format!("site{}", number / 7 % 100);
         let profile = (round == 0 || number == 50).then_some((
             host,
             site,
@@ -38,7 +41,8 @@ async fn attend(identity: Identity, coordinator: SocketAddr, number: u32, turns:
             vec![[2_u8; 6]],
             serves,
         ));
-        let (traffic, quality) = ([u64::from(round) << 20; 3], (40.0, Some(1e7)));
+        let traffic = [u64::from(round) << 20; 3];
+        let quality = (40.0, Some(1e7));
         let origins: Vec<_> = (0..8).map(|origin| (format!("origin{origin}.test"), round, traffic)).collect();
         let figures = (traffic, 1_u64 << 30, origins, Some(quality), vec![([1_u8; 16], quality); 2]);
         let report =
@@ -64,7 +68,9 @@ async fn main() -> Result<()> {
     let [_, key_file, coordinator, members] = &arguments[..] else {
         bail!("usage: crowd KEY_FILE COORDINATOR MEMBERS")
     };
-    let (authority, turns, mut all) = (authority(key_file.as_ref())?, Arc::new(Semaphore::new(64)), JoinSet::new());
+    let authority = authority(key_file.as_ref())?;
+    let turns = Arc::new(Semaphore::new(64));
+    let mut all = JoinSet::new();
     for number in 0..members.parse()? {
         all.spawn(attend(Identity::new(&authority, &authority)?, coordinator.parse()?, number, turns.clone()));
     }

@@ -64,7 +64,8 @@ fn a_wrong_guess_costs_bytes_and_never_the_stream() -> Result<()> {
 #[test]
 fn stalled_streams_hold_back_their_servers_and_no_other_stream() -> Result<()> {
     let (lab, daemons) = across(Shape::PLAIN, "")?;
-    let (server, programs) = (Server::on(&lab.dc, "198.51.100.7:9000")?, lab.hosts[0].lender(RUN)?);
+    let server = Server::on(&lab.dc, "198.51.100.7:9000")?;
+    let programs = lab.hosts[0].lender(RUN)?;
     let mut stalled = Vec::new();
     for seed in ["a", "b"] {
         let ends = [programs.connect(server.address)?, server.accept()?];
@@ -100,19 +101,24 @@ fn a_stream_outlasts_a_stopping_agent_and_is_reset_by_a_killed_one() -> Result<(
     eventually("the agent is missed", || Ok(daemons[0].agents()?.is_empty()))?;
     daemons[1] = lab.agents[0].agent(&[SERVERS])?;
     eventually("the agent is back", || Ok(daemons[0].agents()? == ["a1"]))?;
-    let (server, programs) = (Server::on(&lab.dc, "198.51.100.7:9000")?, lab.hosts[0].lender(RUN)?);
+    let server = Server::on(&lab.dc, "198.51.100.7:9000")?;
+    let programs = lab.hosts[0].lender(RUN)?;
     let ends = [programs.connect(server.address)?, server.accept()?];
     daemons[1].kill()?;
-    ends.iter().for_each(|end| assert_eq!(end.rest(), (Vec::new(), Some(ErrorKind::ConnectionReset))));
+    for end in ends.iter() {
+        assert_eq!(end.rest(), (Vec::new(), Some(ErrorKind::ConnectionReset)));
+    }
     Ok(())
 }
 
 #[test]
 fn keepalive_finds_an_agent_that_is_cut_off_and_without_it_a_stream_waits() -> Result<()> {
     let (lab, _daemons) = across(Shape::PLAIN, "")?;
-    let (server, programs) = (Server::on(&lab.dc, "198.51.100.7:9000")?, lab.hosts[0].lender(RUN)?);
+    let server = Server::on(&lab.dc, "198.51.100.7:9000")?;
+    let programs = lab.hosts[0].lender(RUN)?;
     let pair = || anyhow::Ok((programs.connect(server.address)?, server.accept()?));
-    let ((watchful, _server), (patient, server)) = (pair()?, pair()?);
+    let (watchful, _server) = pair()?;
+    let (patient, server) = pair()?;
     lab.router.sh("nft 'table inet t { chain c { type filter hook forward priority 0; drop; }; }'")?;
     let second = Duration::from_secs(1);
     socket2::SockRef::from(&watchful)

@@ -19,7 +19,8 @@ fn head(host: &Host, options: &str, file: &Published) -> Result<String> {
 #[test]
 fn a_second_user_gets_a_private_file_from_the_site_only_after_the_server_s_yes() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, mut daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
+    let origin = lab.secure_origin()?;
+    let mut daemons = lab.site_with(SHARED)?;
     for (path, version) in [("basic/a", "--http2"), ("basic/b", "--http1.1"), ("basic/no-ranges/c", "--http1.1")] {
         let file = origin.publish(path, 32 * MIB)?.at("https://origin.test");
         lab.hosts[0].fetch_with(&format!("{version} {ALICE}"), &file)?;
@@ -49,14 +50,16 @@ fn a_second_user_gets_a_private_file_from_the_site_only_after_the_server_s_yes()
 #[test]
 fn two_users_whose_own_files_have_one_tag_each_get_their_own() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
+    let origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(SHARED)?;
     let own = |user: &str| {
         Ok::<_, anyhow::Error>(Published {
             url: "https://origin.test/own/file".into(),
             ..origin.publish(&format!("{user}/file"), MIB)?
         })
     };
-    let (alices, bobs) = (own("alice")?, own("bob")?);
+    let alices = own("alice")?;
+    let bobs = own("bob")?;
     lab.dc.sh("touch -r www/alice/file www/bob/file")?;
     lab.hosts
         .iter()
@@ -67,8 +70,10 @@ fn two_users_whose_own_files_have_one_tag_each_get_their_own() -> Result<()> {
 #[test]
 fn users_who_pull_at_once_take_one_copy_and_an_unlisted_host_shares_nothing() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
-    let (file, client) = (origin.publish("basic/file", 32 * MIB)?, format!("{} {BOB}", Transfer::under_run()));
+    let origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(SHARED)?;
+    let file = origin.publish("basic/file", 32 * MIB)?;
+    let client = format!("{} {BOB}", Transfer::under_run());
     assert_copies(
         lab.wan_cost(|| Transfer::all_at_once(&lab.hosts, &client, &file.at("https://origin.test")))?,
         &file,
@@ -83,7 +88,8 @@ fn users_who_pull_at_once_take_one_copy_and_an_unlisted_host_shares_nothing() ->
 #[test]
 fn urls_that_differ_only_in_their_signature_are_one_object() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
+    let origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(SHARED)?;
     let file = origin.publish("signed/file", 4 * MIB)?;
     let signed =
         |server: &str, query: &str| Published { url: format!("{}?{query}", file.at(server).url), ..file.clone() };
@@ -110,7 +116,8 @@ fn urls_that_differ_only_in_their_signature_are_one_object() -> Result<()> {
 #[test]
 fn a_member_without_permission_gets_no_list_of_a_private_file_s_chunks() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.secure_origin()?, lab.site_with(SHARED)?);
+    let origin = lab.secure_origin()?;
+    let daemons = lab.site_with(SHARED)?;
     lab.hosts[0].fetch_with(ALICE, &origin.publish("basic/file", 100 * KIB)?.at("https://origin.test"))?;
     eventually("it is stored", || Ok(daemons[0].count("/store/objects")? == 1))?;
     let key = *blake3::hash(b"nearwire 1 key\nhttps\norigin.test:443\norigin.test\n/basic/file\nrestricted").as_bytes();

@@ -9,7 +9,8 @@ use crate::https::LISTED;
 #[test]
 fn preload_needs_no_daemon_and_reports_each_url_that_fails() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let files = [
         origin.publish("a", MIB)?,
         origin.publish("b", KIB)?.at("https://origin.test"),
@@ -54,7 +55,8 @@ fn preload_needs_no_daemon_and_reports_each_url_that_fails() -> Result<()> {
 #[test]
 fn a_crawl_keeps_to_its_server_its_depth_and_its_budget() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     origin.publish_page("site", "<a href=1.html>.</a><a href=/logout>.</a><a href=//other.test/>.</a>")?;
     for number in 1..=3 {
         origin.publish_from(
@@ -86,7 +88,9 @@ fn a_crawl_keeps_to_its_server_its_depth_and_its_budget() -> Result<()> {
 #[test]
 fn a_pinned_object_outlives_eviction_and_a_restart_until_it_is_unpinned_or_its_time_is_up() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host, config) = (lab.origin()?, &lab.hosts[0], "store.max_size = '32 MiB'");
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let config = "store.max_size = '32 MiB'";
     let mut daemon = host.daemon(config)?;
     let [kept, brief, _, large] = [("kept", 2), ("brief", 2), ("loose", 2), ("large", 16)]
         .map(|(name, size)| origin.publish(name, size * MIB).unwrap());
@@ -118,9 +122,11 @@ fn a_pinned_object_outlives_eviction_and_a_restart_until_it_is_unpinned_or_its_t
 #[test]
 fn objects_are_listed_checked_and_removed_here_and_if_public_at_the_site() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site_with("cache.share_authorized = ['origin.test']")?);
-    let ([here, there], (public, restricted)) =
-        ([0, 1].map(|index| &lab.hosts[index]), (origin.publish("public", MIB)?, origin.publish("basic/a", MIB)?));
+    let origin = lab.origin()?;
+    let _daemons = lab.site_with("cache.share_authorized = ['origin.test']")?;
+    let [here, there] = [0, 1].map(|index| &lab.hosts[index]);
+    let public = origin.publish("public", MIB)?;
+    let restricted = origin.publish("basic/a", MIB)?;
     there.fetch(&public)?;
     there.fetch_with("-u alice:alices-password", &restricted)?;
     eventually("both are stored", || Ok(there.sh("nearwire cache ls")?.lines().count() == 2))?;
@@ -155,7 +161,8 @@ fn a_crawl_reads_a_page_that_cannot_be_cached_follows_no_redirect_astray_and_nev
     let lab = Lab::new(1)?;
     let moved = "location /out { return 302 /logout; } location /away { return 302 http://other.test/a; }";
     let nginx = lab.dc.nginx(&format!("server {{ listen 80; root www; expires 1h; {moved} location /index {{ add_header Cache-Control no-store; }} }}"), 80)?;
-    let (origin, daemon) = (nearwire_lab::Origin { host: lab.dc.clone(), nginx }, lab.hosts[0].daemon("")?);
+    let origin = nearwire_lab::Origin { host: lab.dc.clone(), nginx };
+    let daemon = lab.hosts[0].daemon("")?;
     origin.publish("other.test/a", 1)?;
     let files: String = (0..8).map(|number| format!("<a href={number}>.</a>")).collect();
     origin.publish_from(

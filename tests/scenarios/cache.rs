@@ -8,7 +8,8 @@ use crate::site::assert_copies;
 #[test]
 fn an_unchanged_file_costs_a_304_and_a_changed_one_is_seen_when_its_freshness_ends() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let old = origin.publish("short/file", 4 * MIB)?;
     lab.hosts[0].fetch(&old)?;
     let wan = lab.wan_cost(|| {
@@ -30,7 +31,8 @@ fn an_unchanged_file_costs_a_304_and_a_changed_one_is_seen_when_its_freshness_en
 #[test]
 fn each_variant_is_kept_apart() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let file = origin.publish_from("gzip/text", "words ".repeat(50_000).as_bytes())?;
     for host in lab.hosts.iter().chain(&lab.hosts) {
         host.fetch_with("--compressed", &file)?;
@@ -43,7 +45,8 @@ fn each_variant_is_kept_apart() -> Result<()> {
 #[test]
 fn a_forged_host_poisons_no_name_and_is_still_served() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let honest = origin.publish("file", 100 * KIB)?;
     lab.dc.write("other/file", "forged")?;
     let forged = Published { url: "http://198.51.100.8/file".into(), size: 6, hash: blake3::hash(b"forged") };
@@ -59,7 +62,8 @@ fn a_forged_host_poisons_no_name_and_is_still_served() -> Result<()> {
 #[test]
 fn a_name_is_one_object_at_all_its_addresses() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     host.sh("echo 2001:db8::7 origin.test >>/etc/hosts")?;
     let file = origin.publish("file", 100 * KIB)?;
     ["-4", "-6"].iter().try_for_each(|family| host.fetch_with(family, &file))?;
@@ -70,7 +74,8 @@ fn a_name_is_one_object_at_all_its_addresses() -> Result<()> {
 #[test]
 fn what_is_private_or_asked_for_with_credentials_always_comes_from_the_server() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     for (path, options) in [("private/file", ""), ("file", "--user a:b"), ("plain/file", "--cookie a=b")] {
         let file = origin.publish(path, 100 * KIB)?;
         (0..2).try_for_each(|_| daemon.host.fetch_with(options, &file))?;
@@ -83,7 +88,8 @@ fn what_is_private_or_asked_for_with_credentials_always_comes_from_the_server() 
 #[test]
 fn a_name_that_another_host_maps_to_another_server_is_confirmed_with_our_own() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let ours = origin.publish("file", 100 * KIB)?;
     lab.dc.write("other/file", "staging")?;
     lab.hosts[1].write("/etc/hosts", "198.51.100.8 origin.test")?;
@@ -96,7 +102,8 @@ fn a_name_that_another_host_maps_to_another_server_is_confirmed_with_our_own() -
 #[test]
 fn a_program_that_resolves_a_name_otherwise_than_the_daemon_is_served() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     let file = origin.publish("file", 100 * KIB)?;
     for name in ["other.test", "unknown.test"] {
         let resolved = format!("--resolve {name}:80:198.51.100.7");

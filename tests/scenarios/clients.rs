@@ -9,7 +9,8 @@ use crate::https::LISTED;
 fn second_host_pays_little(lab: &Lab, originals: &str, download: impl Fn(&Host) -> Result<String>) -> Result<()> {
     let expected = lab.dc.sh(originals)?;
     let cost = |host: &Host| lab.wan_cost(|| download(host).map(|got| assert_eq!(got, expected)));
-    let (first, second) = (cost(&lab.hosts[0])?, cost(&lab.hosts[1])?);
+    let first = cost(&lab.hosts[0])?;
+    let second = cost(&lab.hosts[1])?;
     assert!(first > 4 * MIB && second < first / 20, "{first} WAN bytes, and then {second}");
     Ok(())
 }
@@ -21,7 +22,8 @@ fn apt_get_on_a_second_host_moves_under_5_percent() -> Result<()> {
 
 fn apt_get(scheme: &str) -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_origin, _daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(LISTED)?;
     // As on most mirrors, nothing here states a lifetime.
     lab.dc.sh(r#"mkdir -p www/plain/debian && cd www/plain/debian
         for n in {1..16}; do
@@ -53,7 +55,8 @@ fn pip_on_a_second_host_moves_under_5_percent() -> Result<()> {
 
 fn pip(index: &str) -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_origin, _daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(LISTED)?;
     lab.dc.sh(r#"for n in 1 2 3; do
             mkdir -p w$n/w$n-1.dist-info www/plain/simple/w$n && cd w$n && head -c 2M /dev/urandom >data
             printf '%s\n' 'Metadata-Version: 2.1' "Name: w$n" 'Version: 1' >w$n-1.dist-info/METADATA
@@ -76,7 +79,8 @@ fn pip(index: &str) -> Result<()> {
 #[test]
 fn wget_gets_what_curl_fetched_with_no_daemon_started_by_hand() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let file = origin.publish("file", 8 * MIB)?;
     host.fetch(&file)?;
     host.transfer("nearwire run -- wget -qO-", &file)?.finish()?;
@@ -87,7 +91,8 @@ fn wget_gets_what_curl_fetched_with_no_daemon_started_by_hand() -> Result<()> {
 #[test]
 fn npm_install_on_a_second_host_moves_under_5_percent() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_origin, _daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(LISTED)?;
     lab.dc.sh(r#"mkdir -p www/npm && for n in {1..8}; do
             mkdir -p p$n/package && head -c $((n * 150))K /dev/urandom >p$n/package/data
             manifest="\"name\": \"p$n\", \"version\": \"1.0.0\""
@@ -105,7 +110,8 @@ fn npm_install_on_a_second_host_moves_under_5_percent() -> Result<()> {
 #[test]
 fn cargo_fetch_on_a_second_host_moves_under_5_percent() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_origin, _daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(LISTED)?;
     lab.dc.sh(r#"mkdir -p www/crates/2 && echo '{ "dl": "https://origin.test/crates/{crate}.crate" }' >www/crates/config.json
         for n in {1..8}; do
             mkdir -p c$n-1.0.0/src && touch c$n-1.0.0/src/lib.rs && head -c $((n * 150))K /dev/urandom >c$n-1.0.0/data
@@ -138,7 +144,8 @@ fn skopeo_on_a_second_host_pulls_a_private_image_for_under_5_percent() -> Result
     lab.dc.sh(r#"perl -e 'print "$_:", crypt("${_}s-password", q($2b$04$abcdefghijklmnopqrstuu)), "\n" for qw(alice bob)' >htpasswd"#)?;
     let _registry = lab.dc.spawn("docker-registry serve registry.yml 2>registry.log")?;
     lab.dc.wait_for_port(5000)?;
-    let (skopeo, image) = ("skopeo --insecure-policy copy --quiet", "docker://origin.test:5000/private:1");
+    let skopeo = "skopeo --insecure-policy copy --quiet";
+    let image = "docker://origin.test:5000/private:1";
     lab.dc.sh(&format!(
         "for n in 1 2 3; do head -c $((n * 3))M /dev/urandom >data && tar -czf layer$n.tgz data; done
         {skopeo} --dest-creds alice:alices-password tarball:layer1.tgz:layer2.tgz:layer3.tgz {image}"

@@ -54,7 +54,8 @@ fn run_passes_on_streams_status_and_signals_and_leaves_nothing() -> Result<()> {
 #[test]
 fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let file = origin.publish("file", 4 * MIB)?;
     Transfer::all_at_once([host; 6], &Transfer::under_run(), &file)?;
     assert_eq!(origin.answers(&file)?, [200]);
@@ -73,7 +74,8 @@ fn commands_that_overlap_share_an_embedded_daemon_which_ends_with_the_last() -> 
 #[test]
 fn a_command_runs_beside_long_calls_with_a_mistake_in_the_config_and_while_the_daemon_is_away() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (host, mut daemon) = (&lab.hosts[0], lab.hosts[0].daemon("")?);
+    let host = &lab.hosts[0];
+    let mut daemon = lab.hosts[0].daemon("")?;
     let cgroup = || host.sh(&format!("{AS_NOBODY} nearwire run cat /proc/self/cgroup 2>said"));
     // The server takes connections and never answers, so each preload keeps its call.
     let server = Server::on(&lab.dc, SERVER4)?;
@@ -98,7 +100,8 @@ fn a_command_runs_beside_long_calls_with_a_mistake_in_the_config_and_while_the_d
 #[test]
 fn on_a_terminal_run_ends_with_what_it_saved() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let file = origin.publish("file", 3 * MIB)?;
     lab.hosts[0].fetch(&file)?;
     let line = format!("script -qec 'nearwire run -- curl -s {0} {0} >/dev/null' /dev/null", file.url);

@@ -21,7 +21,9 @@ fn run_suite(guess_lifetime: &str) -> Result<Vec<Outcome>> {
     lab.hosts[0].configure(&format!("cache.guess_lifetime = '{guess_lifetime}'"))?;
     lab.hosts[0].write("conformance.mjs", include_str!("conformance.mjs"))?;
     let report = lab.hosts[0].sh("nearwire run -- node --no-warnings conformance.mjs http://origin.test")?;
-    report.lines().filter(|line| !line.ends_with(" passed")).for_each(|line| eprintln!("{line}"));
+    for line in report.lines().filter(|line| !line.ends_with(" passed")) {
+        eprintln!("{line}");
+    }
     let outcome = |line: &str| {
         let words: Vec<&str> = line.splitn(3, ' ').collect();
         Outcome { kind: words[0].into(), id: words[1].into(), has_passed: words[2] == "passed" }

@@ -60,7 +60,8 @@ fn each_failure_gives_the_same_errno_blocking_or_not() -> Result<()> {
             "drop",
         ] {
             way.at_server(80, verdict)?;
-            let (blocking, other) = (socket(way)?, socket(way)?);
+            let blocking = socket(way)?;
+            let other = socket(way)?;
             for socket in [&blocking, &other].into_iter().filter(|_| verdict == "drop") {
                 socket.set_tcp_user_timeout(Some(Duration::from_millis(500)))?;
             }
@@ -118,8 +119,10 @@ fn programs_tell_open_from_closed_and_move_on_to_the_next_address() -> Result<()
 #[test]
 fn a_repeated_syn_dials_once_and_giving_up_leaks_nothing() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (host, server) = (&lab.hosts[0], Server::on(&lab.dc, SERVER4)?);
-    let (daemon, programs) = (host.daemon("")?, host.lender("nearwire run --")?);
+    let host = &lab.hosts[0];
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let daemon = host.daemon("")?;
+    let programs = host.lender("nearwire run --")?;
     let sockets =
         || Ok::<_, anyhow::Error>(daemon.descriptors()?.iter().filter(|(_, to)| to.starts_with("socket")).count());
     let dials = || Ok::<_, anyhow::Error>(host.sh("ss -Htn state syn-sent dst 198.51.100.7")?.lines().count());
@@ -163,7 +166,8 @@ fn both_ends_agree_on_the_addresses_on_every_kind_of_socket() -> Result<()> {
         if let IpAddr::V4(ip) = way.address.ip() {
             let mapped = SockAddr::from(SocketAddr::from((ip.to_ipv6_mapped(), 8080)));
             let [dual, only] = [(); 2].map(|()| way.programs.socket(libc::AF_INET6, 0).map(Socket::from));
-            let (dual, only) = (dual?, only?);
+            let dual = dual?;
+            let only = only?;
             only.set_only_v6(true)?;
             assert_eq!(errno(only.connect(&mapped)), ENETUNREACH);
             dual.connect(&mapped)?;
@@ -199,7 +203,8 @@ fn fast_open_loses_and_repeats_no_byte() -> Result<()> {
         [way.host, &way.lab.dc]
             .iter()
             .try_for_each(|host| host.sh("echo 1543 >/proc/sys/net/ipv4/tcp_fastopen").map(drop))?;
-        let (by_send, by_option) = (socket(way)?, socket(way)?);
+        let by_send = socket(way)?;
+        let by_option = socket(way)?;
         assert_eq!(by_send.send_to_with_flags(b"\0early", &way.address.into(), libc::MSG_FASTOPEN)?, 6);
         setsockopt(&by_option, sockopt::TcpFastOpenConnect, &true)?;
         by_option.connect(&way.address.into())?;

@@ -52,7 +52,8 @@ fn download(lab: &Lab, file: &Published) -> Result<()> {
 #[test]
 fn two_containers_in_a_row_take_one_copy_from_their_first_connection_on() -> Result<()> {
     let lab = lab()?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon(SERVED)?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon(SERVED)?;
     for (name, server) in [("four", "origin.test"), ("six", "origin6.test")] {
         let file = Published { url: format!("http://{server}/{name}"), ..origin.publish(name, 16 * MIB)? };
         assert_copies(lab.wan_cost(|| (0..2).try_for_each(|_| download(&lab, &file)))?, &file, 1.05);
@@ -64,7 +65,8 @@ fn two_containers_in_a_row_take_one_copy_from_their_first_connection_on() -> Res
 #[test]
 fn a_container_s_own_firewall_and_routes_apply_even_to_what_is_cached() -> Result<()> {
     let lab = lab()?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon(SERVED)?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon(SERVED)?;
     let file = origin.publish("file", KIB)?;
     download(&lab, &file)?;
     let twice = format!("for n in 1 2; do busybox wget -qO- {} 2>&1; done; true", file.url);
@@ -84,7 +86,8 @@ fn a_container_s_own_firewall_and_routes_apply_even_to_what_is_cached() -> Resul
 #[test]
 fn without_the_setting_other_namespaces_are_untouched() -> Result<()> {
     let lab = lab()?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("intercept.scope = 'host'")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("intercept.scope = 'host'")?;
     let file = origin.publish("file", KIB)?;
     (0..2).try_for_each(|_| download(&lab, &file))?;
     let script =
@@ -127,9 +130,10 @@ fn a_first_connection_shows_true_addresses_also_when_it_is_to_a_neighbour() -> R
 #[test]
 fn a_namespace_whose_routes_a_user_controls_adds_nothing_to_the_cache() -> Result<()> {
     let lab = lab()?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon(SERVED)?);
-    let (file, (_holder, enter)) =
-        (origin.publish("file", KIB)?, namespace(&daemon, &format!("{AS_NOBODY} unshare --map-root-user"))?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon(SERVED)?;
+    let file = origin.publish("file", KIB)?;
+    let (_holder, enter) = namespace(&daemon, &format!("{AS_NOBODY} unshare --map-root-user"))?;
     let intercepted = [is_intercepted(&daemon, &enter, &file)?, is_intercepted(&daemon, &enter, &file)?];
     assert_eq!((intercepted, daemon.count("/store/objects")?), ([true, false], 0));
     Ok(())

@@ -20,7 +20,9 @@ fn api(host: &Host, path: &str) -> Result<Value> {
 }
 
 fn assert_has(dom: &str, parts: &[&str]) {
-    parts.iter().for_each(|part| assert!(dom.contains(part), "no {part} in {dom}"));
+    for part in parts.iter() {
+        assert!(dom.contains(part), "no {part} in {dom}");
+    }
 }
 
 #[test]
@@ -64,7 +66,8 @@ fn it_is_read_only_on_loopback_for_its_own_names_and_a_port_in_use_is_a_warning(
 #[test]
 fn the_page_works_when_empty_in_both_themes_and_shows_public_content_as_text_and_nothing_private() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let alone = host.daemon("")?;
     let corner = |theme: u8| {
         let dom = render(host, &format!("--blink-settings=preferredColorScheme={theme} --screenshot=page.png"), "/")?;
@@ -81,7 +84,8 @@ fn the_page_works_when_empty_in_both_themes_and_shows_public_content_as_text_and
 
     lab.hosts[1].sh("printf '<img/src=a>' >/proc/sys/kernel/hostname")?;
     let _daemons = lab.site_with("cache.share_authorized = ['origin.test']")?;
-    let (near, markup) = (origin.publish("near", 3 * MIB)?, "/<script>alert(1)</script>");
+    let near = origin.publish("near", 3 * MIB)?;
+    let markup = "/<script>alert(1)</script>";
     for path in ["basic/PRIVATE", "PRIVATE-by-cookie", "signed/PRIVATE", "query", &markup[1..]] {
         origin.publish(path, 10 * KIB)?;
     }
@@ -118,7 +122,8 @@ fn the_page_works_when_empty_in_both_themes_and_shows_public_content_as_text_and
 #[test]
 fn a_coordinator_shows_the_same_for_the_fleet() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 2, branch: 1, agents: 2, round_trip_ms: 20, ..Shape::PLAIN })?;
-    let (origin, centre) = (lab.origin()?, &lab.agents[1]);
+    let origin = lab.origin()?;
+    let centre = &lab.agents[1];
     lab.share_key()?;
     centre.configure(&format!("{}coordinator.interval = '200ms'", Daemon::KEYED))?;
     let _coordinator = centre.spawn("nearwire coordinator 2>/dev/null")?;

@@ -47,7 +47,8 @@ pub fn bytes(seed: &str, size: u64) -> Vec<u8> {
 fn random_bytes_cross_once_each_way_for_a_whole_site_and_edits_cost_little() -> Result<()> {
     const SIZE: u64 = 64 * MIB;
     let (lab, daemons) = across(Shape { hosts: 2, ..Shape::PLAIN }, "")?;
-    let (first, second) = (&lab.hosts[0], &lab.hosts[1]);
+    let first = &lab.hosts[0];
+    let second = &lab.hosts[1];
     for (name, transfer) in [("down", Lab::download as fn(&Lab, &_, &_) -> _), ("up", Lab::upload)] {
         let mut content = bytes(name, SIZE);
         let file = lab.raw(name, &content[..])?;
@@ -65,7 +66,8 @@ fn random_bytes_cross_once_each_way_for_a_whole_site_and_edits_cost_little() -> 
     lab.upload(first, &sent)?;
     assert_share(lab.download(second, &sent)?, 8 * MIB, 0.0..10.0);
 
-    let (at_client, at_agent) = (daemons[1].status()?, daemons[2].status()?);
+    let at_client = daemons[1].status()?;
+    let at_agent = daemons[2].status()?;
     let carried = &at_client["agents"][0]["carried"];
     assert_eq!([&carried["connections"], &carried["sent"], &carried["received"]], [3, SIZE, SIZE + 8 * MIB]);
     assert!(daemons[1].count("/agents/0/carried/wire_received")? < 2 * MIB && daemons[1].count("/bytes/peers")? > SIZE);
@@ -159,7 +161,8 @@ pub fn text(seed: &str, size: u64) -> Vec<u8> {
 #[test]
 fn a_page_that_cannot_be_cached_costs_little_and_with_no_store_is_on_no_disk() -> Result<()> {
     let lab = Lab::shaped(Shape { agents: 1, ..Shape::PLAIN })?;
-    let (origin, mut daemons) = (lab.secure_origin()?, start(&lab, LISTED)?);
+    let origin = lab.secure_origin()?;
+    let mut daemons = start(&lab, LISTED)?;
     let mut pages = Vec::new();
     for folder in ["no-store", "private"] {
         for (server, options) in [("http", ""), ("https", "--http1.1"), ("https", "--http2")] {
@@ -188,7 +191,8 @@ fn a_page_that_cannot_be_cached_costs_little_and_with_no_store_is_on_no_disk() -
 #[test]
 fn a_second_site_is_answered_by_the_agent_s_cache() -> Result<()> {
     let lab = Lab::shaped(Shape { branch: 1, agents: 1, ..Shape::PLAIN })?;
-    let (origin, daemons) = (lab.secure_origin()?, start(&lab, LISTED)?);
+    let origin = lab.secure_origin()?;
+    let daemons = start(&lab, LISTED)?;
     // Only the agent can reach the server, so only it can have made the TLS connection.
     lab.dc.sh("nft 'table ip t { chain c { type filter hook input priority 0; ip saddr 10.0.0.0/8 drop; }; }'")?;
     for (path, server, options) in [("a", "http", ""), ("b", "https", "--http1.1"), ("c", "https", "--http2")] {
@@ -213,7 +217,8 @@ fn a_second_site_is_answered_by_the_agent_s_cache() -> Result<()> {
 #[test]
 fn what_never_repeats_takes_no_room_in_any_store() -> Result<()> {
     let lab = Lab::shaped(Shape { agents: 1, ..Shape::PLAIN })?;
-    let (origin, daemons) = (lab.secure_origin()?, start(&lab, "")?);
+    let origin = lab.secure_origin()?;
+    let daemons = start(&lab, "")?;
     let packs = || {
         anyhow::Ok(lab.hosts[0].sh("cat /var/lib/nearwire/store/packs/* 2>/dev/null | wc -c || true")?.parse::<u64>()?)
     };
@@ -236,7 +241,8 @@ fn what_never_repeats_takes_no_room_in_any_store() -> Result<()> {
 #[test]
 fn responses_that_take_turns_on_http2_are_mostly_found_on_the_disk() -> Result<()> {
     let lab = Lab::shaped(Shape { agents: 1, ..Shape::PLAIN })?;
-    let (origin, mut daemons) = (lab.secure_origin()?, start(&lab, LISTED)?);
+    let origin = lab.secure_origin()?;
+    let mut daemons = start(&lab, LISTED)?;
     (1..=4).try_for_each(|number| origin.publish(&format!("private/{number}"), 12 * MIB).map(drop))?;
     let fetch = "nearwire run -- curl -sSfZ --http2 -o '#1' 'https://origin.test/private/[1-4]'; for n in 1 2 3 4; do cmp $n ../dc/www/private/$n; done";
     for share in [WHOLE, 0.0..30.0] {

@@ -82,7 +82,9 @@ impl Way<'_> {
 
     /// Has the server's host treat packets to its `port` with an nftables `verdict`, until the next call.
     pub fn at_server(&self, port: u16, verdict: &str) -> Result<()> {
-        let (table, family, address) = (&self.host.name, self.pick("ip", "ip6"), self.address.ip());
+        let table = &self.host.name;
+        let family = self.pick("ip", "ip6");
+        let address = self.address.ip();
         let chain = format!("type filter hook input priority 0; {family} daddr {address} tcp dport {port} {verdict};");
         let rules =
             format!("table inet {table}; flush table inet {table}; table inet {table} {{ chain c {{ {chain} }}; }}");
@@ -116,13 +118,15 @@ pub fn compare<T: Debug + PartialEq + Send>(
     let _agent = lab.agents[0].agent(&["198.51.100.0/24", "2001:db8::/64"])?;
     lab.dc.sh("echo 0 >/proc/sys/net/ipv4/icmp_ratemask; echo 0 >/proc/sys/net/ipv6/icmp/ratelimit")?;
     let run = |index: usize| {
-        let ((route, is_ipv6), host) = (ways[index], &lab.hosts[index]);
+        let (route, is_ipv6) = ways[index];
+        let host = &lab.hosts[index];
         let ip: IpAddr = format!("{}{}", if is_ipv6 { "2001:db8::" } else { "198.51.100." }, 20 + index).parse()?;
         lab.dc.sh(&format!("ip address add {ip} dev eth0 {}", if is_ipv6 { "nodad" } else { "" }))?;
         let config = format!("intercept.trust_recent = '{}'", if route.is_trusted() { "1h" } else { "0s" });
         let start = || if route.has_agent() { host.client(&config) } else { host.daemon(&config) };
         let daemon = (route != Route::Direct).then(start).transpose()?;
-        let (under, address) = (if daemon.is_some() { "nearwire run --" } else { "" }, SocketAddr::new(ip, 8080));
+        let under = if daemon.is_some() { "nearwire run --" } else { "" };
+        let address = SocketAddr::new(ip, 8080);
         let server = Some(Server::on(&lab.dc, &address.to_string())?);
         let mut way = Way { lab: &lab, host, route, under, programs: host.lender(under)?, address, server };
         let Some(daemon) = daemon else { return case(&mut way) };

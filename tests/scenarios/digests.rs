@@ -10,7 +10,8 @@ use crate::script::{End, SERVER4, Server};
 #[test]
 fn content_is_shared_only_if_it_matches_the_digest_in_its_url() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     for (seed, form) in [("blob", "v2/a/blobs/sha256:"), ("index", "dists/a/by-hash/SHA256/")] {
         origin.publish(seed, 3 * MIB)?;
         let path = format!("{form}{}", lab.dc.sh(&format!("sha256sum <www/{seed} | cut -c-64"))?);
@@ -26,17 +27,21 @@ fn content_is_shared_only_if_it_matches_the_digest_in_its_url() -> Result<()> {
 #[test]
 fn those_who_follow_a_download_never_complete_it_if_it_fails_its_digest() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_daemons, server) = (lab.site()?, Server::on(&lab.dc, SERVER4)?);
-    let (right, wrong) = ("r".repeat(100_000), "w".repeat(100_000));
+    let _daemons = lab.site()?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let right = "r".repeat(100_000);
+    let wrong = "w".repeat(100_000);
     lab.dc.write("right", &right)?;
     let url = format!("http://{SERVER4}/v2/a/blobs/sha256:{}", lab.dc.sh("sha256sum <right | cut -c-64")?);
     let file = Published { url, size: 100_000, hash: blake3::hash(wrong.as_bytes()) };
     let head = "HTTP/1.1 200 OK|Cache-Control: max-age=600|ETag: \"1\"|Content-Length: 100000||";
 
-    let (first, upstream) = (lab.hosts[0].begin(&file)?, server.accept()?);
+    let first = lab.hosts[0].begin(&file)?;
+    let upstream = server.accept()?;
     upstream.head()?;
     upstream.say(&format!("{head}{}", &wrong[..60_000]))?;
-    let (done, mut followers) = (std::sync::atomic::AtomicBool::new(false), Vec::new());
+    let done = std::sync::atomic::AtomicBool::new(false);
+    let mut followers = Vec::new();
     let sent = std::thread::scope(|scope| {
         // A byte now and then keeps the download from counting as stalled.
         let dripping = scope.spawn(|| {
@@ -64,14 +69,17 @@ fn those_who_follow_a_download_never_complete_it_if_it_fails_its_digest() -> Res
             std::thread::spawn(move || asking.head().and_then(|_| asking.say(&answer)));
         }
     });
-    followers.into_iter().for_each(|follower| assert!(follower.finish().unwrap_err().to_string().contains("failed")));
+    for follower in followers {
+        assert!(follower.finish().unwrap_err().to_string().contains("failed"));
+    }
     Ok(())
 }
 
 #[test]
 fn a_follower_that_pauses_does_not_finish_a_damaged_download_from_a_good_one() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     let size = 64 * MIB;
     origin.publish("blob", size)?;
     let path = format!("v2/a/blobs/sha256:{}", lab.dc.sh("sha256sum <www/blob | cut -c-64")?);
@@ -96,7 +104,8 @@ fn a_follower_that_pauses_does_not_finish_a_damaged_download_from_a_good_one() -
 #[test]
 fn a_check_of_the_store_keeps_a_large_blob_that_matches_its_digest() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     origin.publish("blob", 3 * MIB)?;
     let path = format!("v2/a/blobs/sha256:{}", lab.dc.sh("sha256sum <www/blob | cut -c-64")?);
     daemon.host.fetch(&origin.publish_from(&path, noise("blob", 3 * MIB))?)?;

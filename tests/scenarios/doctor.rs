@@ -39,9 +39,9 @@ fn it_proves_interception_sends_no_packet_and_leaves_nothing() -> Result<()> {
     for config in [None, Some("intercept.scope = 'host'\nintercept.containers = true")] {
         let _daemon = config.map(|config| host.daemon(config)).transpose()?;
         let findings = examine(host, "TMPDIR=$PWD/tmp")?;
-        ["kernel", "cgroup2", "privileges", "config", "key", "interception"]
-            .iter()
-            .for_each(|check| assert_finds(&findings, &format!("ok {check}"), ""));
+        for check in ["kernel", "cgroup2", "privileges", "config", "key", "interception"].iter() {
+            assert_finds(&findings, &format!("ok {check}"), "");
+        }
         assert_finds(&findings, if config.is_some() { "ok daemon" } else { "warning daemon" }, "");
         assert_eq!((run_cgroups(host)?, host.sh("ls -A tmp")?), (String::new(), String::new()));
         assert_eq!(host.sh("ls /var/lib/nearwire")?.is_empty(), config.is_none());

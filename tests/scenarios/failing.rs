@@ -29,8 +29,10 @@ fn works((program, server): &(TcpStream, TcpStream)) -> Result<()> {
 #[test]
 fn while_the_daemon_is_stopped_connections_go_direct() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, server) = (lab.origin()?, Server::on(&lab.dc, SERVER4)?);
-    let (daemon, file) = (lab.hosts[0].daemon("intercept.scope = 'host'")?, origin.publish("file", KIB)?);
+    let origin = lab.origin()?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let daemon = lab.hosts[0].daemon("intercept.scope = 'host'")?;
+    let file = origin.publish("file", KIB)?;
     let open = pair(&daemon.host.lender("")?, &server)?;
     daemon.process.signal(Signal::SIGSTOP)?;
     // The promise under test. The very first attempt after it must work.
@@ -47,12 +49,13 @@ fn while_the_daemon_is_stopped_connections_go_direct() -> Result<()> {
 #[test]
 fn out_of_descriptors_connections_go_direct_and_are_counted() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (daemon, server) =
-        (lab.hosts[0].daemon_by("ulimit -n 160; exec nearwire daemon")?, Server::on(&lab.dc, SERVER4)?);
+    let daemon = lab.hosts[0].daemon_by("ulimit -n 160; exec nearwire daemon")?;
+    let server = Server::on(&lab.dc, SERVER4)?;
     let programs = daemon.host.lender("nearwire run --")?;
     let flows: Vec<_> = (0..150).map(|_| pair(&programs, &server)).collect::<Result<_>>()?;
     flows.iter().try_for_each(works)?;
-    let (taken, direct) = (daemon.count("/connections/intercepted")?, daemon.count("/connections/direct/no_room")?);
+    let taken = daemon.count("/connections/intercepted")?;
+    let direct = daemon.count("/connections/direct/no_room")?;
     assert!(taken >= 20 && taken + direct == 150, "{taken} were intercepted and {direct} went direct");
 
     drop(flows);
@@ -65,8 +68,8 @@ fn out_of_descriptors_connections_go_direct_and_are_counted() -> Result<()> {
 fn a_burst_that_fills_the_ring_goes_direct_and_loses_no_connection() -> Result<()> {
     let lab = Lab::new(1)?;
     // The daemon gives the kernel no more of the ring than it has descriptors for.
-    let (daemon, server) =
-        (lab.hosts[0].daemon_by("ulimit -n 160; exec nearwire daemon")?, Server::on(&lab.dc, SERVER4)?);
+    let daemon = lab.hosts[0].daemon_by("ulimit -n 160; exec nearwire daemon")?;
+    let server = Server::on(&lab.dc, SERVER4)?;
     let programs = daemon.host.lender("nearwire run --")?;
     eventually("a burst has filled it before the heartbeat ran out", || {
         let sockets: Vec<Socket> =
@@ -81,7 +84,9 @@ fn a_burst_that_fills_the_ring_goes_direct_and_loses_no_connection() -> Result<(
             socket.set_nonblocking(false)?;
             assert_eq!(socket.send(b"\0").unwrap(), 1);
         }
-        (0..150).for_each(|_| assert_eq!(server.accept().unwrap().rest(), (vec![0], None)));
+        for _ in 0..150 {
+            assert_eq!(server.accept().unwrap().rest(), (vec![0], None));
+        }
         Ok(daemon.count("/connections/direct/no_room")? > 0)
     })
 }
@@ -89,11 +94,14 @@ fn a_burst_that_fills_the_ring_goes_direct_and_loses_no_connection() -> Result<(
 #[test]
 fn sigterm_stops_intercepting_at_once_and_lets_open_flows_finish_up_to_the_limit() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, server, host) = (lab.origin()?, Server::on(&lab.dc, SERVER4)?, &lab.hosts[0]);
-    let (mut daemon, file) =
-        (host.daemon("intercept.scope = 'host'\nintercept.drain = '1h'")?, origin.publish("file", 48 * MIB)?);
+    let origin = lab.origin()?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let host = &lab.hosts[0];
+    let mut daemon = host.daemon("intercept.scope = 'host'\nintercept.drain = '1h'")?;
+    let file = origin.publish("file", 48 * MIB)?;
     let programs = host.lender("")?;
-    let (open, mut transfer) = (pair(&programs, &server)?, host.transfer(Transfer::CURL, &file)?);
+    let open = pair(&programs, &server)?;
+    let mut transfer = host.transfer(Transfer::CURL, &file)?;
     transfer.read(MIB)?;
     daemon.process.signal(Signal::SIGTERM)?;
     eventually("it is stopping", || Ok(daemon.status()?["stopping"] == true))?;
@@ -108,7 +116,8 @@ fn sigterm_stops_intercepting_at_once_and_lets_open_flows_finish_up_to_the_limit
     let mut daemon = host.daemon("intercept.scope = 'host'\nintercept.drain = '2s'")?;
     host.fetch(&file)?;
     assert_eq!(origin.answers(&file)?, [200], "what came during the wait was not kept");
-    let (idle, idle_server) = (programs.connect(server.address)?, server.accept()?);
+    let idle = programs.connect(server.address)?;
+    let idle_server = server.accept()?;
     idle.say("GET / HTTP/1.1|Host: a||")?;
     idle_server.head()?;
     idle_server.say("HTTP/1.1 204 Done||")?;
@@ -123,8 +132,10 @@ fn sigterm_stops_intercepting_at_once_and_lets_open_flows_finish_up_to_the_limit
 #[test]
 fn a_restart_picks_up_commands_that_are_still_running() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (mut daemon, file) = (host.daemon("")?, origin.publish("file", KIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let mut daemon = host.daemon("")?;
+    let file = origin.publish("file", KIB)?;
     let script =
         format!("echo; while read -r _; do curl -sS -o /dev/null -w \"%header{{cache-status}}\\n\" {}; done", file.url);
     let mut command = host.spawn(&format!("{} nearwire run -- sh -c '{script}'", crate::commands::AS_NOBODY))?;
@@ -145,8 +156,10 @@ fn a_restart_picks_up_commands_that_are_still_running() -> Result<()> {
 #[test]
 fn sighup_reloads_the_config_and_a_bad_one_leaves_the_old_in_force() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, server) = (lab.origin()?, Server::on(&lab.dc, SERVER4)?);
-    let (daemon, file) = (lab.hosts[0].daemon("")?, origin.publish("file", KIB)?);
+    let origin = lab.origin()?;
+    let server = Server::on(&lab.dc, SERVER4)?;
+    let daemon = lab.hosts[0].daemon("")?;
+    let file = origin.publish("file", KIB)?;
     let open = pair(&daemon.host.lender("nearwire run --")?, &server)?;
     let reload = |config: &str| daemon.host.configure(config).and_then(|()| daemon.process.signal(Signal::SIGHUP));
     // Commands would read the bad file too.
@@ -176,7 +189,9 @@ fn sighup_reloads_the_config_and_a_bad_one_leaves_the_old_in_force() -> Result<(
 #[test]
 fn new_addresses_and_routes_are_followed() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons, host) = (lab.origin()?, lab.site()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let host = &lab.hosts[0];
     let file = origin.publish("private/file", KIB)?;
     let from = |source: &str, is_expected: bool| {
         eventually(source, || {

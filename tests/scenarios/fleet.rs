@@ -57,16 +57,18 @@ fn a_host_with_another_key_or_site_or_no_key_gets_nothing() -> Result<()> {
 #[test]
 fn a_chunk_is_given_only_for_a_fresh_proof_of_its_hash() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     // So short a file is one chunk.
     let content = b"the content of one chunk".to_vec();
     let file = origin.publish_from("file", &content[..])?;
     lab.hosts[0].fetch(&file)?;
     eventually("it is stored", || Ok(daemons[0].count("/store/objects")? == 1))?;
-    let (hash, name) = (*file.hash.as_bytes(), locator(file.hash.as_bytes()));
+    let hash = *file.hash.as_bytes();
+    let name = locator(file.hash.as_bytes());
 
-    let (member, other) =
-        (Member::with_keys(&lab.hosts[1], &lab.hosts[1])?, Member::with_keys(&lab.hosts[1], &lab.hosts[1])?);
+    let member = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?;
+    let other = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?;
     let mut link = member.dial("10.1.0.11:7420")?;
     let proof = link.prove(&hash);
     assert_eq!(link.want(&[(name, proof)])?, [Some(content)]);

@@ -12,7 +12,8 @@ const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/format-1")
 #[test]
 fn a_store_a_config_and_the_calls_of_format_1_work_with_this_daemon() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     lab.share_key()?;
     host.sh(&format!("cp -r {FIXTURES}/store /var/lib/nearwire; cp {FIXTURES}/nearwire.toml /etc/nearwire"))?;
     let daemon = host.daemon_by("exec nearwire daemon")?;

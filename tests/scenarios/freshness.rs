@@ -66,7 +66,8 @@ fn by_tag(request: &Message, file: &Message) -> Message {
 #[test]
 fn apt_gets_a_package_that_was_rebuilt_under_its_old_name() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let _origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     for days_ago in [30, 29] {
         lab.dc.sh(&format!(
             "mkdir -p p/{{DEBIAN,opt}} www/plain/debian && head -c 50K /dev/urandom >p/opt/p
@@ -191,7 +192,8 @@ fn an_older_file_that_is_put_back_on_a_server_that_goes_by_dates_is_seen() -> Re
 #[test]
 fn a_tag_that_is_made_of_a_date_confirms_nothing_while_that_date_may_stay_the_same() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let _origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     lab.dc.sh("mkdir -p www/plain")?;
     // Reproducible builds give every file the same early date. Otherwise, the file is written within one second.
     for date in ["@1", "$(date -d '+10 minutes' +@%s)"] {

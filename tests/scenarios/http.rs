@@ -78,7 +78,8 @@ fn a_program_gets_the_head_and_each_byte_as_they_arrive() -> Result<()> {
 fn pipelined_hits_misses_and_other_methods_are_answered_in_order() -> Result<()> {
     let bench = Bench::new()?;
     let (program, server) = bench.stored(FRESH)?;
-    let (miss, head) = (GET.replace("/a", "/b"), GET.replace("GET", "HEAD"));
+    let miss = GET.replace("/a", "/b");
+    let head = GET.replace("GET", "HEAD");
     program.say(&[GET, &miss, &head, GET].concat())?;
     server.hear(&miss)?;
     server.say("HTTP/1.1 404 No|Transfer-Encoding: chunked||2;x|no|0||")?;
@@ -167,7 +168,8 @@ fn a_repeated_hit_ends_at_once_with_a_write_and_is_not_for_another_server() -> R
     let bench = Bench::new()?;
     let (program, _server) = bench.stored(FRESH)?;
     let other = Server::on(&bench.lab.dc, "198.51.100.8:8080")?;
-    let (stranger, its_server) = (bench.programs.connect(other.address)?, other.accept()?);
+    let stranger = bench.programs.connect(other.address)?;
+    let its_server = other.accept()?;
     let (writer, server) = bench.ask("DELETE /a HTTP/1.1|Host: origin.test:8080||")?;
     let (reader, readers_server) = bench.connect()?;
 

@@ -9,7 +9,8 @@ use crate::store::damage_packs;
 #[test]
 fn streams_trailers_resets_and_goaway_are_observed_as_they_are_direct() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     [&lab.dc, &daemon.host].iter().try_for_each(|host| host.write("http2.js", include_str!("http2.js")))?;
     let _server = lab.dc.spawn("node http2.js serve")?;
     lab.dc.wait_for_port(9443)?;
@@ -31,7 +32,8 @@ fn streams_trailers_resets_and_goaway_are_observed_as_they_are_direct() -> Resul
 #[test]
 fn a_body_that_is_fetched_again_may_end_with_an_empty_frame() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let _origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     host.configure(LISTED)?;
     lab.dc.write("http2.js", include_str!("http2.js"))?;
     let _server = lab.dc.spawn("node http2.js serve")?;

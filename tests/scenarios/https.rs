@@ -19,7 +19,8 @@ pub fn met(host: &Host, arguments: &str) -> Result<String> {
 #[test]
 fn a_listed_name_is_shared_over_either_version_of_http_and_tls() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, _daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let origin = lab.secure_origin()?;
+    let _daemons = lab.site_with(LISTED)?;
     for (path, server, first) in [
         ("a", "https://origin.test", "--http2"),
         ("b", "https://origin6.test", "--http1.1 --tls-max 1.2"),
@@ -50,7 +51,8 @@ fn a_listed_name_is_shared_over_either_version_of_http_and_tls() -> Result<()> {
 #[test]
 fn another_name_or_none_is_spliced_untouched() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    let origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     let file = origin.publish("file", MIB)?;
     for server in ["https://other.test", "https://198.51.100.7"] {
         assert_eq!(met(&daemon.host, server)?, "Lab 2");
@@ -68,7 +70,8 @@ fn another_name_or_none_is_spliced_untouched() -> Result<()> {
 #[test]
 fn a_hello_in_many_packets_is_read_and_a_tunnel_inside_tls_is_relayed() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     let _echo = lab.dc.spawn(r#"node -e 'require("tls").createServer({ key: fs.readFileSync("server.key"), cert: fs.readFileSync("server.pem") }, s => s.pipe(s)).listen(9443)'"#)?;
     lab.dc.wait_for_port(9443)?;
     daemon.host.write("client.py", r#"
@@ -97,7 +100,8 @@ print(tls.getpeercert()["issuer"][0][0][1].split()[0])
 #[test]
 fn a_server_that_fails_verification_or_wants_a_client_certificate_is_left_to_the_program() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let _origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let daemon = host.daemon(LISTED)?;
     // The server's certificate is not for this name.
     let wrong_name = "--resolve a.wild.test:443:198.51.100.7 https://a.wild.test";
@@ -127,8 +131,10 @@ fn a_server_that_fails_verification_or_wants_a_client_certificate_is_left_to_the
 #[test]
 fn a_program_that_rejects_our_certificate_is_spliced_from_then_on() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
-    let (host, url) = (&daemon.host, origin.publish("file", KIB)?.at("https://origin.test").url);
+    let origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
+    let host = &daemon.host;
+    let url = origin.publish("file", KIB)?.at("https://origin.test").url;
     let node =
         r#"node -e 'https.get(process.argv[1], { ca: fs.readFileSync("root.pem") }, response => response.resume())'"#;
     let python = r#"python3 -c 'import ssl, sys, urllib.request as u; u.urlopen(sys.argv[1], context=ssl.create_default_context(cafile="root.pem"))'"#;

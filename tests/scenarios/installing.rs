@@ -25,8 +25,8 @@ fn main_job(lab: &Lab, origin: &Origin, binary: &str) -> Result<()> {
         |host: &Host| host.configure(Daemon::KEYED).and_then(|()| host.daemon_by(&format!("exec {binary} daemon")));
     let daemons = lab.hosts.iter().map(start).collect::<Result<Vec<Daemon>>>()?;
     eventually("the site has formed", || Ok(daemons.iter().flat_map(Daemon::peers).flatten().count() == 2))?;
-    let (file, client) =
-        (origin.publish(&binary.replace('/', "-"), 8 * MIB)?, format!("{binary} run -- {}", Transfer::CURL));
+    let file = origin.publish(&binary.replace('/', "-"), 8 * MIB)?;
+    let client = format!("{binary} run -- {}", Transfer::CURL);
     let wan =
         lab.wan_cost(|| [0, 1, 0].iter().try_for_each(|host| lab.hosts[*host].transfer(&client, &file)?.finish()))?;
     assert!((8 * MIB..9 * MIB).contains(&wan), "{wan}");
@@ -36,7 +36,8 @@ fn main_job(lab: &Lab, origin: &Origin, binary: &str) -> Result<()> {
 #[test]
 fn what_cargo_installs_without_a_checkout_does_the_main_job() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, outside) = (lab.origin()?, std::env::current_exe()?.ancestors().nth(3).unwrap().join("outside"));
+    let origin = lab.origin()?;
+    let outside = std::env::current_exe()?.ancestors().nth(3).unwrap().join("outside");
     lab.share_key()?;
     ["git", "package"]
         .iter()
@@ -99,7 +100,8 @@ fn fetch_kept(host: &Host) -> Result<String> {
 #[test]
 fn uninstalling_leaves_no_hook_and_no_trust_and_keeps_the_store() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     prepare(host)?;
     host.sh(INSTALL)?;
     use_fully(host, &origin, "setsid -f /usr/local/bin/nearwire daemon >/dev/null 2>&1")?;
@@ -114,7 +116,8 @@ fn uninstalling_leaves_no_hook_and_no_trust_and_keeps_the_store() -> Result<()> 
 #[test]
 fn the_package_installs_does_the_main_job_upgrades_and_purges() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     lab.hosts.iter().try_for_each(prepare)?;
     let [first, second] =
         [1, 2].map(|revision| host.sh(&format!("xtask deb --bin /run/bin --out . --revision {revision}")).unwrap());

@@ -100,7 +100,8 @@ fn a_miss_after_hits_passes_a_firewall_that_forgets_idle_flows() -> Result<()> {
 
 /// Runs a client of `kept.js` direct and then under Nearwire, against a server that allows so many `streams`.
 fn http2_answers(lab: &Lab, client: &str, streams: u32) -> Result<[String; 2]> {
-    let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     [&lab.dc, &daemon.host].iter().try_for_each(|host| host.write("kept.js", include_str!("kept.js")))?;
     let _server = lab.dc.spawn(&format!("node kept.js serve {streams}"))?;
     lab.dc.wait_for_port(9443)?;

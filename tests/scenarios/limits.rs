@@ -22,7 +22,8 @@ fn capped(lab: &Lab) -> Result<Daemon> {
 #[test]
 fn a_message_that_is_too_long_or_asks_for_too_much_is_refused() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_daemon, member) = (capped(&lab)?, Member::with_keys(&lab.hosts[1], &lab.hosts[1])?);
+    let _daemon = capped(&lab)?;
+    let member = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?;
     let mut link = member.dial(PORT)?;
     let mut refusal = |route, message| link.call(route, message).unwrap_err().to_string();
     assert!(refusal("brief", vec![0; 2 * MIB as usize]).starts_with("413"));
@@ -38,11 +39,14 @@ fn a_message_that_is_too_long_or_asks_for_too_much_is_refused() -> Result<()> {
 #[test]
 fn a_peer_that_asks_for_gigabytes_and_reads_nothing_costs_little_and_holds_up_no_other() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemon) = (lab.origin()?, capped(&lab)?);
+    let origin = lab.origin()?;
+    let daemon = capped(&lab)?;
     let file = origin.publish("file", 8000)?;
     daemon.host.fetch(&file)?;
-    let (member, hash) = (Member::with_keys(&lab.hosts[1], &lab.hosts[1])?, file.hash.as_bytes());
-    let (mut greedy, mut other) = (member.dial(PORT)?, member.dial(PORT)?);
+    let member = Member::with_keys(&lab.hosts[1], &lab.hosts[1])?;
+    let hash = file.hash.as_bytes();
+    let mut greedy = member.dial(PORT)?;
+    let mut other = member.dial(PORT)?;
     eventually("it is stored", || Ok(other.want(&[(locator(hash), other.prove(hash))])?[0].is_some()))?;
     let want = postcard::to_stdvec(&vec![(locator(hash), greedy.prove(hash)); 128])?;
     let _unread =
@@ -68,11 +72,13 @@ fn one_address_cannot_take_all_the_handshakes() -> Result<()> {
 #[test]
 fn a_user_with_too_many_connections_goes_direct_and_leaves_room_for_others() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let daemon = host.daemon_by("ulimit -n 400; exec nearwire daemon")?;
     let programs = host.lender(&format!("{AS_NOBODY} nearwire run --"))?;
     let _flows: Vec<_> = (0..200).map(|_| programs.connect("198.51.100.7:80".parse()?)).collect::<Result<_>>()?;
-    let (taken, direct) = (daemon.count("/connections/intercepted")?, daemon.count("/connections/direct/no_room")?);
+    let taken = daemon.count("/connections/intercepted")?;
+    let direct = daemon.count("/connections/direct/no_room")?;
     assert!(taken >= 60 && direct > 0 && taken + direct == 200, "{taken} were intercepted and {direct} went direct");
     host.fetch(&origin.publish("file", 1000)?)?;
     assert_eq!(daemon.count("/bytes/wan")?, 1000);

@@ -11,7 +11,8 @@ const LINKS: &str = "prefetch.links = true\n";
 /// A client with an agent that pushes, with one that does not, or with none. The client's daemon comes first.
 fn rig(agent: Option<&str>, hosts: usize) -> Result<(Lab, Origin, Vec<Daemon>)> {
     let lab = Lab::shaped(Shape { hosts, agents: 1, ..Shape::PLAIN })?;
-    let (origin, config) = (lab.secure_origin()?, format!("{LINKS}{LISTED}"));
+    let origin = lab.secure_origin()?;
+    let config = format!("{LINKS}{LISTED}");
     lab.share_key()?;
     let agent = agent
         .map(|more| {
@@ -43,7 +44,8 @@ fn what_a_page_needs_and_links_to_is_there_before_it_is_asked_for_and_nothing_el
         for (folder, server, options) in
             [("gzip", "http://origin.test", "--compressed"), ("secure", "https://origin.test", "--http2")]
         {
-            let (before, client) = (daemons[0].count("/prefetch/links/fetched_objects")?, &daemons[0]);
+            let before = daemons[0].count("/prefetch/links/fetched_objects")?;
+            let client = &daemons[0];
             let barred = "<a href=/logout>.</a><a href=a.html?b>.</a><a rel=nofollow href=b.html>.</a><img src=//other.test/c.png>";
             origin.publish_page(
                 folder,
@@ -131,8 +133,8 @@ fn the_layers_of_a_manifest_are_fetched_and_unused_ones_are_evicted_first() -> R
     let lab = Lab::new(1)?;
     let types = "location ~ manifests { default_type application/vnd.oci.image.manifest.v1+json; }";
     let nginx = lab.dc.nginx(&format!("server {{ listen 80; root www; expires 1h; {types} }}"), 80)?;
-    let (origin, daemon) =
-        (Origin { host: lab.dc.clone(), nginx }, lab.hosts[0].daemon(&format!("{LINKS}store.max_size = '32 MiB'"))?);
+    let origin = Origin { host: lab.dc.clone(), nginx };
+    let daemon = lab.hosts[0].daemon(&format!("{LINKS}store.max_size = '32 MiB'"))?;
     let older = origin.publish("older", 2 * MIB)?;
     daemon.host.fetch(&older)?;
     let layer = |seed: &str| {

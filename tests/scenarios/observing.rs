@@ -20,7 +20,8 @@ fn access_log(host: &Host, lines: usize) -> Result<Vec<Value>> {
 #[test]
 fn each_request_is_logged_with_its_reason_and_no_log_holds_a_secret() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[1]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[1];
     for path in ["file", "other", "no-store/a", "private/a", "basic/a", "signed/a"] {
         origin.publish(path, 10 * KIB)?;
     }
@@ -88,8 +89,10 @@ fn each_request_is_logged_with_its_reason_and_no_log_holds_a_secret() -> Result<
 #[test]
 fn the_access_log_follows_a_rotation_and_its_full_disk_is_only_a_warning() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (file, large) = (origin.publish("file", KIB)?, origin.publish("large", 64 * MIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let file = origin.publish("file", KIB)?;
+    let large = origin.publish("large", 64 * MIB)?;
     host.sh("mkdir /run/log; mount -t tmpfs -o size=64k none /run/log")?;
     let daemon = host.daemon(LOGGED)?;
     host.fetch(&file)?;
@@ -143,19 +146,19 @@ impl<'a> Terminal<'a> {
 #[test]
 fn top_shows_live_flows_by_source_and_why_and_a_user_sees_only_their_own() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 2, agents: 1, ..Shape::PLAIN })?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     lab.share_key()?;
-    let (_agent, mut daemon, _peer) =
-        (lab.agents[0].agent(&["198.51.100.7"])?, host.client("")?, lab.hosts[1].client("")?);
+    let _agent = lab.agents[0].agent(&["198.51.100.7"])?;
+    let mut daemon = host.client("")?;
+    let _peer = lab.hosts[1].client("")?;
     eventually("the site has formed", || Ok(daemon.peers()? == ["h2"]))?;
     let [own, peers, _] = ["own", "peers", "far"].map(|name| origin.publish(name, 64 * MIB).unwrap());
     lab.dc.sh("mkdir other; ln www/far other/direct")?;
     host.fetch(&own)?;
     lab.hosts[1].fetch(&peers)?;
-    let (top, users) = (
-        Terminal::new(host, "root", "nearwire top")?,
-        Terminal::new(host, "user", &format!("{AS_NOBODY} nearwire top"))?,
-    );
+    let top = Terminal::new(host, "root", "nearwire top")?;
+    let users = Terminal::new(host, "user", &format!("{AS_NOBODY} nearwire top"))?;
 
     for (url, source) in [
         ("origin.test/own", "here"),
@@ -211,11 +214,15 @@ pub fn metric(host: &Host, series: &str) -> Result<f64> {
 #[test]
 fn metrics_count_what_happened_in_series_that_traffic_cannot_add_to() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons, host) = (lab.origin()?, lab.site()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let host = &lab.hosts[0];
     let series = || {
         anyhow::Ok(metrics(host)?.lines().map(|line| line.rsplit_once(' ').unwrap().0.to_owned()).collect::<Vec<_>>())
     };
-    let (before, near, far) = (series()?, origin.publish("near", 3 * MIB)?, origin.publish("far", MIB)?);
+    let before = series()?;
+    let near = origin.publish("near", 3 * MIB)?;
+    let far = origin.publish("far", MIB)?;
     lab.hosts[1].fetch(&near)?;
     [&near, &far, &far, &far].into_iter().try_for_each(|file| host.fetch(file))?;
     host.sh("for n in 1 2 3; do nearwire run -- curl -s -X M$n -H \"Host: $n.test\" origin.test >/dev/null; done")?;

@@ -13,7 +13,8 @@ use crate::store::damage_packs;
 #[test]
 fn a_killed_peer_is_replaced_by_another_and_the_last_by_the_server() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, mut daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let mut daemons = lab.site()?;
     let file = origin.publish("file", 96 * MIB)?;
     lab.hosts[..2].iter().try_for_each(|host| host.fetch(&file))?;
     let mut transfer = lab.hosts[2].begin(&file)?;
@@ -30,7 +31,8 @@ fn a_killed_peer_is_replaced_by_another_and_the_last_by_the_server() -> Result<(
 #[test]
 fn when_the_fetcher_is_killed_one_follower_resumes_for_all() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 3, rate: "200mbit", round_trip_ms: 10, ..Shape::PLAIN })?;
-    let (origin, mut daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let mut daemons = lab.site()?;
     let file = origin.publish("file", 64 * MIB)?;
     let wan = lab.wan_cost(|| {
         let mut first = lab.hosts[0].begin(&file)?;
@@ -49,7 +51,8 @@ fn when_the_fetcher_is_killed_one_follower_resumes_for_all() -> Result<()> {
 #[test]
 fn a_frozen_fetcher_is_given_up_on() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     let file = origin.publish("file", 64 * MIB)?;
     let mut transfers = Vec::new();
     for host in &lab.hosts {
@@ -65,13 +68,16 @@ fn a_frozen_fetcher_is_given_up_on() -> Result<()> {
 #[test]
 fn a_busy_peer_is_waited_for_and_one_whose_host_was_silent_is_used_again() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (holder, mut names) = (&daemons[0], 0..);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let holder = &daemons[0];
+    let mut names = 0..;
     let mut held = || {
         let file = origin.publish(&format!("file{}", names.next().unwrap()), 1000)?;
         holder.host.fetch(&file).map(|()| file)
     };
-    let (file, unreached) = (held()?, held()?);
+    let file = held()?;
+    let unreached = held()?;
 
     let programs = lab.hosts[1].lender("nearwire run --")?;
     let program = programs.connect("198.51.100.7:80".parse()?)?;
@@ -106,7 +112,8 @@ fn without_ranges_or_validators_a_body_is_resumed_only_if_it_is_the_same() -> Re
         ("file", Some(("other", SIZE))),
     ] {
         let lab = Lab::new(2)?;
-        let (origin, mut daemons) = (lab.origin()?, lab.site()?);
+        let origin = lab.origin()?;
+        let mut daemons = lab.site()?;
         let file = origin.publish(path, SIZE)?;
         lab.hosts[0].fetch(&file)?;
         eventually("its length is known", || Ok(daemons[0].count("/store/objects")? == 1))?;
@@ -127,7 +134,8 @@ fn without_ranges_or_validators_a_body_is_resumed_only_if_it_is_the_same() -> Re
 #[test]
 fn wrong_bytes_from_a_peer_reach_no_program() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     let file = origin.publish("file", 16 * MIB)?;
     (0..2).try_for_each(|_| lab.hosts[0].fetch(&file))?;
     // The daemon has checked these chunks, so it now sends them as they are.

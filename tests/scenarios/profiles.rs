@@ -10,14 +10,16 @@ use crate::script::{End, SERVER4, Server};
 #[test]
 fn the_next_run_of_the_same_user_on_another_host_fetches_ahead_and_unused_entries_fade() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.secure_origin()?, lab.site_with(LISTED)?);
+    let origin = lab.secure_origin()?;
+    let daemons = lab.site_with(LISTED)?;
     ["1", "2", "3", "basic/4", "private/5", "6"]
         .iter()
         .try_for_each(|name| origin.publish(name, 10 * KIB).map(drop))?;
     let urls = "origin.test/1 https://origin.test/2 origin.test/3 origin.test/private/5 'origin.test/6?key=sesame'";
     let job = format!("curl -sSf {urls} -: -sSf -u alice:alices-password origin.test/basic/4 >/dev/null");
     lab.hosts[0].sh(&format!("nearwire run --profile build -- {job}"))?;
-    let (other, fetched) = (&lab.hosts[1], || daemons[1].count("/prefetch/profiles/fetched_objects"));
+    let other = &lab.hosts[1];
+    let fetched = || daemons[1].count("/prefetch/profiles/fetched_objects");
     let evict = || other.sh("nearwire cache rm --site '*'");
     evict()?;
 
@@ -51,8 +53,10 @@ fn the_next_run_of_the_same_user_on_another_host_fetches_ahead_and_unused_entrie
 #[test]
 fn what_is_outstanding_ends_with_the_run_and_a_barred_user_s_profile_fetches_nothing() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (daemon, file) = (host.daemon("")?, origin.publish("file", 32 * MIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let daemon = host.daemon("")?;
+    let file = origin.publish("file", 32 * MIB)?;
     let run = format!("{AS_NOBODY} nearwire run --profile p --");
     host.transfer(&format!("{run} curl -sSf"), &file)?.finish()?;
     host.sh("nearwire cache rm '*'")?;
@@ -73,8 +77,9 @@ fn what_is_outstanding_ends_with_the_run_and_a_barred_user_s_profile_fetches_not
 #[test]
 fn a_program_that_changes_something_is_not_given_what_was_fetched_ahead_of_that() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (host, _daemon, server) =
-        (&lab.hosts[0], lab.hosts[0].daemon("intercept.trust_recent = 0")?, Server::on(&lab.dc, SERVER4)?);
+    let host = &lab.hosts[0];
+    let _daemon = lab.hosts[0].daemon("intercept.trust_recent = 0")?;
+    let server = Server::on(&lab.dc, SERVER4)?;
     let answer = |to: &std::net::TcpStream, body: &str| {
         to.say(&format!("HTTP/1.1 200 OK|Cache-Control: max-age=600|Content-Length: 3||{body}"))
     };

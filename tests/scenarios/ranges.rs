@@ -13,7 +13,8 @@ use crate::site::assert_copies;
 #[test]
 fn ranges_come_from_whole_objects_and_fill_partial_ones() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let file = origin.publish("file", 12 * MIB)?;
     let mut content = Vec::new();
     noise("file", file.size).read_to_end(&mut content)?;
@@ -36,7 +37,8 @@ fn ranges_come_from_whole_objects_and_fill_partial_ones() -> Result<()> {
 #[test]
 fn parts_of_two_versions_are_never_mixed() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     for (path, range) in [("start", "0-999999"), ("end", "1000000-")] {
         let old = origin.publish(path, 2 * MIB)?;
         daemon.host.sh(&format!("nearwire run -- curl -sSf -o /dev/null --range {range} {}", old.url))?;
@@ -48,8 +50,10 @@ fn parts_of_two_versions_are_never_mixed() -> Result<()> {
 #[test]
 fn a_server_that_answers_a_range_with_the_whole_body_is_not_taken_for_a_part() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
-    let (file, parted) = (origin.publish("no-ranges/file", 2 * MIB)?, origin.publish("parted", 2 * MIB)?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
+    let file = origin.publish("no-ranges/file", 2 * MIB)?;
+    let parted = origin.publish("parted", 2 * MIB)?;
     daemon.host.fetch_with("--range 1000000-", &file)?;
     daemon.host.fetch(&file)?;
     assert_eq!(origin.answers(&file)?, [200]);
@@ -64,7 +68,8 @@ fn a_server_that_answers_a_range_with_the_whole_body_is_not_taken_for_a_part() -
 #[test]
 fn an_aborted_download_keeps_what_it_had_and_curl_resumes_it() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 0, ..Shape::PLAIN })?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     let file = origin.publish("file", 48 * MIB)?;
     let wan = lab.wan_cost(|| {
         lab.hosts[0].sh(&format!("(nearwire run -- curl -s {} || true) | head -c 20000000 >file", file.url))?;
@@ -80,7 +85,8 @@ fn an_aborted_download_keeps_what_it_had_and_curl_resumes_it() -> Result<()> {
 #[test]
 fn aria2_with_eight_connections_shares_with_the_site() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 2, rate: "200mbit", round_trip_ms: 10, ..Shape::PLAIN })?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let file = origin.publish("file", 48 * MIB)?;
     let aria2 = format!("nearwire run -- aria2c -q -x8 -s8 -k1M {}; cmp file ../dc/www/file", file.url);
     lab.hosts[0].sh(&aria2)?;
@@ -92,8 +98,10 @@ fn aria2_with_eight_connections_shares_with_the_site() -> Result<()> {
 #[test]
 fn a_player_that_seeks_gets_the_right_bytes_and_a_second_one_gets_them_from_the_site() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (file, mut content) = (origin.publish("film", 128 * MIB)?, Vec::new());
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let file = origin.publish("film", 128 * MIB)?;
+    let mut content = Vec::new();
     noise("film", file.size).read_to_end(&mut content)?;
     // As players do: each seek asks for all the rest, and hangs up at the next.
     for daemon in &daemons {
@@ -146,7 +154,8 @@ fn a_part_from_one_backend_breaks_no_download_from_another() -> Result<()> {
 #[test]
 fn a_file_that_changes_while_its_stored_start_is_being_read_arrives_as_it_was() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("")?;
     let old = origin.publish("file", 40 * MIB)?;
     daemon.host.sh(&format!("nearwire run -- curl -sSf -o /dev/null --range 0-{} {}", 32 * MIB, old.url))?;
     let mut download = daemon.host.begin(&old)?;

@@ -32,7 +32,8 @@ pub fn in_cgroup(name: &str) -> String {
 #[test]
 fn each_scope_takes_its_own_and_commands_under_run() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let file = origin.publish("file", KIB)?;
     host.sh("mkdir -p /sys/fs/cgroup/{ci/job,other}")?;
     for (scope, expected) in [("'run'", [false, false]), ("['/ci']", [true, false]), ("'host'", [true, true])] {
@@ -51,7 +52,8 @@ fn each_scope_takes_its_own_and_commands_under_run() -> Result<()> {
 #[test]
 fn a_listed_cgroup_is_followed_as_it_comes_and_goes() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("intercept.scope = ['/ci']")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("intercept.scope = ['/ci']")?;
     let file = origin.publish("file", KIB)?;
     assert!(daemon.host.sh("nearwire status")?.contains("/ci of intercept.scope does not exist"));
     for _ in 0..2 {
@@ -65,10 +67,12 @@ fn a_listed_cgroup_is_followed_as_it_comes_and_goes() -> Result<()> {
 #[test]
 fn other_ports_bypassed_ranges_and_the_own_subnet_are_left_alone() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("intercept.bypass = ['2001:db8::7']")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("intercept.bypass = ['2001:db8::7']")?;
     let file = origin.publish("file", KIB)?;
     let relay = "server { listen 80; location / { proxy_pass http://198.51.100.7; } }";
-    let (_near, _far) = (lab.hosts[1].nginx(relay, 80)?, lab.router.nginx(&relay.replace("80;", "81;"), 81)?);
+    let _near = lab.hosts[1].nginx(relay, 80)?;
+    let _far = lab.router.nginx(&relay.replace("80;", "81;"), 81)?;
     for (server, expected) in [
         ("origin.test", true),
         ("[::ffff:198.51.100.7]", true),
@@ -86,7 +90,8 @@ fn other_ports_bypassed_ranges_and_the_own_subnet_are_left_alone() -> Result<()>
 #[test]
 fn with_the_daemon_killed_new_connections_go_direct() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, mut daemon) = (lab.origin()?, lab.hosts[0].daemon("intercept.scope = 'host'")?);
+    let origin = lab.origin()?;
+    let mut daemon = lab.hosts[0].daemon("intercept.scope = 'host'")?;
     let file = origin.publish("file", KIB)?;
     assert!(is_intercepted(&daemon, "", &file)? && is_intercepted(&daemon, "", &file)?);
     daemon.kill()?;

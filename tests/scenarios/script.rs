@@ -68,7 +68,8 @@ impl End for TcpStream {
     }
 
     fn head(&self) -> io::Result<String> {
-        let (mut head, mut byte) = (Vec::new(), [0]);
+        let mut head = Vec::new();
+        let mut byte = [0];
         while !head.ends_with(b"\r\n\r\n") {
             { self }.read_exact(&mut byte)?;
             head.extend(byte);

@@ -31,7 +31,8 @@ fn curl(host: &Host, arguments: &str) -> Result<String> {
 #[test]
 fn a_staging_server_with_a_valid_certificate_is_not_taken_for_production() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_nginx, _daemons) = (two_servers(&lab, "expires 1h;")?, lab.site_with(LISTED)?);
+    let _nginx = two_servers(&lab, "expires 1h;")?;
+    let _daemons = lab.site_with(LISTED)?;
     let staging = format!("--resolve origin.test:443:{STAGING} https://origin.test/file");
     for host in lab.hosts.iter().chain(&lab.hosts) {
         assert_eq!(curl(host, &staging)?, "staging");
@@ -45,7 +46,8 @@ fn a_staging_server_with_a_valid_certificate_is_not_taken_for_production() -> Re
 fn one_server_does_not_vouch_for_another_s_file_by_its_date_or_by_a_tag_made_of_that() -> Result<()> {
     for settings in ["etag off; if_modified_since before;", ""] {
         let lab = Lab::new(2)?;
-        let (_nginx, _daemons) = (two_servers(&lab, settings)?, lab.site_with(LISTED)?);
+        let _nginx = two_servers(&lab, settings)?;
+        let _daemons = lab.site_with(LISTED)?;
         lab.hosts[1].write("/etc/hosts", format!("{STAGING} origin.test"))?;
         for url in ["http://origin.test/file", "https://origin.test/file"].repeat(2) {
             assert_eq!([curl(&lab.hosts[0], url)?, curl(&lab.hosts[1], url)?], ["product", "staging"], "{url}");
@@ -73,7 +75,8 @@ fn another_server_s_file_is_used_when_our_own_confirms_its_hash() -> Result<()> 
 #[test]
 fn a_write_to_another_server_removes_nothing_and_no_write_removes_what_is_pinned() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_nginx, daemon) = (two_servers(&lab, "expires 1h;")?, lab.hosts[0].daemon(LISTED)?);
+    let _nginx = two_servers(&lab, "expires 1h;")?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     let host = &daemon.host;
     let last_answer = || lab.dc.sh("grep -v ^204 access.log | tail -1 | cut -c-3; grep -vc ^204 access.log");
     lab.dc.sh(&format!("head -c {MIB} /dev/urandom >www/pinned; touch -d '1 day ago' www/pinned"))?;

@@ -54,7 +54,8 @@ fn the_units_pass_systemd_s_own_checks() -> Result<()> {
 #[test]
 fn a_second_host_joins_by_the_key_and_the_service_does_all_its_jobs_within_its_confinement() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let _managers = [installed(host)?, installed(&lab.hosts[1])?];
     // Each returns when the daemon has said that it is ready.
     host.sh("systemctl start nearwire; nearwire status")?;

@@ -8,7 +8,9 @@ use nearwire_lab::{Daemon, Lab, MIB, Transfer, eventually};
 #[test]
 fn a_host_that_does_not_share_takes_from_its_peers_and_gives_nothing() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, daemons, taker) = (lab.origin()?, lab.site()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let taker = &lab.hosts[0];
     let [earlier, theirs, ours, later] =
         ["earlier", "theirs", "ours", "later"].map(|name| origin.publish(name, 4 * MIB).unwrap());
     taker.fetch(&earlier)?;
@@ -35,11 +37,13 @@ fn a_host_that_does_not_share_takes_from_its_peers_and_gives_nothing() -> Result
 #[test]
 fn the_upload_limit_caps_what_all_peers_together_are_sent() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, daemons) = (lab.origin()?, lab.site_with("fleet.upload_limit = '4 MiB/s'")?);
+    let origin = lab.origin()?;
+    let daemons = lab.site_with("fleet.upload_limit = '4 MiB/s'")?;
     let files = [origin.publish("one", 8 * MIB)?, origin.publish("two", 8 * MIB)?];
     files.iter().try_for_each(|file| lab.hosts[0].fetch(file))?;
     let sent = || anyhow::Ok(lab.hosts[0].sh("cat /sys/class/net/eth0/statistics/tx_bytes")?.parse::<u64>()?);
-    let (began, before) = (Instant::now(), sent()?);
+    let began = Instant::now();
+    let before = sent()?;
     Transfer::finish_all([lab.hosts[1].begin(&files[0])?, lab.hosts[2].begin(&files[1])?])?;
     // A slow machine only makes this easier to meet.
     assert!((sent()? - before - MIB) as f64 <= began.elapsed().as_secs_f64() * (4 * MIB) as f64 * 1.05);

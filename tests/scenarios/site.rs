@@ -11,8 +11,10 @@ pub fn assert_copies(wan: u64, file: &Published, most: f64) {
 #[test]
 fn four_hosts_fetch_one_copy_in_turn_and_all_at_once() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 4, rate: "400mbit", round_trip_ms: 20, ..Shape::PLAIN })?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (first, second) = (origin.publish("first", 64 * MIB)?, origin.publish("second", 64 * MIB)?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let first = origin.publish("first", 64 * MIB)?;
+    let second = origin.publish("second", 64 * MIB)?;
 
     let in_turn = lab.wan_cost(|| lab.hosts.iter().try_for_each(|host| host.fetch(&first)))?;
     assert!(in_turn > first.size);
@@ -31,7 +33,8 @@ fn four_hosts_fetch_one_copy_in_turn_and_all_at_once() -> Result<()> {
 #[test]
 fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_pauses_or_quits() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     for (path, quits) in [("paused", false), ("quit", true), ("chunked/paused", false)] {
         let file = origin.publish(path, 48 * MIB)?;
         let wan = lab.wan_cost(|| {
@@ -52,7 +55,8 @@ fn a_peer_streams_an_object_that_is_still_arriving_even_when_the_first_program_p
 #[test]
 fn programs_on_one_host_share_a_download_over_ipv6() -> Result<()> {
     let lab = Lab::shaped(Shape { hosts: 1, rate: "400mbit", round_trip_ms: 20, ..Shape::PLAIN })?;
-    let (origin, _daemon) = (lab.origin()?, lab.hosts[0].daemon("")?);
+    let origin = lab.origin()?;
+    let _daemon = lab.hosts[0].daemon("")?;
     let file = Published { url: "http://origin6.test/file".into(), ..origin.publish("file", 16 * MIB)? };
     let at_once = || Transfer::all_at_once([&lab.hosts[0]; 6], &Transfer::under_run(), &file);
     assert_copies(lab.wan_cost(at_once)?, &file, 1.05);
@@ -65,7 +69,10 @@ fn no_content_is_lost_when_directory_owners_leave_and_join() -> Result<()> {
     let origin = lab.origin()?;
     lab.share_key()?;
     let start = |index: usize| lab.hosts[index].daemon(Daemon::KEYED);
-    let (holder, mut leaver, mut victim, stayer) = (start(0)?, start(1)?, start(2)?, start(3)?);
+    let holder = start(0)?;
+    let mut leaver = start(1)?;
+    let mut victim = start(2)?;
+    let stayer = start(3)?;
     eventually("the site has formed", || Ok(holder.peers()?.len() == 3 && stayer.peers()?.len() == 3))?;
     // So many keys that every member owns some.
     let files: Vec<Published> = (0..40).map(|n| origin.publish(&format!("f{n}"), 20 * KIB)).collect::<Result<_>>()?;
@@ -86,7 +93,8 @@ fn no_content_is_lost_when_directory_owners_leave_and_join() -> Result<()> {
 #[test]
 fn a_restarted_holder_tells_the_site_what_its_store_has() -> Result<()> {
     let lab = Lab::new(3)?;
-    let (origin, mut daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let mut daemons = lab.site()?;
     let files: Vec<Published> = (0..10).map(|n| origin.publish(&format!("f{n}"), 100 * KIB)).collect::<Result<_>>()?;
     files.iter().try_for_each(|file| lab.hosts[0].fetch(file))?;
     daemons[0].stop()?;

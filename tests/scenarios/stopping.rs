@@ -28,7 +28,8 @@ fn cost(lab: &Lab, command: &str) -> Result<u64> {
 
 fn stops_as_cheaply_as_direct(shape: Shape, pause: u32) -> Result<()> {
     let lab = Lab::shaped(shape)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let _daemon = host.daemon(LISTED)?;
     host.write("stopping.py", include_str!("stopping.py"))?;
     host.write("stopping.js", include_str!("stopping.js"))?;
@@ -73,7 +74,8 @@ fn a_cancelled_download_costs_at_most_half_again_as_much_as_direct() -> Result<(
 #[test]
 fn a_program_that_waits_for_many_bytes_before_it_reads_is_given_them() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     let _daemon = host.daemon("")?;
     host.write("waiting.py", include_str!("waiting.py"))?;
     for (how, path, length) in

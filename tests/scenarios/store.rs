@@ -31,7 +31,8 @@ pub fn damage_packs(host: &Host, from: u64) -> Result<Vec<std::fs::File>> {
 #[test]
 fn two_files_that_share_most_content_take_little_more_disk_than_one() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     host.fetch(&origin.publish("one", 32 * MIB)?)?;
     let one = disk_used(host)?;
     // What is put in front shifts every byte after it.
@@ -47,8 +48,10 @@ fn two_files_that_share_most_content_take_little_more_disk_than_one() -> Result<
 #[test]
 fn the_store_survives_a_kill_in_mid_write() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (kept, cut) = (origin.publish("kept", 8 * MIB)?, origin.publish("cut", 64 * MIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let kept = origin.publish("kept", 8 * MIB)?;
+    let cut = origin.publish("cut", 64 * MIB)?;
     host.fetch(&kept)?;
     let mut daemon = host.daemon("")?;
     let mut transfer = host.begin(&cut)?;
@@ -66,7 +69,8 @@ fn the_store_survives_a_kill_in_mid_write() -> Result<()> {
 #[test]
 fn the_store_keeps_its_limit_and_what_is_in_use() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("store.max_size = '48 MiB'")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("store.max_size = '48 MiB'")?;
     let favourite = origin.publish("favourite", 4 * MIB)?;
     (0..3).try_for_each(|_| daemon.host.fetch(&favourite))?;
     for n in 0..24 {
@@ -84,7 +88,8 @@ fn the_store_keeps_its_limit_and_what_is_in_use() -> Result<()> {
 #[test]
 fn damage_on_disk_is_fetched_again_and_never_served() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     for (path, from) in [("file", 5 * MIB), ("no-ranges/file", 5 * MIB), ("chunked/file", 5 * MIB), ("first-byte", 0)] {
         host.sh("rm -rf /var/lib/nearwire/store")?;
         let file = origin.publish(path, 8 * MIB)?;
@@ -99,9 +104,11 @@ fn damage_on_disk_is_fetched_again_and_never_served() -> Result<()> {
 #[test]
 fn a_full_disk_stops_caching_and_not_traffic() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
     host.sh("mount -t tmpfs -o size=8m none /var/lib/nearwire")?;
-    let (daemon, file) = (host.daemon("")?, origin.publish("file", 32 * MIB)?);
+    let daemon = host.daemon("")?;
+    let file = origin.publish("file", 32 * MIB)?;
     (0..3).try_for_each(|_| host.fetch(&file))?;
     assert!(daemon.count("/bytes/wan")? > 2 * file.size);
     Ok(())
@@ -122,7 +129,8 @@ fn a_newer_store_is_refused_untouched() -> Result<()> {
 #[test]
 fn a_paused_reader_holds_up_nobody_when_the_body_outgrows_the_store() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("store.max_size = '32 MiB'")?);
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("store.max_size = '32 MiB'")?;
     let file = origin.publish("chunked/file", 64 * MIB)?;
     let mut paused = daemon.host.begin(&file)?;
     paused.read(1)?;

@@ -46,7 +46,10 @@ fn both_ways(program: &TcpStream, server: &TcpStream) -> Result<()> {
 fn sshd_and_an_smtp_server_speak_first_on_an_http_port() -> Result<()> {
     every_way(|way| {
         way.stop_listening();
-        let (dc, name, address, ip) = (&way.lab.dc, &way.host.name, way.address, way.address.ip());
+        let dc = &way.lab.dc;
+        let name = &way.host.name;
+        let address = way.address;
+        let ip = way.address.ip();
         let greets = |greeting: &str| {
             eventually("the server listens", || Ok(!dc.sh(&format!("ss -Hltn src '{address}'"))?.is_empty()))?;
             way.programs.connect(address)?.hear(greeting)
@@ -141,7 +144,8 @@ fn a_reply_comes_long_after_a_half_close_or_a_silence() -> Result<()> {
         let (talker, listener) = way.connect()?;
         listener.shutdown(Shutdown::Write)?;
         assert_eq!(talker.rest(), (Vec::new(), None));
-        let ((silent, silent_server), (poller, poll_server)) = (way.connect()?, way.open(GET)?);
+        let (silent, silent_server) = way.connect()?;
+        let (poller, poll_server) = way.open(GET)?;
 
         std::thread::sleep(LONG);
         for (program, server, answer) in half_closed {
@@ -360,7 +364,8 @@ fn http_1_0_ends_with_the_server_s_close() -> Result<()> {
 #[test]
 fn keepalive_finds_a_server_that_has_vanished_and_without_it_nothing_times_out() -> Result<()> {
     every_way(|way| {
-        let ((watchful, _server), (patient, server)) = (way.open(GET)?, way.open(BINARY)?);
+        let (watchful, _server) = way.open(GET)?;
+        let (patient, server) = way.open(BINARY)?;
         way.at_server(8080, "drop")?;
         let second = Duration::from_secs(1);
         SockRef::from(&watchful)
@@ -376,11 +381,13 @@ fn keepalive_finds_a_server_that_has_vanished_and_without_it_nothing_times_out()
 #[test]
 fn a_reader_that_has_stopped_holds_back_its_server_through_a_pipe() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (daemon, listening) = (lab.hosts[0].daemon("intercept.trust_recent = 0")?, Server::on(&lab.dc, SERVER4)?);
+    let daemon = lab.hosts[0].daemon("intercept.trust_recent = 0")?;
+    let listening = Server::on(&lab.dc, SERVER4)?;
     let programs = lab.hosts[0].lender("nearwire run --")?;
     let mut stalled = Vec::new();
     for (opening, answer) in CARRIED {
-        let (program, mut server) = (programs.connect(listening.address)?, listening.accept()?);
+        let program = programs.connect(listening.address)?;
+        let mut server = listening.accept()?;
         program.say(opening)?;
         server.hear(opening)?;
         server.say(&answer.replace("9000000", "1000000000"))?;

@@ -13,7 +13,9 @@ use crate::https::{LISTED, met};
 #[test]
 fn certificates_pass_a_strict_verifier_and_the_authority_can_sign_no_other_name() -> Result<()> {
     let lab = Lab::new(2)?;
-    let (_origin, daemons, host) = (lab.secure_origin()?, lab.site_with(LISTED)?, &lab.hosts[0]);
+    let _origin = lab.secure_origin()?;
+    let daemons = lab.site_with(LISTED)?;
+    let host = &lab.hosts[0];
     host.sh("nearwire trust show >ca.pem
         echo | nearwire run -- openssl s_client -connect origin.test:443 | openssl x509 >shown.pem")?;
     let verify = |file: &str| host.sh(&format!("openssl verify -x509_strict -purpose sslserver -CAfile ca.pem {file}"));
@@ -41,7 +43,8 @@ fn certificates_pass_a_strict_verifier_and_the_authority_can_sign_no_other_name(
 #[test]
 fn a_command_keeps_the_roots_that_it_had_wherever_it_had_them() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let _origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     assert_eq!(
         host.sh("nearwire run -- env | grep -ci 'cert\\|_ca' || true")?,
         "0",
@@ -81,7 +84,8 @@ fn a_command_keeps_the_roots_that_it_had_wherever_it_had_them() -> Result<()> {
 #[test]
 fn git_and_wget_trust_this_host_under_run() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, daemon) = (lab.secure_origin()?, lab.hosts[0].daemon(LISTED)?);
+    let _origin = lab.secure_origin()?;
+    let daemon = lab.hosts[0].daemon(LISTED)?;
     lab.dc.sh("git init -q www/plain/code; cd www/plain/code; echo text >file; git add file
         git -c user.name=a -c user.email=a@a.test commit -qm first; git update-server-info")?;
     assert_eq!(
@@ -97,7 +101,8 @@ fn git_and_wget_trust_this_host_under_run() -> Result<()> {
 #[test]
 fn a_command_is_spliced_for_a_name_that_is_listed_after_it_has_started() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (_origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let _origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let daemon = host.daemon("https.hosts = ['origin.test']")?;
     host.write(
         "job",
@@ -129,10 +134,12 @@ fn a_command_is_spliced_for_a_name_that_is_listed_after_it_has_started() -> Resu
 #[test]
 fn the_system_s_roots_change_only_when_asked() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let roots = || host.sh("cd /etc/ssl/certs; ls | sha256sum; sort ca-certificates.crt | sha256sum");
     host.sh("update-ca-certificates --fresh 2>&1")?;
-    let (before, url) = (roots()?, origin.publish("file", KIB)?.at("https://origin.test").url);
+    let before = roots()?;
+    let url = origin.publish("file", KIB)?.at("https://origin.test").url;
     let daemon = host.daemon(&format!("intercept.scope = 'host'\n{LISTED}"))?;
     let is_opened = || Ok::<_, anyhow::Error>(host.sh(&format!("curl -sSI {url}"))?.contains("nearwire"));
     let shown = || host.sh("nearwire trust show 2>&1 >/dev/null");

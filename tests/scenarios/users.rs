@@ -33,8 +33,10 @@ fn a_user_or_group_that_the_firewall_bars_stays_barred() -> Result<()> {
 #[test]
 fn a_barred_user_gets_nothing_from_the_cache_either() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, daemon) = (lab.origin()?, lab.hosts[0].daemon("intercept.trust_recent = '1h'")?);
-    let (file, as_nobody) = (origin.publish("file", KIB)?, format!("{AS_NOBODY} nearwire run --"));
+    let origin = lab.origin()?;
+    let daemon = lab.hosts[0].daemon("intercept.trust_recent = '1h'")?;
+    let file = origin.publish("file", KIB)?;
+    let as_nobody = format!("{AS_NOBODY} nearwire run --");
     daemon.host.sh(
         "nft 'table ip t { chain c { type filter hook output priority 0; oif eth0 meta skuid 65534 reject; }; }'",
     )?;
@@ -49,8 +51,10 @@ fn a_barred_user_gets_nothing_from_the_cache_either() -> Result<()> {
 #[test]
 fn a_user_can_enrol_only_their_own_process_and_cannot_read_the_store() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (daemon, file) = (host.daemon_by("umask 0; exec nearwire daemon")?, origin.publish("secret-name", KIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let daemon = host.daemon_by("umask 0; exec nearwire daemon")?;
+    let file = origin.publish("secret-name", KIB)?;
     assert!(is_intercepted(&daemon, &format!("{AS_NOBODY} nearwire run --"), &file)?);
     assert_eq!(run_cgroups(host)?, "");
 
@@ -84,7 +88,8 @@ fn a_user_can_enrol_only_their_own_process_and_cannot_read_the_store() -> Result
 #[test]
 fn a_program_that_dials_the_listener_is_turned_away() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (host, daemon) = (&lab.hosts[0], lab.hosts[0].daemon("dashboard.listen = 'off'")?);
+    let host = &lab.hosts[0];
+    let daemon = lab.hosts[0].daemon("dashboard.listen = 'off'")?;
     let listeners = host.sh("ss -Hltn | awk '{ print $4 }'")?;
     let ports: Vec<&str> = listeners.lines().filter_map(|listener| listener.rsplit(':').next()).collect();
     // Even with the listener's own port among those to intercept.
@@ -108,8 +113,10 @@ fn a_program_that_dials_the_listener_is_turned_away() -> Result<()> {
 #[test]
 fn of_two_daemons_on_one_machine_one_takes_each_connection() -> Result<()> {
     let lab = Lab::new(1)?;
-    let (origin, host) = (lab.origin()?, &lab.hosts[0]);
-    let (mut first, file) = (host.daemon("intercept.scope = 'host'")?, origin.publish("private/file", 100 * KIB)?);
+    let origin = lab.origin()?;
+    let host = &lab.hosts[0];
+    let mut first = host.daemon("intercept.scope = 'host'")?;
+    let file = origin.publish("private/file", 100 * KIB)?;
     host.write("second.toml", "state_dir = 'state2'\nruntime_dir = 'run2'\nintercept.scope = 'host'")?;
     let _second = host.spawn("nearwire daemon --config second.toml 2>/dev/null")?;
     let second = || -> Result<u64> {

@@ -61,7 +61,8 @@ impl Link {
         enough: &dyn Fn() -> Result<bool>,
     ) -> Result<impl Sized + use<>> {
         let post = |_| {
-            let (mut connection, message) = (self.connection.clone(), message.to_vec());
+            let mut connection = self.connection.clone();
+            let message = message.to_vec();
             self.runtime.spawn(async move { connection.post(route, message).await })
         };
         let calls: Vec<_> = (0..times).map(post).collect();

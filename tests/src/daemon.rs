@@ -42,7 +42,8 @@ impl Host {
     pub fn daemon_by(&self, line: &str) -> Result<Daemon> {
         let mut process =
             Process::start(self.command(&format!("export NEARWIRE_LOG=warn; {line}")).stderr(Stdio::piped()))?;
-        let (name, lines) = (self.name.clone(), BufReader::new(process.stderr.take().context("no pipe")?).lines());
+        let name = self.name.clone();
+        let lines = BufReader::new(process.stderr.take().context("no pipe")?).lines();
         let echo = move || {
             let echoed = lines.map_while(Result::ok).inspect(|line| eprintln!("{name}: {line}"));
             echoed.filter(|line| line.contains("panicked")).count() > 0

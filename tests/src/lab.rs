@@ -80,7 +80,9 @@ impl Lab {
         let all = |letter: char, count: usize| {
             (1..=count).map(|n| host(&format!("{letter}{n}"))).collect::<Result<Vec<Host>>>()
         };
-        let (hosts, branch, agents) = (all('h', hosts)?, all('b', branch)?, all('a', agents)?);
+        let hosts = all('h', hosts)?;
+        let branch = all('b', branch)?;
+        let agents = all('a', agents)?;
         Ok(Self { hosts, branch, agents, router: host("router")?, dc: host("dc")?, name, keeper })
     }
 

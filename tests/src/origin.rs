@@ -118,7 +118,8 @@ impl Origin {
 
     /// The file is dated a day back, and later than the one that it replaces.
     pub fn publish_from(&self, path: &str, mut content: impl Read) -> Result<Published> {
-        let (target, draft) = (self.host.path(&format!("www/{path}")), self.host.path("draft"));
+        let target = self.host.path(&format!("www/{path}"));
+        let draft = self.host.path("draft");
         let earlier = target.metadata().and_then(|old| old.modified());
         let mut file = io::BufWriter::with_capacity(1 << 20, File::create(&draft)?);
         let size = io::copy(&mut content, &mut file)?;

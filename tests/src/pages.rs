@@ -18,7 +18,8 @@ impl Origin {
     /// that name 10 images, and 10 scripts of 15 KiB and 30 more images. An image is 8 KiB that do not compress.
     pub fn publish_page(&self, folder: &str, more: &str) -> Result<()> {
         let put = |name: &str, text: String| self.publish_from(&format!("{folder}/{name}"), text.as_bytes()).map(drop);
-        let (mut head, mut body) = (String::new(), String::new());
+        let mut head = String::new();
+        let mut body = String::new();
         for n in 0..40 {
             let filler = |kind: &str, size: usize| format!("/* {} */", words(&format!("{folder}{kind}{n}"), size));
             self.publish(&format!("{folder}/{n}.png"), 8192)?;

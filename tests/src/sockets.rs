@@ -36,7 +36,8 @@ impl Lender {
     pub fn socket(&self, family: i32, protocol: i32) -> Result<OwnedFd> {
         let mut line = self.line.lock().ok().context("another thread panicked")?;
         line.write_all([family, protocol].map(i32::to_ne_bytes).as_flattened())?;
-        let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
+        let mut byte = [0];
+        let mut control = nix::cmsg_space!(RawFd);
         let mut data = [IoSliceMut::new(&mut byte)];
         let message = recvmsg::<()>(line.as_raw_fd(), &mut data, Some(&mut control), MsgFlags::MSG_CMSG_CLOEXEC)?;
         let Some(ControlMessageOwned::ScmRights(lent)) = message.cmsgs()?.next() else { bail!("no socket was lent") };

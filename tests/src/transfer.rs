@@ -52,7 +52,8 @@ impl Transfer {
 
     pub fn finish(mut self) -> Result<()> {
         self.read(u64::MAX)?;
-        let (status, Published { url, size, hash }) = (self.process.wait()?, &self.file);
+        let status = self.process.wait()?;
+        let Published { url, size, hash } = &self.file;
         ensure!(status.success(), "the download of {url} failed ({status}) after {} bytes", self.hash.count());
         ensure!(self.hash.finalize() == *hash, "{url} came wrong: {} bytes of {size}", self.hash.count());
         Ok(())

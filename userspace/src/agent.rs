@@ -102,7 +102,8 @@ impl Dial for Way {
 
 impl Agent {
     pub fn new(site: Arc<Site>, tunnels: Arc<Tunnels>, pipes: Arc<Pipes>, activity: Arc<Activity>) -> Arc<Self> {
-        let (cache, sites) = (Arc::new(Cache::new("nearwire-agent", site)), LruCache::new(MAX_SITES).into());
+        let cache = Arc::new(Cache::new("nearwire-agent", site));
+        let sites = LruCache::new(MAX_SITES).into();
         let (verifier, meter, open, stopped) = Default::default();
         Arc::new(Self { tunnels, cache, pipes, verifier, sites, meter, activity, open, stopped })
     }
@@ -208,8 +209,11 @@ impl Agent {
         inside: &Inside,
         protocol: Protocol,
     ) -> (Stream, Spoken) {
-        let (opened, (ours, local)) = (Opened { protocol: protocol.names().pop() }, Memory::pair(None));
-        let (other, spoken, account) = (Receiver::new(site, way.client), opened.spoken(inside), self.account(site));
+        let opened = Opened { protocol: protocol.names().pop() };
+        let (ours, local) = Memory::pair(None);
+        let other = Receiver::new(site, way.client);
+        let spoken = opened.spoken(inside);
+        let account = self.account(site);
         let _ = outlet.send(&Some(opened));
         let ends = Ends {
             role: Role::Agent,
@@ -235,7 +239,9 @@ impl Agent {
             outlet.finish();
             return inlet.finished().await;
         };
-        way.tls.iter_mut().for_each(|tls| tls.protocol = Some(protocol));
+        if let Some(tls) = &mut way.tls {
+            tls.protocol = Some(protocol);
+        }
         let (client, spoken) = self.begin((outlet, inlet), &site, &way, &inside, protocol);
         let flow = self.activity.open(Party::client(site, way.server), &self.meter);
         let ending = match (is_cached, spoken == Spoken::Http2) {

@@ -150,7 +150,8 @@ pub mod tests {
     }
 
     pub fn cut(bytes: &Bytes) -> Vec<Chunk> {
-        let (mut chunker, mut chunks) = (Chunker::default(), Vec::new());
+        let mut chunker = Chunker::default();
+        let mut chunks = Vec::new();
         chunker.push(bytes.clone(), &mut chunks);
         chunker.finish(&mut chunks);
         chunks
@@ -177,7 +178,9 @@ pub mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let len = random.usize(0..300_000);
             let data = if seed % 10 == 0 { vec![7; len].into() } else { noise(seed, len) };
-            let (mut chunker, mut chunks, mut rest) = (Chunker::default(), Vec::new(), data.clone());
+            let mut chunker = Chunker::default();
+            let mut chunks = Vec::new();
+            let mut rest = data.clone();
             let longest = *random.choice(&[100, MIN_CHUNK, MAX_CHUNK, 100_000]).unwrap();
             while !rest.is_empty() {
                 chunker.push(rest.split_to(random.usize(0..=longest).min(rest.len())), &mut chunks);

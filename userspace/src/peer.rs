@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use crate::chunk::Locator;
 use crate::fleet::{Asked, Call, Channel, Fleet, Hello, Probe, Proof, Routes};
 use crate::metrics::Source;
-use crate::store::{Access, Body, Description, unix_millis};
+use crate::store::{Access, Description, unix_millis};
 use crate::swarm::catalog::Manage;
 use crate::swarm::messages::{
     Advertisement, Claim, Describe, Described, GetNote, Join, Lease, List, Listed, MAX_WANTED, PutNote, Release, Want,
@@ -36,7 +36,9 @@ pub struct Peer {
 
 impl Routes for Peer {
     async fn route(&self, asked: Asked) {
-        let (channel, from, site) = (asked.channel, asked.from, &self.site);
+        let channel = asked.channel;
+        let from = asked.from;
+        let site = &self.site;
         let withholds = site.shares() == Some(false);
         let lease = |turn: u64| Lease { node: channel.other, turn };
         match asked.route.as_str() {
@@ -110,8 +112,9 @@ impl Peer {
                 let mut description = description.clone();
                 if description.access != Access::Public {
                     let concealed = Arc::make_mut(&mut description);
-                    (concealed.access, concealed.url, concealed.digest) =
-                        (Access::Restricted(None), String::new(), None);
+                    concealed.access = Access::Restricted(None);
+                    concealed.url = String::new();
+                    concealed.digest = None;
                 }
                 objects.push((
                     description.clone(),
@@ -152,7 +155,11 @@ impl Peer {
             {
                 download.wanted_by_peer(position);
                 // The peer may leave a reader here behind.
-                download.body.iter().filter(|_| !download.description.has_ranges).for_each(Body::mark_irreplaceable);
+                if let Some(body) = &download.body
+                    && !download.description.has_ranges
+                {
+                    body.mark_irreplaceable();
+                }
             }
             let listed = self.listed(&call, &holdings, &held).await;
             let left = deadline.saturating_duration_since(Instant::now());

@@ -180,7 +180,8 @@ pub fn resident_pages(file: impl AsFd, len: u64, mut seeing: impl FnMut(std::ops
         let mut pages = vec![0_u8; size.div_ceil(page) as usize];
         // SAFETY: the mapping is new, is never accessed, and is removed again. `pages` has a byte for each of its pages.
         unsafe {
-            let (fd, size) = (file.as_fd().as_raw_fd(), size as usize);
+            let fd = file.as_fd().as_raw_fd();
+            let size = size as usize;
             let mapped =
                 libc::mmap(std::ptr::null_mut(), size, libc::PROT_NONE, libc::MAP_SHARED, fd, start as libc::off_t);
             if mapped == libc::MAP_FAILED {
@@ -191,7 +192,9 @@ pub fn resident_pages(file: impl AsFd, len: u64, mut seeing: impl FnMut(std::ops
             looked?;
         }
         let resident = (start..).step_by(page as usize).zip(pages).filter(|(_, state)| state & 1 == 1);
-        resident.for_each(|(at, _)| seeing(at..len.min(at + page)));
+        for (at, _) in resident {
+            seeing(at..len.min(at + page));
+        }
     }
     Ok(())
 }

@@ -11,7 +11,8 @@ const SIZE: u64 = 32 * MIB;
 
 pub fn demo(binaries: &Path) -> Result<()> {
     let lab = Lab::with_binaries(SHAPE, binaries)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     println!(
         "\n{} hosts share a WAN of {}/s with a {} ms round trip. Each downloads {} MiB with curl, checked by hash.\n",
         SHAPE.hosts,
@@ -22,7 +23,8 @@ pub fn demo(binaries: &Path) -> Result<()> {
     println!("{:<28}{:>20}{:>24}", "", "without Nearwire", "with Nearwire");
     println!("{:<28}{:>8}{:>12}{:>12}{:>12}", "", "time", "WAN", "time", "WAN");
 
-    let (first, second) = (origin.publish("first", SIZE)?, origin.publish("second", SIZE)?);
+    let first = origin.publish("first", SIZE)?;
+    let second = origin.publish("second", SIZE)?;
     for host in lab.hosts.chunks(1) {
         row(&lab, &format!("{} downloads a file", host[0].name), host, &first)?;
     }

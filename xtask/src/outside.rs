@@ -22,7 +22,8 @@ const PROFILE: [&str; 3] = [
 /// Leaves the binaries in `target/outside/{git,package}/bin`. The workspace must be built again after it.
 pub fn install_both() -> Result<()> {
     let outside = tempfile::tempdir()?;
-    let (source, version) = (outside.path().join(REPOSITORY), env!("CARGO_PKG_VERSION"));
+    let source = outside.path().join(REPOSITORY);
+    let version = env!("CARGO_PKG_VERSION");
     fs::create_dir(&source)?;
     // What is committed would not have the changes that are being tested.
     let copy = r#"git ls-files -z --cached --others --exclude-standard | tar -c --null --ignore-failed-read -T - | tar -x -C "$0"

@@ -75,7 +75,8 @@ fn unpack_conformance_suite() -> Result<()> {
     }
     let modules = target_dir().join("lab-root/usr/share/lab/node_modules");
     for (name, version) in [("http-cache-tests", "0.4.5"), ("node-fetch", "2.6.1")] {
-        let (folder, archive) = (modules.join(name), format!("{name}-{version}.tgz"));
+        let folder = modules.join(name);
+        let archive = format!("{name}-{version}.tgz");
         if !folder.join(&archive).exists() || !folder.join("package.json").exists() {
             fs::create_dir_all(&folder)?;
             run(Command::new("npm").args(["pack", "--silent", &format!("{name}@{version}")]).current_dir(&folder))?;

@@ -32,7 +32,8 @@ pub fn note_program_socket(ctx: &SockContext) {
 #[inline(always)]
 pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     let note = maps::note(call.socket().cast(), 0)?;
-    let (address, port) = (call.address(), call.port());
+    let address = call.address();
+    let port = call.port();
     if note.listener == port && is_loopback(&address) {
         // The programs are attached to two nested cgroups, and the inner ones have just run.
         return None;
@@ -50,7 +51,8 @@ pub fn redirect<const V6: bool>(call: &Call<V6>) -> Option<()> {
     }
 
     let settings = SETTINGS.get(0)?;
-    let (namespace, ipv4) = (call.namespace(), is_ipv4(&address));
+    let namespace = call.namespace();
+    let ipv4 = is_ipv4(&address);
     let known = copied(LISTENERS.get_ptr(namespace));
     let (listener, routes) = match known {
         Some(listeners) => (if ipv4 { listeners.port4 } else { listeners.port6 }, namespace),

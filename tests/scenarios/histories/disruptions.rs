@@ -208,7 +208,9 @@ impl World {
 
     /// Each daemon that has handed over ends with its last connection.
     pub fn see_replaced_end(&mut self) -> Result<()> {
-        self.programs.iter().for_each(|program| program.close_kept());
+        for program in &self.programs {
+            program.close_kept();
+        }
         for mut old in std::mem::take(&mut self.replaced) {
             ensure!(old.process.ended()?.success(), "a daemon that had handed over failed");
         }

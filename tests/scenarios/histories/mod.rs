@@ -35,7 +35,9 @@ impl World {
     fn play(&mut self, seed: u64, disruptions: &[Disruption], random: &mut Rng) -> Result<()> {
         let targets: Vec<String> = (0..FILES).map(|file| format!("/{seed}/{file}")).collect();
         self.story.clear();
-        targets.iter().for_each(|target| self.publish(target, Style::draw(random)));
+        for target in targets.iter() {
+            self.publish(target, Style::draw(random));
+        }
         self.steps(STEPS, &targets, random)?;
         for disruption in disruptions {
             self.disrupt(*disruption, random)?;
@@ -43,7 +45,9 @@ impl World {
         }
         self.resume_all()?;
         self.see_replaced_end()?;
-        self.servers.iter().for_each(|server| server.state.lock().files.clear());
+        for server in &self.servers {
+            server.state.lock().files.clear();
+        }
         Ok(())
     }
 

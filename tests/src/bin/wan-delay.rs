@@ -23,7 +23,9 @@ fn main() -> Result<()> {
     let mut tun = open(device).context("cannot open the TUN device")?;
     println!("ready");
 
-    let (mut queue, mut held, mut buffer) = (VecDeque::<(Instant, Vec<u8>)>::new(), 0, vec![0; 1 << 17]);
+    let mut queue = VecDeque::<(Instant, Vec<u8>)>::new();
+    let mut held = 0;
+    let mut buffer = vec![0; 1 << 17];
     loop {
         while let Some((_, packet)) = queue.pop_front_if(|(due, _)| *due <= Instant::now()) {
             held -= packet.len();

@@ -32,7 +32,8 @@ fn damage(path: &Path, random: &mut Rng) -> Result<()> {
         }
         _ => {
             for _ in 0..random.usize(1..40) {
-                let (at, mut byte) = (random.u64(..len), [0]);
+                let at = random.u64(..len);
+                let mut byte = [0];
                 file.read_at(&mut byte, at)?;
                 file.write_all_at(&[byte[0] ^ 1 << random.u8(..8)], at)?;
             }
@@ -100,15 +101,17 @@ impl Soak<'_> {
         let lasts = if random.u8(..16) == 0 { LONG } else { Duration::from_millis(random.u64(50..700)) };
         let mut pick = |nodes: &'_ [Node]| random.usize(..nodes.len());
         let mortals = &self.nodes[1..self.nodes.len() - 1];
-        let (any, client, mortal) =
-            (&self.nodes[pick(&self.nodes)], &self.nodes[pick(self.clients())], &mortals[pick(mortals)]);
+        let any = &self.nodes[pick(&self.nodes)];
+        let client = &self.nodes[pick(self.clients())];
+        let mortal = &mortals[pick(mortals)];
         let kind = random.u8(..20);
         let node = match kind {
             0..=5 | 15 | 16 => mortal,
             6..=9 | 17 => client,
             _ => any,
         };
-        let (_turn, host) = (node.turn.lock(), &node.host);
+        let _turn = node.turn.lock();
+        let host = &node.host;
         let (what, done) = match kind {
             0..=2 => (
                 "faults: a daemon or an agent killed",

@@ -40,7 +40,8 @@ struct Soak<'a> {
 
 /// Returns what was counted, a line for each.
 pub fn soak(lab: &Lab, seed: u64, faults: usize) -> Result<String> {
-    let (soak, mut random) = (Soak::start(lab, seed)?, Rng::with_seed(seed));
+    let soak = Soak::start(lab, seed)?;
+    let mut random = Rng::with_seed(seed);
     let witnesses = [&soak.nodes[0], &soak.nodes[soak.nodes.len() - 1]];
     soak.run(faults / 2, &mut random)?;
     let halfway: Vec<(usize, u64)> = witnesses.iter().map(|node| node.resources()).collect::<Result<_>>()?;
@@ -72,7 +73,8 @@ impl<'a> Soak<'a> {
         let roles = [client.into(), client.into(), client.into(), agent("198.51.100.7:9000"), agent("2001:db8::7")];
         let nodes = lab.hosts.iter().chain(&lab.agents).zip(roles).map(|(host, role)| Node::start(host, &role));
         let nodes: Vec<Node> = nodes.collect::<Result<_>>()?;
-        let (catalogue, coordinator) = (Catalogue::publish(&origin, seed)?, Coordinator::start(&lab.agents[1])?.into());
+        let catalogue = Catalogue::publish(&origin, seed)?;
+        let coordinator = Coordinator::start(&lab.agents[1])?.into();
         let soak = Self {
             lab,
             origin,

@@ -87,7 +87,8 @@ fn bytes(seed: &str, size: u64) -> Result<Vec<u8>> {
 impl Catalogue {
     /// Together they are larger than a store, and some share most of their content.
     pub fn publish(origin: &Origin, seed: u64) -> Result<Self> {
-        let (mut random, mut files) = (Rng::with_seed(seed), Vec::new());
+        let mut random = Rng::with_seed(seed);
+        let mut files = Vec::new();
         for number in 0..48 {
             let size = if number < 3 { 12 * MIB } else { random.u64(..KIB << (number % 14)) };
             let content =
@@ -105,7 +106,8 @@ impl Catalogue {
     }
 
     pub fn change(&self, origin: &Origin, random: &mut Rng) -> Result<()> {
-        let (_alone, file) = (self.publishing.lock(), self.files.last().context("no files")?);
+        let _alone = self.publishing.lock();
+        let file = self.files.last().context("no files")?;
         origin.publish_from(&file.path, &file.versions[random.usize(..2)][..]).map(drop)
     }
 }
@@ -113,12 +115,15 @@ impl Catalogue {
 impl Soak<'_> {
     /// One download or upload by curl, with all its bytes compared.
     pub(super) fn transfer(&self, node: &Node, random: &mut Rng) -> Result<()> {
-        let (files, server) = (&self.catalogue.files, SERVERS[random.usize(..SERVERS.len())]);
+        let files = &self.catalogue.files;
+        let server = SERVERS[random.usize(..SERVERS.len())];
         // Some are far more popular than others, so that hosts meet on them.
         let File { path, versions } =
             &files[(random.usize(..files.len()) * random.usize(1..=4) / 4).min(files.len() - 1)];
-        let (len, has_ranges) = (versions[0].len(), !path.contains('/') || path.starts_with("plain/"));
-        let (mut wanted, mut upload) = (0..len, None);
+        let len = versions[0].len();
+        let has_ranges = !path.contains('/') || path.starts_with("plain/");
+        let mut wanted = 0..len;
+        let mut upload = None;
         let request = match random.u8(..10) {
             0 | 1 if has_ranges => {
                 wanted.start = random.usize(..len);
@@ -139,7 +144,8 @@ impl Soak<'_> {
             _ => format!("--compressed {server}/{path}"),
         };
         let _traffic = node.traffic.read();
-        let (own, agents) = (node.watch(), self.nodes[self.clients().len()].watch());
+        let own = node.watch();
+        let agents = self.nodes[self.clients().len()].watch();
         let curl = format!("exec curl -sSf --cacert roots.pem --max-time {} {request}", PATIENCE.as_secs());
         let reader = Reader::draw(random);
         let mut done = reader.run(&mut node.host.command(&curl), random.u64(1..64 * KIB))?;
@@ -149,7 +155,8 @@ impl Soak<'_> {
                 fs::read(&path).and_then(|arrived| fs::remove_file(path).map(|()| arrived)).unwrap_or_default();
         }
 
-        let (got, is_whole) = (&done.stdout, done.status.success());
+        let got = &done.stdout;
+        let is_whole = done.status.success();
         let is_right =
             |version: &Vec<u8>| version[wanted.clone()].starts_with(got) && (!is_whole || got.len() == wanted.len());
         let story = || {

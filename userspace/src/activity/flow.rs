@@ -100,7 +100,9 @@ impl Flow {
             self.party.name();
             self.state.lock().latest.clone_from(&asked);
         }
-        let (activity, party, meter) = (self.activity.clone(), self.party.clone(), self.meter.part());
+        let activity = self.activity.clone();
+        let party = self.party.clone();
+        let meter = self.meter.part();
         Trace { activity, party, asked, meter, began: Instant::now(), is_whole: false.into() }
     }
 
@@ -129,7 +131,8 @@ impl Flow {
     }
 
     pub fn view(&self) -> FlowView {
-        let (party, latest) = (&self.party, self.state.lock().latest.clone());
+        let party = &self.party;
+        let latest = self.state.lock().latest.clone();
         FlowView {
             pid: party.pid,
             process: party.name().map(str::to_owned),
@@ -171,7 +174,9 @@ pub struct Trace {
 
 impl Trace {
     pub fn answered(&self, code: u16, status: &CacheStatus) {
-        self.asked.iter().for_each(|asked| asked.answered(code, *status));
+        if let Some(asked) = &self.asked {
+            asked.answered(code, *status);
+        }
     }
 
     /// Notes that the response has not broken off.

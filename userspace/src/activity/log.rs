@@ -35,12 +35,16 @@ struct Writer {
 impl AccessLog {
     pub fn open(path: &Path, lost: &Arc<Counter>) -> Self {
         let writer = Arc::new(Writer { path: path.into(), failure: Mutex::default(), lost: lost.clone() });
-        let ((records, queue), (ending, ended), writing) = (sync_channel(MAX_WAITING), sync_channel(0), writer.clone());
+        let (records, queue) = sync_channel(MAX_WAITING);
+        let (ending, ended) = sync_channel(0);
+        let writing = writer.clone();
         let spawned = std::thread::Builder::new().name("access log".into()).spawn(move || {
             writing.run(&queue);
             drop(ending);
         });
-        spawned.err().into_iter().for_each(|error| writer.fail(&error));
+        if let Some(error) = spawned.err() {
+            writer.fail(&error);
+        }
         Self { writer, records: Some(records), ended: ended.into() }
     }
 
@@ -68,7 +72,8 @@ impl Drop for AccessLog {
 
 impl Writer {
     fn run(&self, queue: &Receiver<Record>) {
-        let (mut file, mut records) = (None::<File>, Vec::<Record>::new());
+        let mut file = None::<File>;
+        let mut records = Vec::<Record>::new();
         loop {
             let line = |record: &Record| serde_json::to_string(&record.entry()).unwrap_or_default() + "\n";
             match self.append(&mut file, &records.iter().map(line).collect::<String>()) {

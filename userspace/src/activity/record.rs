@@ -40,7 +40,8 @@ fn server_of(authority: &[u8]) -> &[u8] {
 
 impl Asked {
     pub fn of(scheme: &str, request: &Request) -> Self {
-        let (mut host, mut path) = (request.fields.one("host").unwrap_or_default(), request.target());
+        let mut host = request.fields.one("host").unwrap_or_default();
+        let mut path = request.target();
         // Such a target names its server itself.
         if !path.starts_with(b"/") && path != b"*" {
             let rest = &path[path.windows(3).position(|part| part == b"://").map_or(0, |at| at + 3)..];

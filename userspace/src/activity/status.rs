@@ -182,8 +182,13 @@ impl fmt::Display for CacheStatus {
             .iter()
             .filter(|_| self.stored)
             .try_for_each(|sharing| write!(out, "; share={}", sharing.words().0))?;
-        self.ttl.iter().try_for_each(|ttl| write!(out, "; ttl={ttl}"))?;
-        self.detail.iter().try_for_each(|detail| write!(out, "; detail={detail}"))
+        if let Some(ttl) = self.ttl {
+            write!(out, "; ttl={ttl}")?;
+        }
+        if let Some(detail) = self.detail {
+            write!(out, "; detail={detail}")?;
+        }
+        Ok(())
     }
 }
 

@@ -65,7 +65,8 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
 
 /// Reads the prefix from a body that starts with it, and notes the key that it gives. Returns all that it read.
 pub(super) async fn learn_prefix_key(description: &mut Description, incoming: &mut impl Incoming) -> Bytes {
-    let (wanted, mut read) = (description.length.unwrap_or(PREFIX_LEN).min(PREFIX_LEN) as usize, BytesMut::new());
+    let wanted = description.length.unwrap_or(PREFIX_LEN).min(PREFIX_LEN) as usize;
+    let mut read = BytesMut::new();
     // A body that fails here gives a version that nothing else has, and fails again for its next reader.
     while read.len() < wanted
         && let Ok(Data::More(bytes)) = incoming.data().await

@@ -171,7 +171,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
 
     /// Stores the server's answer while the program reads it, or has it passed on.
     pub async fn take(&mut self, Answer { mut incoming, response, timing }: Answer<S::Incoming>) -> Step<S> {
-        let (site, key, status) = (&self.cache.site, self.resource.key, self.status);
+        let site = &self.cache.site;
+        let key = self.resource.key;
+        let status = self.status;
         let Some(response) = response else { return Break(Outcome::Pass(incoming, None, status)) };
         let described = incoming.length().and_then(|length| {
             let (description, start) = rules::describe(self.request, &response, length, &self.resource, timing)?;
@@ -272,8 +274,10 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
 
     /// Answers with `shown`, whose content is kept under `description`.
     pub async fn serve(&mut self, shown: &Known, description: Arc<Description>, mut status: CacheStatus) -> Step<S> {
-        let (response, wanted) = (&shown.response, shown.wanted());
-        let (age, whole) = (rules::age(&shown.description, unix_millis()), description.length);
+        let response = &shown.response;
+        let wanted = shown.wanted();
+        let age = rules::age(&shown.description, unix_millis());
+        let whole = description.length;
         status.ttl = (!self.resource.is_restricted).then(|| self.cache.freshness().ttl(self.request, response, age));
         let mut extra = vec![age_field(age)];
         let (code, length) = match shown.plan {

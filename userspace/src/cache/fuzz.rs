@@ -15,14 +15,13 @@ pub fn exchange(parts: &[&[u8]]) -> bool {
     let (Some(request), Some(response)) = (Request::parse(asked).complete(), Response::parse(told).complete()) else {
         return false;
     };
-    let (body, framing) = (&told[response.fields.raw().len()..], Framing::of_response(&response, false));
+    let body = &told[response.fields.raw().len()..];
+    let framing = Framing::of_response(&response, false);
     assert!(framing.is_none_or(|mut framing| framing.skip(body) <= body.len()));
     let _ = (Framing::of_request(&request), rules::bypass(&request, || true), rules::probe(&request));
 
-    let (host, server) = (
-        request.fields.one("host").unwrap_or_default(),
-        Endpoint { address: ([192, 0, 2, 1], 80).into(), certified: None },
-    );
+    let host = request.fields.one("host").unwrap_or_default();
+    let server = Endpoint { address: ([192, 0, 2, 1], 80).into(), certified: None };
     let resource = Resource::new(host, request.target(), &server, None, rules::has_credentials(&request));
     let length = if let Some(Framing::Length(length)) = framing { Some(length) } else { None };
     let Ok((description, start)) = rules::describe(&request, &response, length, &resource, TIMING) else { return true };

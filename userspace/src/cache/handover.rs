@@ -37,7 +37,9 @@ impl Cache {
     }
 
     pub fn take_over(&self, observed: &[(CacheKey, Observed)]) {
-        observed.iter().for_each(|(key, theirs)| self.observations.update(*key, |ours| *ours = *theirs));
+        for (key, theirs) in observed.iter() {
+            self.observations.update(*key, |ours| *ours = *theirs);
+        }
     }
 
     /// For a write that has gone through an earlier daemon.

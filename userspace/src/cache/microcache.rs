@@ -54,15 +54,14 @@ impl Microcache {
         status: CacheStatus,
         freshness: Freshness,
     ) {
-        let (response, age) = (&known.response, rules::age(&known.description, unix_millis()));
+        let response = &known.response;
+        let age = rules::age(&known.description, unix_millis());
         let left = 999 - age % 1000;
         let is_plain = known.plan == Plan::Whole && response.status == 200 && !rules::is_prefetch(request);
         let is_short = request.fields.raw().len() + response.fields.raw().len() <= MAX_HEADS_LEN;
         if is_plain && is_short && freshness.is_fresh(request, response, age.saturating_add(left)) {
-            let (status, until) = (
-                CacheStatus { ttl: Some(freshness.ttl(request, response, age)), ..status },
-                Instant::now() + Duration::from_millis(left),
-            );
+            let status = CacheStatus { ttl: Some(freshness.ttl(request, response, age)), ..status };
+            let until = Instant::now() + Duration::from_millis(left);
             let hot = HotResponse {
                 server: server.clone(),
                 stamp,
@@ -96,7 +95,8 @@ impl HotResponse {
 impl Cache {
     /// Lets go of the bodies of those that have run out.
     pub fn release_expired(&self) {
-        let (mut microcache, now) = (self.microcache.0.lock(), Instant::now());
+        let mut microcache = self.microcache.0.lock();
+        let now = Instant::now();
         while microcache.peek_lru().is_some_and(|(_, hot)| hot.until <= now) {
             microcache.pop_lru();
         }

@@ -44,8 +44,9 @@ impl Resource {
     /// With a `fingerprint`, the name in `host` is known to be that of the address, and only the server's port counts.
     /// A name that was proved by TLS has one key at every address, since a CDN gives each lookup other ones.
     pub fn new(host: &[u8], target: &[u8], server: &Endpoint, fingerprint: Option<u64>, is_restricted: bool) -> Self {
-        let (host, scheme, port) =
-            (String::from_utf8_lossy(host).to_ascii_lowercase(), server.scheme(), server.address.port());
+        let host = String::from_utf8_lossy(host).to_ascii_lowercase();
+        let scheme = server.scheme();
+        let port = server.address.port();
         let at = match (&server.certified, fingerprint) {
             (Some(name), _) => format!("{name}:{port}"),
             (None, Some(_)) => format!(":{port}"),
@@ -61,10 +62,8 @@ impl Resource {
         }
         let path = String::from_utf8_lossy(target.split(|byte| *byte == b'?').next().unwrap_or_default());
         // Some servers take a session's id after a semicolon.
-        let (key, url) = (
-            CacheKey(hash.finalize().into()),
-            format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default()),
-        );
+        let key = CacheKey(hash.finalize().into());
+        let url = format!("{scheme}://{host}{}", path.split(';').next().unwrap_or_default());
         let is_by_address = server.certified.is_none() && fingerprint.is_none();
         let is_certified_and_resolved = server.certified.is_some() && fingerprint.is_some();
         let fingerprint = match (&server.certified, fingerprint) {

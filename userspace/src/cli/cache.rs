@@ -89,7 +89,9 @@ pub fn cache(file: Option<&Path>, Options { what, site, json }: Options) -> Resu
     };
     let patterns: Vec<String> =
         if urls.is_empty() { vec!["*".into()] } else { urls.iter().map(|url| pattern(url)).collect() };
-    let (mut objects, mut bytes, mut problems) = (0, 0, 0);
+    let mut objects = 0;
+    let mut bytes = 0;
+    let mut problems = 0;
     let mut unmatched: Vec<(&String, &String)> = urls.iter().zip(&patterns).collect();
     run_job(file, &Call::Cache(Cache { action, site }), &patterns, |answer| {
         let Answer::Held(held) = answer else { return Ok(()) };

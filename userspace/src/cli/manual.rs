@@ -13,7 +13,8 @@ use super::Command;
 
 pub fn completions(shell: Shell) -> String {
     // The generator would offer what is hidden too.
-    let (all, mut script) = (Command::command(), Vec::new());
+    let all = Command::command();
+    let mut script = Vec::new();
     let shown = all.get_subcommands().filter(|command| !command.is_hide_set()).cloned();
     let mut command = clap::Command::new("nearwire").version(env!("CARGO_PKG_VERSION")).subcommands(shown);
     clap_complete::generate(shell, &mut command, "nearwire", &mut script);
@@ -30,7 +31,8 @@ pub fn write_pages(folder: &Path) -> Result<ExitCode> {
 /// With those of its subcommands.
 fn write_page(command: &clap::Command, folder: &Path) -> std::io::Result<()> {
     let source = concat!("Nearwire ", env!("CARGO_PKG_VERSION"));
-    let (page, mut text) = (Man::new(command.clone()).source(source).manual("Nearwire manual"), Vec::new());
+    let page = Man::new(command.clone()).source(source).manual("Nearwire manual");
+    let mut text = Vec::new();
     page.render(&mut text)?;
     text.extend(b".SH SEE ALSO\n.BR nearwire (1),\n.BR nearwire.toml (5)\n");
     fs::write(folder.join(page.get_filename()), text)?;

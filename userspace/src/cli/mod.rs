@@ -247,7 +247,11 @@ fn status(file: Option<&Path>, json: bool) -> Result<ExitCode> {
 fn reload(file: Option<&Path>) -> Result<ExitCode> {
     let folder = Config::load(file)?.runtime_dir;
     match control::call(&folder, &Call::Reload).map_err(|error| unanswered(&folder, &error))? {
-        Answer::Reloaded(waiting) => waiting.into_iter().for_each(say),
+        Answer::Reloaded(waiting) => {
+            if let Some(notice) = waiting {
+                say(notice);
+            }
+        }
         Answer::Failed(why) => bail!("{why}"),
         _ => bail!("the daemon in {} is stopping", folder.display()),
     }

@@ -53,14 +53,16 @@ pub fn preload(
     Options { mut urls, from, crawl, depth, pin, budget }: Options,
 ) -> Result<ExitCode> {
     let for_a_crawl = Config::load(file)?.prefetch.budget;
-    let (budget, depth) = (budget.or(crawl.as_ref().map(|_| for_a_crawl)), crawl.as_ref().map(|_| depth));
+    let budget = budget.or(crawl.as_ref().map(|_| for_a_crawl));
+    let depth = crawl.as_ref().map(|_| depth);
     urls.extend(from.as_deref().map(read_list).transpose()?.into_iter().flatten().chain(crawl));
     ensure!(!urls.is_empty(), "the list has no URL");
 
     // It is drawn only on a terminal.
     let bar = ProgressBar::new(urls.len() as u64)
         .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} URLs, {msg}")?);
-    let (mut failed, mut fetched) = (0, 0);
+    let mut failed = 0;
+    let mut fetched = 0;
     let call = Call::Preload(Preload { pin: pin.map(|pin| pin.as_secs()), crawl: depth, budget });
     let done = run_job(file, &call, &urls, |answer| {
         match answer {

@@ -54,7 +54,8 @@ pub fn status(status: &Status) -> String {
     let stopping = if status.stopping { ", stopping" } else { "" };
     let mut lines = vec![format!("Nearwire {version}, up {uptime}, scope {scope}{stopping}"), String::new()];
 
-    let (saved, total) = (size(bytes.saved()), size(bytes.total()));
+    let saved = size(bytes.saved());
+    let total = size(bytes.total());
     lines.push(format!("Saved        {saved} of {total} ({})", share(bytes.saved(), bytes.total())));
     for (source, part) in [("this host", bytes.local), ("peers", bytes.peers), ("the WAN", bytes.wan)] {
         lines.push(format!("  from {source:<10}{:>11}{:>6}", size(part), share(part, bytes.total())));
@@ -104,7 +105,8 @@ pub fn status(status: &Status) -> String {
 fn ranked(Member { host, address, score, measures, .. }: &Member) -> String {
     let Measures { round_trip_ms, bandwidth, health, preferred } = measures;
     let bandwidth = bandwidth.map_or("rate unknown".into(), |bytes| format!("{}/s", size(bytes as u64)));
-    let (host, preferred) = (host.escape_debug().to_string(), if preferred.is_some() { ", preferred" } else { "" });
+    let host = host.escape_debug().to_string();
+    let preferred = if preferred.is_some() { ", preferred" } else { "" };
     format!(
         "  {host:<10} {:<15} score {score:.2}: {round_trip_ms:.1} ms, {bandwidth}, health {health:.2}{preferred}",
         address.ip().to_string()
@@ -125,12 +127,14 @@ fn ahead(Ahead { links, profiles, preload, layers }: &Ahead) -> Vec<String> {
     let ways = [("by links", links), ("by profiles", profiles), ("by preload", preload)].into_iter();
     let mut lines: Vec<String> = (ways.filter(|(_, way)| way.fetched_objects > 0))
         .map(|(name, way)| {
-            let (objects, used) = (count(way.fetched_objects, "object"), share(way.used_bytes, way.fetched_bytes));
+            let objects = count(way.fetched_objects, "object");
+            let used = share(way.used_bytes, way.fetched_bytes);
             format!("Ahead        {name}: {} in {objects}, {used} used", size(way.fetched_bytes))
         })
         .collect();
     if layers.preloaded_bytes + layers.released_bytes > 0 {
-        let (preloaded, released) = (size(layers.preloaded_bytes), size(layers.released_bytes));
+        let preloaded = size(layers.preloaded_bytes);
+        let released = size(layers.released_bytes);
         let used = if layers.checked_bytes > 0 {
             format!(", about {} used", share(layers.used_bytes, layers.checked_bytes))
         } else {
@@ -155,7 +159,8 @@ fn across_sites(status: &Status) -> Vec<String> {
             .collect()
     }));
     if let Some(serving) = &status.serving {
-        let (open, cached) = (count(serving.open as u64, "connection"), size(serving.bytes.saved()));
+        let open = count(serving.open as u64, "connection");
+        let cached = size(serving.bytes.saved());
         lines.push(format!("Serving      {}: {open} open, {cached} from the cache", ranges(&serving.serves)));
         let line = |far: &FarSite| format!("  {:<16} {}", far.site.escape_debug().to_string(), carried(&far.carried));
         lines.extend(few(&serving.sites, 3, |far| vec![line(far)]));

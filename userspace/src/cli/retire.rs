@@ -41,7 +41,8 @@ pub fn retire(file: Option<&Path>, Options { purge, root }: Options) -> Result<E
         }
         loaded => loaded.transpose()?.unwrap_or_default(),
     };
-    let (runtime, state): (PathBuf, PathBuf) = (inside(&config.runtime_dir), inside(&config.state_dir));
+    let runtime: PathBuf = inside(&config.runtime_dir);
+    let state: PathBuf = inside(&config.state_dir);
 
     let claim = runtime.exists().then(|| stop(&runtime, config.intercept.drain.0 + STOP_TIMEOUT)).transpose()?;
     trust::remove(&root)?;

@@ -61,7 +61,8 @@ impl Https<'_> {
             Some(server) => Ok(server),
             None => self.way.dial().await,
         };
-        let (to_server, to_program) = (Bytes::copy_from_slice(&raw), Bytes::new());
+        let to_server = Bytes::copy_from_slice(&raw);
+        let to_program = Bytes::new();
         // A read may have taken the program's reset, which the relay would then not see.
         let ending = match server {
             Ok(server) if !program.is_connected() => Ending::Abandon { server, to_server },
@@ -78,7 +79,8 @@ impl Https<'_> {
         Hello { name, offer, accepted }: Hello,
         who: Program,
     ) -> Option<(Stream, Ending)> {
-        let (tls, address) = (self.tls.clone(), self.way.dialer.address());
+        let tls = self.tls.clone();
+        let address = self.way.dialer.address();
         self.cache.resolve_ahead(&name, address.ip());
         let (server, protocol) = match (tls.verifier.recent(&name, address, offer), &self.server) {
             _ if tls.programs.is_spliced(&who) => return None,
@@ -86,7 +88,9 @@ impl Https<'_> {
             (Some(Verdict::Speaks(protocol)), None) => (None, protocol),
             // A tunnel that has been dialled has shown that the server is there, and is of no other use.
             (Some(Verdict::Speaks(protocol)), Some(Stream::Memory(_))) => {
-                self.server.take().into_iter().for_each(Stream::close);
+                if let Some(tunnel) = self.server.take() {
+                    tunnel.close();
+                }
                 (None, protocol)
             }
             _ => self
@@ -109,7 +113,9 @@ impl Https<'_> {
             }
         };
 
-        let (programs, accepting, began) = (tls.programs.clone(), who.clone(), Instant::now());
+        let programs = tls.programs.clone();
+        let accepting = who.clone();
+        let began = Instant::now();
         program.session(|session| session.on_data = Some(Box::new(move || programs.accepted(&accepting))));
         let dial = Secure {
             way: self.way.clone(),

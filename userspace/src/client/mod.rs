@@ -91,7 +91,9 @@ impl Client {
 
     /// With what is needed to open its TLS, if that is to be tried.
     fn way(&self, dialer: Dialer) -> (Way, Option<Arc<Tls>>) {
-        let (settings, is_chosen, is_on_host) = (self.settings.read(), dialer.is_chosen(), !dialer.is_in_container());
+        let settings = self.settings.read();
+        let is_chosen = dialer.is_chosen();
+        let is_on_host = !dialer.is_in_container();
         let is_on = |ports: &[NonZeroU16]| is_chosen && ports.iter().any(|port| port.get() == dialer.address().port());
         let tls =
             settings.tls.clone().filter(|_| is_on(&settings.tls_ports) && (is_on_host || settings.tls_in_containers));
@@ -123,7 +125,8 @@ impl Client {
     async fn serve(&self, Flow { program, server, mut dialer, slot: _slot }: Flow) {
         dialer.identify().await;
         let run_started = self.meters.start_of_run(dialer.cgroup);
-        let (party, (mut way, tls)) = (Party::program(dialer.program(), dialer.address()), self.way(dialer));
+        let party = Party::program(dialer.program(), dialer.address());
+        let (mut way, tls) = self.way(dialer);
         let flow = self.activity.open(party, &way.meter);
         flow.set_tunnelled(matches!(server, Some(Stream::Memory(_))));
         way.flow = Some(flow.0.clone());

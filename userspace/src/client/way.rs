@@ -46,12 +46,15 @@ impl Way {
 
     async fn through_agent(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
         let opened = self.open_tunnel(inside).await;
-        self.flow.iter().for_each(|flow| flow.set_tunnelled(opened.is_ok()));
+        if let Some(flow) = &self.flow {
+            flow.set_tunnelled(opened.is_ok());
+        }
         opened
     }
 
     async fn open_tunnel(&self, inside: &Inside) -> Result<(Stream, Opened), Missed> {
-        let ((agents, open_timeout), dialer) = (self.agents.as_ref().ok_or(Missed::NoAgent)?, &self.dialer);
+        let (agents, open_timeout) = self.agents.as_ref().ok_or(Missed::NoAgent)?;
+        let dialer = &self.dialer;
         let suiting = agents.suiting(dialer.address(), inside);
         let source = suiting.first().and_then(|_| dialer.way_out().ok()).ok_or(Missed::NoAgent)?;
         let request = TunnelRequest {
@@ -89,7 +92,8 @@ impl Way {
         let address = self.dialer.address();
         match server {
             Some(server @ Stream::Tcp(_)) => return tls.verifier.secure(server, name, address, offer).await,
-            tunnel => tunnel.into_iter().for_each(Stream::close),
+            Some(tunnel) => tunnel.close(),
+            None => {}
         }
         let inside = Inside::Https { name: name.into(), offer: offer.names() };
         match self.through_agent(&inside).await {

@@ -78,7 +78,9 @@ pub(super) fn preset(written: &Spanned<String>, text: &str, config: &Path) -> Re
         shipped.chain(own.as_deref()).map(|text| parse_toml(text, &path)).collect::<Result<_, _>>()?;
     if found.is_empty() {
         let shipped: Vec<&str> = PRESETS.iter().map(|(name, _)| *name).collect();
-        let (name, all, mend) = (name.escape_debug(), shipped.join(", "), suggest(name, shipped));
+        let all = shipped.join(", ");
+        let mend = suggest(name, shipped);
+        let name = name.escape_debug();
         let problem = format!("the preset `{name}` is none of {all}, and has no file {}{mend}", path.display());
         return Err(invalid(text, config, Some(written.span()), problem));
     }

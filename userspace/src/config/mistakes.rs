@@ -51,7 +51,8 @@ fn explain<T: DeserializeOwned>(message: &str) -> String {
             .replace("duplicate key", "this is in the file already; change it there")
             .replace("expected a boolean", "expected true or false, without quotes");
     };
-    let (all, (here, here_by)) = (keys::<T>(), nearest(key, known.iter().copied()).unwrap_or_default());
+    let all = keys::<T>();
+    let (here, here_by) = nearest(key, known.iter().copied()).unwrap_or_default();
     let placed = || all.iter().map(|full| full.split_once('.').unwrap_or(("", full)));
     let (there, there_by) = nearest(key, placed().map(|(_, name)| name)).unwrap_or_default();
     let mend = match placed().find(|(_, name)| *name == there) {

@@ -221,7 +221,8 @@ impl Config {
     /// Relative paths are taken from the file's folder, so they mean the same to every command.
     fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let mut config: Self = parse_toml(text, path)?;
-        let (file, folder) = (path, path.parent().unwrap_or(Path::new("/")));
+        let file = path;
+        let folder = path.parent().unwrap_or(Path::new("/"));
         for path in [&mut config.state_dir, &mut config.runtime_dir]
             .into_iter()
             .chain(&mut config.fleet.key_file)

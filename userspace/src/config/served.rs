@@ -88,7 +88,8 @@ impl TryFrom<String> for Served {
 
 impl fmt::Display for Served {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (address, is_one) = (self.range.addr(), self.range.prefix_len() == self.range.max_prefix_len());
+        let address = self.range.addr();
+        let is_one = self.range.prefix_len() == self.range.max_prefix_len();
         match self.port {
             Some(port) if is_one => SocketAddr::new(address, port.get()).fmt(out),
             Some(port) => write!(out, "{}:{port}", self.range),

@@ -32,7 +32,8 @@ fn sorted(mut keys: Vec<String>) -> Vec<String> {
 
 #[test]
 fn the_manual_shows_every_key_with_its_default_and_explains_it() {
-    let (manual, keys) = (manual(), sorted(mistakes::keys::<Config>()));
+    let manual = manual();
+    let keys = sorted(mistakes::keys::<Config>());
     let example = manual.split("```toml").nth(1).unwrap().split("```").next().unwrap();
     assert_eq!(parse(example).unwrap(), Config::default());
     assert_eq!(keys_in(example), keys);

@@ -56,7 +56,8 @@ impl Coordinator {
     async fn sweep(&self) {
         let used = || clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).map_or(Duration::ZERO, Duration::from);
         loop {
-            let (began, used_before) = (Instant::now(), used());
+            let began = Instant::now();
+            let used_before = used();
             tokio::time::sleep(SWEEP_EVERY).await;
             let busy = used().saturating_sub(used_before).div_duration_f64(began.elapsed());
             self.0.lock().sweep(Instant::now(), busy);
@@ -66,7 +67,8 @@ impl Coordinator {
 
 impl Routes for Coordinator {
     async fn route(&self, asked: Asked) {
-        let (node, from) = (asked.channel.other, asked.from.ip());
+        let node = asked.channel.other;
+        let from = asked.from.ip();
         match asked.route.as_str() {
             Report::ROUTE => {
                 asked.answer_now(|report: Report| self.0.lock().report(node, from, report, Instant::now())).await

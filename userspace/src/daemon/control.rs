@@ -167,8 +167,9 @@ fn socket_in(folder: &File) -> PathBuf {
 }
 
 pub(super) async fn serve(listener: UnixListener, daemon: Arc<Daemon>) {
-    let (mut answering, admission, long_admission) =
-        (JoinSet::new(), Admission::new(MAX_CALLS), Arc::new(Admission::new(MAX_LONG_CALLS)));
+    let mut answering = JoinSet::new();
+    let admission = Admission::new(MAX_CALLS);
+    let long_admission = Arc::new(Admission::new(MAX_LONG_CALLS));
     while let Some(accepted) = daemon.handing_over.run_until_cancelled(listener.accept()).await {
         let accepted = accepted.and_then(|(stream, _)| Ok((stream.peer_cred()?, stream)));
         let Ok((credentials, stream)) = accepted else {
@@ -211,7 +212,8 @@ async fn answer(
     permit: Permit,
     long_admission: Arc<Admission>,
 ) -> io::Result<()> {
-    let (mut line, (reader, mut writer)) = (String::new(), stream.into_split());
+    let mut line = String::new();
+    let (reader, mut writer) = stream.into_split();
     let mut reader = BufReader::new(reader);
     timeout(CALL_TIMEOUT, (&mut reader).take(MAX_CALL_LEN).read_line(&mut line)).await??;
     let call = serde_json::from_str(&line);
@@ -331,7 +333,8 @@ fn until_heard<T>(calling: impl Fn() -> io::Result<T>) -> io::Result<T> {
 }
 
 fn send(runtime_dir: &Path, lines: &[String]) -> io::Result<Socket> {
-    let (folder, mut socket) = (File::open(runtime_dir)?, Socket::new(Domain::UNIX, Type::STREAM, None)?);
+    let folder = File::open(runtime_dir)?;
+    let mut socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_write_timeout(Some(ANSWER_TIMEOUT))?;
     socket.connect(&SockAddr::unix(socket_in(&folder))?)?;
     socket.write_all((lines.join("\n") + "\n").as_bytes()).map(|()| socket)
@@ -355,7 +358,8 @@ pub fn converse(
 fn call_once(runtime_dir: &Path, call: &Call) -> io::Result<Answer> {
     let socket = send(runtime_dir, &[serde_json::to_string(call)?])?;
     socket.set_read_timeout(Some(ANSWER_TIMEOUT))?;
-    let (mut reader, mut line) = (io::BufReader::new(socket), String::new());
+    let mut reader = io::BufReader::new(socket);
+    let mut line = String::new();
     if reader.read_line(&mut line)? == 0 {
         return Err(ConnectionReset.into());
     }

@@ -30,9 +30,12 @@ impl Daemon {
     }
 
     pub(super) fn follow_prefetch(&self) {
-        let (settings, mut watching) = (self.config.lock().prefetch.clone(), self.watching_layers.lock());
+        let settings = self.config.lock().prefetch.clone();
+        let mut watching = self.watching_layers.lock();
         self.prefetch.configure(&settings);
-        self.membership.iter().for_each(|membership| membership.pusher.configure(&settings));
+        if let Some(membership) = &self.membership {
+            membership.pusher.configure(&settings);
+        }
         self.layers.set_budget(settings.budget);
         if settings.layers != watching.is_some() {
             let watch = settings.layers.then(|| self.layers.clone().watch()).transpose();
@@ -68,7 +71,8 @@ impl Daemon {
         let applied = Config::load(file).map_err(anyhow::Error::from).and_then(|new| {
             let mut config = self.config.lock().clone();
             let waiting = config.update(new);
-            let (verifier, tls) = (Agent::verifier_for(&config)?, Tls::open(&config)?);
+            let verifier = Agent::verifier_for(&config)?;
+            let tls = Tls::open(&config)?;
             self.interceptor.reconfigure(&config.interception())?;
             self.client.configure(&config, tls);
             self.site.configure(&config);

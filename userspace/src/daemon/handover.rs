@@ -138,7 +138,9 @@ impl Daemon {
     fn hand_caches_over(&self) -> Observations {
         let (successor, writes) = mpsc::channel(MAX_FORWARDED_WRITES);
         tokio::spawn(forward_writes(self.config.lock().runtime_dir.clone(), writes));
-        self.caches().for_each(|cache| cache.hand_over(successor.clone()));
+        for cache in self.caches() {
+            cache.hand_over(successor.clone());
+        }
         Observations {
             client: self.client.cache.observed(),
             agent: self.agent_cache().map(|cache| cache.observed()).unwrap_or_default(),

@@ -83,7 +83,8 @@ impl Daemon {
         options: Preload,
         (reader, writer): (BufReader<OwnedReadHalf>, &mut OwnedWriteHalf),
     ) -> io::Result<Answer> {
-        let (urls, (progress, mut reports)) = (urls(reader).await?, mpsc::channel(64));
+        let urls = urls(reader).await?;
+        let (progress, mut reports) = mpsc::channel(64);
         if options.pin.is_some() && caller.uid != 0 {
             return Err(io::Error::other("--pin needs root; use sudo"));
         }
@@ -119,8 +120,8 @@ impl Daemon {
         }
         let mut failures: Vec<String> = Vec::new();
         for peer in [None].into_iter().chain(peers.iter().map(Some)) {
-            let (mut call, host) =
-                (Manage { action, patterns: patterns.clone(), after: None }, peer.map(|peer| peer.host.clone()));
+            let mut call = Manage { action, patterns: patterns.clone(), after: None };
+            let host = peer.map(|peer| peer.host.clone());
             loop {
                 let Managed { objects, next } = match self.page(peer, &call).await {
                     Ok(page) => page,

@@ -70,7 +70,8 @@ impl Membership {
     }
 
     pub fn attend(&self, joining: Joining, config: &Config) -> Attendance {
-        let (fleet, site) = (self.fleet.clone(), self.site.clone());
+        let fleet = self.fleet.clone();
+        let site = self.site.clone();
         let tasks =
             [tokio::spawn(advertise_holdings(site.clone(), fleet.clone())), tokio::spawn(self.agents.clone().tend())];
         self.measure_load(0.0);
@@ -80,7 +81,8 @@ impl Membership {
 
     /// `flows` is the share that this host's own programs take of the connections that they may have.
     pub fn measure_load(&self, flows: f64) {
-        let (store, mut churn) = (&self.site.store, self.churn.lock());
+        let store = &self.site.store;
+        let mut churn = self.churn.lock();
         let faded = churn.0 * (-churn.2.elapsed().as_secs_f64() / CHURN_LASTS).exp();
         let replaced = store.replaced();
         *churn = (faded + (replaced - churn.1) as f64, replaced, Instant::now());

@@ -129,7 +129,8 @@ pub fn run(file: Option<&Path>, life: Life, replace: Replace) -> Result<()> {
 }
 
 async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Replace) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
     let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
 
@@ -148,8 +149,10 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
     };
     let fleet = joining.as_ref().map(|joining| joining.fleet.clone());
     let site = Site::new(store, fleet.clone(), Arc::new(Metrics::default()));
-    let (pipes, meters) = (Arc::new(Pipes::new()), Meters::new(site.metrics.traffic.clone()));
-    let (activity, (orders, mut ordered)) = (Arc::new(Activity::default()), mpsc::channel(1));
+    let pipes = Arc::new(Pipes::new());
+    let meters = Meters::new(site.metrics.traffic.clone());
+    let activity = Arc::new(Activity::default());
+    let (orders, mut ordered) = mpsc::channel(1);
     site.configure(&config);
     activity.log_to(config.log.access.as_deref());
     let membership = fleet.as_ref().map(|fleet| Membership::new(fleet.clone(), &site, &pipes, &activity));
@@ -170,8 +173,12 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
         let _ = timeout(AGENTS_TIMEOUT, fleet.tried_all()).await;
     }
 
-    config.warnings().into_iter().chain(confinement::warnings(&config)).for_each(|warning| tracing::warn!("{warning}"));
-    interceptor.warning().into_iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in config.warnings().into_iter().chain(confinement::warnings(&config)) {
+        tracing::warn!("{warning}");
+    }
+    if let Some(warning) = interceptor.warning() {
+        tracing::warn!("{warning}");
+    }
     let daemon = Arc::new(Daemon {
         life,
         started: Instant::now(),
@@ -202,7 +209,8 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
     daemon.follow_dashboard();
     daemon.runs.recover(&daemon.cgroups, &daemon.interceptor);
     let control = AbortOnDropHandle::new(tokio::spawn(control::serve(claim.listen()?, daemon.clone())));
-    let (status, watched) = (daemon.announce_ready(), daemon.clone());
+    let status = daemon.announce_ready();
+    let watched = daemon.clone();
     tracing::info!("{status}");
     let mut watchdog = service::feed_watchdog(move || watched.interceptor.is_alive());
     drop(predecessor);
@@ -317,7 +325,9 @@ impl Daemon {
     fn release_expired(&self) {
         self.site.store.release_expired();
         self.client.cache.release_expired();
-        self.membership.iter().for_each(|membership| membership.agent.cache.release_expired());
+        if let Some(membership) = &self.membership {
+            membership.agent.cache.release_expired();
+        }
     }
 
     fn sweep(self: &Arc<Self>) {

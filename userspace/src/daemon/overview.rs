@@ -21,7 +21,8 @@ impl Daemon {
         if let Some(membership) =
             self.membership.as_ref().filter(|membership| !membership.fleet.enrolments().is_empty())
         {
-            let (stored, origins) = (self.site.store.usage().size, self.activity.top_own_origins(MAX_IN_FIGURES));
+            let stored = self.site.store.usage().size;
+            let origins = self.activity.top_own_origins(MAX_IN_FIGURES);
             membership.fleet.set_figures(Figures { traffic, stored, origins, ..Figures::default() });
         }
     }
@@ -34,14 +35,16 @@ fn node(member: &Member) -> Node {
 fn map(overview: Overview, Status { site, peers, agents, serving, .. }: &Status) -> Overview {
     let own =
         Node { id: OWN_ID.into(), host: host_name(), is_self: true, is_agent: serving.is_some(), ..Node::default() };
-    let (mut hosts, mut spans) = (vec![(site.as_deref(), Some(own))], Vec::new());
+    let mut hosts = vec![(site.as_deref(), Some(own))];
+    let mut spans = Vec::new();
     for peer in peers {
         let is_agent = agents.iter().any(|agent| agent.member.node == peer.node);
         hosts.push((site.as_deref(), Some(Node { is_agent, quality: Some(peer.measures.into()), ..node(peer) })));
     }
     for agent in agents.iter().filter(|agent| Some(&agent.site) != site.as_ref()) {
         hosts.push((Some(&agent.site), Some(Node { is_agent: true, ..node(&agent.member) })));
-        let (agent, quality) = (agent.member.node.clone(), Some(agent.member.measures.into()));
+        let quality = Some(agent.member.measures.into());
+        let agent = agent.member.node.clone();
         spans.push(Span { site: site.clone().unwrap_or_default(), agent, quality });
     }
     for far in serving.iter().flat_map(|serving| &serving.sites).filter(|far| Some(&far.site) != site.as_ref()) {
@@ -54,7 +57,8 @@ fn map(overview: Overview, Status { site, peers, agents, serving, .. }: &Status)
 impl Subject for Daemon {
     fn overview(&self) -> Overview {
         self.note_figures();
-        let (status, carried) = (self.status(NOBODY), self.membership.as_ref().map(|all| all.tunnels.totals.read()));
+        let status = self.status(NOBODY);
+        let carried = self.membership.as_ref().map(|all| all.tunnels.totals.read());
         let overview = Overview {
             host: host_name(),
             version: env!("CARGO_PKG_VERSION"),
@@ -76,7 +80,8 @@ impl Subject for Daemon {
         let peers = self.membership.as_ref().map(|membership| membership.fleet.members()).unwrap_or_default();
         let mut hosts = vec![(host_name(), self.site.search(search.clone()).map(Some).boxed())];
         for peer in peers.values().cloned() {
-            let (host, search) = (peer.host.clone(), search.clone());
+            let host = peer.host.clone();
+            let search = search.clone();
             hosts.push((host, async move { peer.bulk().await.ok()?.call(&search, SEARCH_TIMEOUT).await.ok() }.boxed()));
         }
         gather(hosts).boxed()

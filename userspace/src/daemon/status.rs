@@ -97,7 +97,8 @@ pub struct FarSite {
 
 impl From<&Ranked<Arc<fleet::Member>>> for Member {
     fn from(Ranked { member, measures, score }: &Ranked<Arc<fleet::Member>>) -> Self {
-        let (node, host) = (member.node.to_string(), member.host.clone());
+        let node = member.node.to_string();
+        let host = member.host.clone();
         Self { node, host, address: member.address, score: *score, measures: *measures }
     }
 }
@@ -123,7 +124,8 @@ impl Membership {
         let mut sites: Vec<FarSite> =
             self.agent.sites().into_iter().map(|(site, carried)| FarSite { site, carried }).collect();
         sites.sort_by(|one, other| one.site.cmp(&other.site));
-        let (open, bytes) = (self.agent.open_connections(), self.agent.meter.read());
+        let open = self.agent.open_connections();
+        let bytes = self.agent.meter.read();
         (!serves.is_empty()).then(|| Serving { serves: serves.to_vec(), open, bytes, sites })
     }
 }
@@ -138,7 +140,9 @@ pub struct Connections {
 
 impl Daemon {
     pub(super) fn status(&self, asker: u32) -> Status {
-        let (config, metrics, store) = (self.config.lock().clone(), &self.site.metrics, self.site.store.usage());
+        let config = self.config.lock().clone();
+        let metrics = &self.site.metrics;
+        let store = self.site.store.usage();
         // An agent that is shown is then also in force in the kernel.
         let membership = self.membership.as_ref();
         let agents = membership.map(Membership::agents).unwrap_or_default();

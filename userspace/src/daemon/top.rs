@@ -49,7 +49,8 @@ struct Reading {
 impl Daemon {
     /// Returns when the caller hangs up.
     pub(super) async fn top(&self, caller: Caller, writer: &mut OwnedWriteHalf) -> io::Result<Answer> {
-        let (mut before, mut pause) = (self.read(&self.activity.flows(caller.uid)), FIRST_AFTER);
+        let mut before = self.read(&self.activity.flows(caller.uid));
+        let mut pause = FIRST_AFTER;
         loop {
             tokio::time::sleep(std::mem::replace(&mut pause, EVERY)).await;
             let snapshot = tokio::task::block_in_place(|| self.snapshot(caller, &mut before));
@@ -64,7 +65,8 @@ impl Daemon {
 
     fn snapshot(&self, caller: Caller, last: &mut Reading) -> Snapshot {
         let mut flows = self.activity.flows(caller.uid);
-        let (before, now) = (std::mem::replace(last, self.read(&flows)), &*last);
+        let before = std::mem::replace(last, self.read(&flows));
+        let now = &*last;
         let rate = |bytes: u64| (bytes as f64 / (now.at - before.at).as_secs_f64()) as u64;
         let both = |flow: &Flow| (now.flows[&flow.id], before.flows.get(&flow.id).copied().unwrap_or_default());
         let rates = |flow: &Flow| {
@@ -73,7 +75,8 @@ impl Daemon {
         };
         flows.sort_by_cached_key(|flow| std::cmp::Reverse((rates(flow).0 + rates(flow).1, flow.id)));
         let live = |flow: &Arc<Flow>| {
-            let ((down, up), ((now, _), (then, _))) = (rates(flow), both(flow));
+            let (down, up) = rates(flow);
+            let ((now, _), (then, _)) = both(flow);
             let source = now.source_since(&then).or_else(|| now.source_since(&Received::default()));
             Live { flow: flow.view(), down, up, source: source.map(str::to_owned) }
         };

@@ -27,9 +27,9 @@ impl Exposition {
     ) -> Result<()> {
         let labels = usize::from(!label.is_empty());
         let family = CounterVec::new(options(&format!("{name}_total"), help), &[label][..labels])?;
-        samples
-            .into_iter()
-            .for_each(|(value, count)| family.with_label_values(&[value][..labels]).inc_by(count as f64));
+        for (value, count) in samples {
+            family.with_label_values(&[value][..labels]).inc_by(count as f64);
+        }
         self.0.register(Box::new(family))
     }
 
@@ -40,7 +40,9 @@ impl Exposition {
     pub fn gauges(&self, name: &str, help: &str, label: &str, samples: Samples<'_>) -> Result<()> {
         let labels = usize::from(!label.is_empty());
         let family = GaugeVec::new(options(name, help), &[label][..labels])?;
-        samples.iter().for_each(|(value, level)| family.with_label_values(&[*value][..labels]).set(*level));
+        for (value, level) in samples.iter() {
+            family.with_label_values(&[*value][..labels]).set(*level);
+        }
         self.0.register(Box::new(family))
     }
 

@@ -64,7 +64,8 @@ struct Server {
 pub async fn serve(listener: TcpListener, hosts: Arc<RwLock<Hosts>>, subject: Weak<dyn Subject>) {
     let is_on_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
     let server = Server { hosts, subject, is_on_loopback, searches: Semaphore::new(SEARCHES_AT_ONCE).into() };
-    let (mut connections, mut by_age) = (JoinSet::new(), Vec::<AbortHandle>::new());
+    let mut connections = JoinSet::new();
+    let mut by_age = Vec::<AbortHandle>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(50)).await;

@@ -51,13 +51,16 @@ impl Fleet {
 pub fn resolve_peers(fleet: Arc<Fleet>, peers: Vec<HostPort>) -> impl Future<Output = ()> {
     fleet.named.lock().peers.clear();
     let follow = |peer: HostPort| {
-        let (fleet, mut untried) = (fleet.clone(), Some(fleet.untried.token()));
+        let fleet = fleet.clone();
+        let mut untried = Some(fleet.untried.token());
         async move {
             loop {
                 let addresses: Vec<SocketAddr> =
                     tokio::net::lookup_host((peer.host.as_str(), peer.port)).await.into_iter().flatten().collect();
                 fleet.named.lock().peers.insert(peer.to_string(), addresses.clone());
-                addresses.into_iter().for_each(|address| fleet.suggest(address));
+                for address in addresses {
+                    fleet.suggest(address);
+                }
                 drop(untried.take());
                 tokio::time::sleep(RESOLVE_EVERY).await;
             }
@@ -70,18 +73,22 @@ pub fn resolve_peers(fleet: Arc<Fleet>, peers: Vec<HostPort>) -> impl Future<Out
 pub fn recall_agents(fleet: &Arc<Fleet>, file: &Path) -> bool {
     let text = std::fs::read_to_string(file).unwrap_or_default();
     let list = text.strip_prefix(AGENTS_FORMAT).filter(|list| list.starts_with('\n'));
-    list.into_iter().flat_map(str::lines).flat_map(str::parse).for_each(|address| fleet.suggest(address));
+    for address in list.into_iter().flat_map(str::lines).flat_map(str::parse) {
+        fleet.suggest(address);
+    }
     list.is_some()
 }
 
 /// Keeps the list for [`recall_agents`]. An outage does not empty it, and one of a newer format is left alone.
 pub async fn remember_agents(fleet: Arc<Fleet>, file: PathBuf) {
-    let (mut agents, mut written) = (fleet.watch_agents(), std::fs::read_to_string(&file).unwrap_or_default());
+    let mut agents = fleet.watch_agents();
+    let mut written = std::fs::read_to_string(&file).unwrap_or_default();
     let is_ours = written.is_empty() || written.lines().next() == Some(AGENTS_FORMAT);
     while is_ours && agents.changed().await.is_ok() {
         let mut lines: Vec<String> = agents.borrow().values().map(|agent| format!("{}\n", agent.address)).collect();
         lines.sort();
-        let (text, file) = (format!("{AGENTS_FORMAT}\n{}", lines.concat()), file.clone());
+        let text = format!("{AGENTS_FORMAT}\n{}", lines.concat());
+        let file = file.clone();
         if text != written && (!lines.is_empty() || written.is_empty()) {
             written.clone_from(&text);
             // Without it, the next start only has to ask a coordinator.
@@ -110,7 +117,8 @@ pub async fn multicast(fleet: Arc<Fleet>, listen: IpAddr, tag: String) {
 async fn browse(fleet: &Arc<Fleet>, listen: IpAddr, tag: &str) -> mdns_sd::Result<()> {
     let responder = Responder(ServiceDaemon::new()?);
     responder.0.disable_interface(vec![IfKind::LoopbackV4, IfKind::LoopbackV6])?;
-    let (name, properties) = (fleet.node().to_string(), [("v", "1"), ("site", tag)]);
+    let name = fleet.node().to_string();
+    let properties = [("v", "1"), ("site", tag)];
     let host = format!("{name}.local.");
     let mut service = match listen.is_unspecified() {
         true => ServiceInfo::new(SERVICE, &name, &host, (), fleet.port, &properties[..])?.enable_addr_auto(),

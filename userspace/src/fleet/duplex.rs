@@ -38,7 +38,8 @@ impl Outlet {
         let mut bytes = encode(message, PREFIX).map_err(broken)?;
         let size = bytes.len() - PREFIX;
         bytes[..PREFIX].copy_from_slice(&(size as u32).to_le_bytes());
-        let (mut bytes, mut stream) = (Bytes::from(bytes), self.0.lock());
+        let mut bytes = Bytes::from(bytes);
+        let mut stream = self.0.lock();
         while !bytes.is_empty() {
             stream.send_data(bytes.split_to(bytes.len().min(PIECE)), false)?;
         }

@@ -61,7 +61,8 @@ struct Told {
 
 impl Enrolment {
     pub(super) fn new(coordinator: HostPort<COORDINATOR_PORT>) -> Arc<Self> {
-        let (address, failure) = (coordinator.to_string(), Some("no answer yet".into()));
+        let address = coordinator.to_string();
+        let failure = Some("no answer yet".into());
         let enrolled = Enrolled { address, failure, ..Enrolled::default() };
         Arc::new(Self { coordinator, learned: Mutex::new(Learned { enrolled, ..Learned::default() }) })
     }
@@ -80,7 +81,8 @@ impl Enrolment {
 
     /// `untried` is dropped once the coordinator has given its first advice, or has failed to.
     pub(super) async fn keep(self: Arc<Self>, fleet: Arc<Fleet>, untried: impl Send) {
-        let (mut pause, mut untried) = (FIRST_PAUSE, Some(untried));
+        let mut pause = FIRST_PAUSE;
+        let mut untried = Some(untried);
         loop {
             let Err(error) = self.attend(&fleet, &mut untried).await;
             untried = None;
@@ -117,7 +119,9 @@ impl Enrolment {
         untried: &mut Option<impl Send>,
     ) -> Result<std::convert::Infallible, CallError> {
         let link = Arc::new(self.dial(fleet).await?);
-        let (mut told, mut pause, mut news) = (Told::default(), FIRST_PAUSE, fleet.news.subscribe());
+        let mut told = Told::default();
+        let mut pause = FIRST_PAUSE;
+        let mut news = fleet.news.subscribe();
         self.learned.lock().link = Some(link.clone());
         loop {
             let interval = self.report(fleet, &link, &mut told).await?;
@@ -138,7 +142,8 @@ impl Enrolment {
             .filter(|(agent, at)| !fleet.is_linked(agent.node) && at.elapsed() > FIRST_ADDRESS_TIMEOUT);
         let overdue = overdue.inspect(|(agent, _)| agent.addresses.iter().for_each(|address| fleet.suggest(*address)));
         let silent: Vec<NodeId> = overdue.map(|(agent, _)| agent.node).take(MAX_NAMED).collect();
-        let (profile, load) = (fleet.profile(), fleet.status.lock().load);
+        let profile = fleet.profile();
+        let load = fleet.status.lock().load;
         let profile = (told.profile.replace(profile.clone()).as_ref() != Some(&profile)).then_some(profile);
         let report = Report { profile, load, peers: fleet.members().len() as u32, silent, figures: fleet.figures() };
         let Some(orders) = link.call(&report, ANSWER_TIMEOUT).await? else {
@@ -146,13 +151,17 @@ impl Enrolment {
             return Ok(FIRST_PAUSE);
         };
         let unmet = orders.neighbours.iter().filter(|neighbour| !fleet.is_linked(neighbour.node));
-        unmet.flat_map(|neighbour| &neighbour.addresses).for_each(|address| fleet.suggest(*address));
+        for address in unmet.flat_map(|neighbour| &neighbour.addresses) {
+            fleet.suggest(*address);
+        }
 
         self.consult(fleet, link, orders.edition, told).await?;
-        let (interval, mut learned) = (Duration::from_millis(orders.interval_ms.into()), self.learned.lock());
+        let interval = Duration::from_millis(orders.interval_ms.into());
+        let mut learned = self.learned.lock();
         let enrolled = &mut learned.enrolled;
-        (enrolled.failure, enrolled.members, enrolled.interval_seconds) =
-            (None, orders.members, interval.as_secs_f64());
+        enrolled.failure = None;
+        enrolled.members = orders.members;
+        enrolled.interval_seconds = interval.as_secs_f64();
         learned.release = orders.release;
         Ok(interval)
     }
@@ -205,17 +214,19 @@ impl Fleet {
     }
 
     fn profile(&self) -> Profile {
-        let (mut addresses, mut macs) = (Vec::new(), Vec::new());
+        let mut addresses = Vec::new();
+        let mut macs = Vec::new();
         for found in nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|interface| interface.address) {
-            let (ipv4, ipv6) =
-                (found.as_sockaddr_in().map(|v4| v4.ip().into()), found.as_sockaddr_in6().map(|v6| v6.ip().into()));
+            let ipv4 = found.as_sockaddr_in().map(|v4| v4.ip().into());
+            let ipv6 = found.as_sockaddr_in6().map(|v6| v6.ip().into());
             let is_heard = |address: &_| self.listen.is_unspecified() || self.listen == *address;
             addresses.extend(ipv4.or(ipv6).filter(is_heard).filter(|address| !crate::config::is_never(*address)));
             macs.extend(found.as_link_addr().and_then(|link| link.addr()).filter(|mac| *mac != [0; 6]));
         }
         addresses.truncate(MAX_ADDRESSES);
         macs.truncate(MAX_ADDRESSES);
-        let (version, serves) = (env!("CARGO_PKG_VERSION").into(), self.status.lock().serves.clone());
+        let version = env!("CARGO_PKG_VERSION").into();
+        let serves = self.status.lock().serves.clone();
         Profile { host: host_name(), site: self.site.clone(), version, addresses, port: self.port, macs, serves }
     }
 }

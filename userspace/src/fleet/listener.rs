@@ -164,7 +164,8 @@ async fn serve_connection(
         .max_send_buffer_size(QUEUED as usize)
         .handshake(tls);
     let Ok(mut connection) = handshake.await else { return };
-    let (turns, heard) = (Arc::new(Semaphore::new(CALLS_PER_CONNECTION)), Arc::new(Mutex::new(Instant::now())));
+    let turns = Arc::new(Semaphore::new(CALLS_PER_CONNECTION));
+    let heard = Arc::new(Mutex::new(Instant::now()));
     let mut closing = std::pin::pin!(closed.cancelled().fuse());
     // Each task ends by itself soon after its stream does, and may first have bytes to deliver.
     loop {
@@ -177,8 +178,10 @@ async fn serve_connection(
             }
         };
         let Some(Ok((request, respond))) = accepted else { return };
-        let (route, inlet) = (request.uri().path().to_owned(), Inlet::new(request.into_body(), heard.clone()));
-        let (asked, routes) = (Asked { route, channel, from, inlet, respond, turns: turns.clone() }, routes.clone());
+        let route = request.uri().path().to_owned();
+        let inlet = Inlet::new(request.into_body(), heard.clone());
+        let asked = Asked { route, channel, from, inlet, respond, turns: turns.clone() };
+        let routes = routes.clone();
         tokio::spawn(async move { routes.route(asked).await });
     }
 }

@@ -114,8 +114,9 @@ impl Member {
     }
 
     pub(super) fn measures(&self, prefer: &[HostPort]) -> Measures {
-        let (health, gauge, address) =
-            (self.status.lock().load.health(), self.gauge.lock(), self.address.ip().to_string());
+        let health = self.status.lock().load.health();
+        let gauge = self.gauge.lock();
+        let address = self.address.ip().to_string();
         Measures {
             round_trip_ms: gauge.round_trip().as_secs_f64() * 1e3,
             bandwidth: gauge.bandwidth(),

@@ -89,7 +89,8 @@ impl Fleet {
         if let Some(candidate) = candidates.get(&address) {
             candidate.suggested.notify_one();
         } else if candidates.len() < MAX_CANDIDATES {
-            let (suggested, untried) = (Arc::new(Notify::new()), self.untried.token());
+            let suggested = Arc::new(Notify::new());
+            let untried = self.untried.token();
             let task = AbortOnDropHandle::new(tokio::spawn(self.clone().court(address, suggested.clone(), untried)));
             candidates.insert(address, Candidate { suggested, task });
         }
@@ -102,14 +103,17 @@ impl Fleet {
     }
 
     async fn court(self: Arc<Self>, address: SocketAddr, suggested: Arc<Notify>, untried: impl Send) {
-        let (mut pause, mut heard_of, mut untried) = (Duration::ZERO, Instant::now(), Some(untried));
+        let mut pause = Duration::ZERO;
+        let mut heard_of = Instant::now();
+        let mut untried = Some(untried);
         while heard_of.elapsed() < KEEP_TRYING {
             let met = self.meet(address).await;
             self.note_try(address, met.as_ref().err());
             match met {
                 Ok(Some(member)) => {
                     self.hold(member, untried.take()).await;
-                    (pause, heard_of) = (Duration::ZERO, Instant::now());
+                    pause = Duration::ZERO;
+                    heard_of = Instant::now();
                 }
                 Ok(None) | Err(CallError::Stranger) => return,
                 Err(error) => tracing::debug!("no member at {address}: {error}"),
@@ -129,7 +133,8 @@ impl Fleet {
         if node == self.node() {
             return Ok(None);
         }
-        let (is_agent, began) = (!self.status.lock().serves.is_empty(), Instant::now());
+        let is_agent = !self.status.lock().serves.is_empty();
+        let began = Instant::now();
         let hello = Hello { site: self.site.clone(), port: self.port, is_agent };
         let Welcome { site, host, members, status } = control.call(&hello, HELLO_TIMEOUT).await?;
         if site != self.site && status.serves.is_empty() {
@@ -139,7 +144,10 @@ impl Fleet {
         for other in members.into_iter().filter(|other| !known.values().any(|member| member.address == *other)) {
             self.suggest(other);
         }
-        let (identity, status, gauge, timed) = (self.identity.clone(), status.into(), Default::default(), None.into());
+        let identity = self.identity.clone();
+        let status = status.into();
+        let gauge = Default::default();
+        let timed = None.into();
         let member = Member {
             node,
             host,

@@ -67,14 +67,16 @@ impl Joining {
 
 impl Presence {
     pub fn configure(&mut self, config: &Config) {
-        let (fleet, coordinators) = (&self.fleet, &config.fleet.coordinators);
+        let fleet = &self.fleet;
+        let coordinators = &config.fleet.coordinators;
         let earlier = self.config.replace(config.fleet.clone());
         let has_dropped = |earlier: &config::Fleet| {
             earlier.peers.iter().any(|peer| !config.fleet.peers.contains(peer))
                 || earlier.coordinators.iter().any(|one| !coordinators.contains(one))
         };
         if earlier.as_ref().is_some_and(has_dropped) {
-            (self.resolving, self.enrolments) = (None, Vec::new());
+            self.resolving = None;
+            self.enrolments = Vec::new();
             fleet.dismiss_agents();
         }
         fleet.status.lock().serves.clone_from(&config.agent.serves);
@@ -88,8 +90,8 @@ impl Presence {
         self.enrolments.retain(|(enrolment, _)| coordinators.contains(&enrolment.coordinator));
         for coordinator in coordinators {
             if self.enrolments.iter().all(|(enrolment, _)| enrolment.coordinator != *coordinator) {
-                let (enrolment, untried) =
-                    (Enrolment::new(coordinator.clone()), (!has_recalled).then(|| fleet.untried.token()));
+                let enrolment = Enrolment::new(coordinator.clone());
+                let untried = (!has_recalled).then(|| fleet.untried.token());
                 self.enrolments.push((enrolment.clone(), spawn(enrolment.keep(fleet.clone(), untried))));
             }
         }

@@ -66,7 +66,8 @@ pub fn rank<T>(candidates: Vec<(T, Measures)>, weights: &Ranking) -> Vec<Ranked<
     let all = || candidates.iter().map(|(_, measures)| measures);
     let nearest = all().map(|measures| measures.round_trip_ms).fold(f64::MAX, f64::min);
     let bandwidths = || all().filter_map(|measures| measures.bandwidth);
-    let (slowest, fastest) = (bandwidths().reduce(f64::min), bandwidths().fold(1.0, f64::max));
+    let slowest = bandwidths().reduce(f64::min);
+    let fastest = bandwidths().fold(1.0, f64::max);
     let score = |measures: &Measures| {
         let parts = [
             (weights.round_trip, (nearest + NEGLIGIBLE_MS) / (measures.round_trip_ms + NEGLIGIBLE_MS)),
@@ -128,7 +129,8 @@ mod tests {
     fn noise_changes_no_order_and_a_preference_beats_any_score() {
         assert_eq!(order(&[(41.0, Some(9e6), 0.9), (40.0, Some(1e7), 0.95)], &Ranking::default()), [0, 1]);
         assert_eq!(order(&[(0.4, None, 1.0), (0.1, None, 1.0)], &Ranking::default()), [0, 1]);
-        let (good, poor) = (Measures { health: 1.0, ..Measures::default() }, Measures::default());
+        let good = Measures { health: 1.0, ..Measures::default() };
+        let poor = Measures::default();
         let candidates =
             vec![(0, good), (1, Measures { preferred: Some(1), ..good }), (2, Measures { preferred: Some(0), ..poor })];
         assert!(rank(candidates, &Ranking::default()).iter().map(|one| one.member).eq([2, 1, 0]));

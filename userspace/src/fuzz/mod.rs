@@ -86,7 +86,8 @@ fn messages(parts: &[&[u8]]) -> bool {
     let Some((route, check)) = routes().into_iter().find(|(known, _)| known.as_bytes() == *route) else { return false };
     swarm::fuzz::act_on(route, call, answer);
     if route == Report::ROUTE {
-        let (coordinator, from) = (Coordinator::new(&Default::default()), IpAddr::from([192, 0, 2, 1]));
+        let coordinator = Coordinator::new(&Default::default());
+        let from = IpAddr::from([192, 0, 2, 1]);
         for node in [1, 2, 1].map(|node| NodeId([node; 16])) {
             let (Ok(report), mut roster) = (postcard::from_bytes(call), coordinator.roster()) else { break };
             roster.report(node, from, report, Instant::now());

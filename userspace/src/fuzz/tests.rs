@@ -24,7 +24,9 @@ fn seeds(target: &str) -> Vec<(PathBuf, Vec<u8>)> {
 fn all_that_was_recorded_of_format_1_and_every_seed_is_well_formed() {
     for target in &targets() {
         assert!(!seeds(target).is_empty());
-        seeds(target).iter().for_each(|(path, input)| assert!(fuzz(target, input), "{}", path.display()));
+        for (path, input) in seeds(target).iter() {
+            assert!(fuzz(target, input), "{}", path.display());
+        }
     }
     let recorded = seeds("messages");
     for (route, _) in routes() {
@@ -38,7 +40,8 @@ fn no_finding_and_no_mutation_of_a_seed_makes_us_panic() {
         fuzz(path.file_name().unwrap().to_str().unwrap().split('-').next().unwrap(), &input);
     }
     for target in &targets() {
-        let (seeds, mut random) = (seeds(target), fastrand::Rng::with_seed(1));
+        let seeds = seeds(target);
+        let mut random = fastrand::Rng::with_seed(1);
         let accepted = (0..2000).filter(|_| {
             let mut input = random.choice(&seeds).unwrap().1.clone();
             for _ in 0..random.usize(1..4) {

@@ -109,8 +109,10 @@ mod tests {
 
     #[test]
     fn each_prefix_gets_the_source_of_its_own_route_or_none() {
-        let (vpn, barred) = (nets(&["32.0.0.0/3"])[0], nets(&["192.0.2.0/24"])[0]);
-        let (by_vpn, by_default): (IpAddr, IpAddr) = ([10, 8, 0, 2].into(), [10, 1, 0, 5].into());
+        let vpn = nets(&["32.0.0.0/3"])[0];
+        let barred = nets(&["192.0.2.0/24"])[0];
+        let by_vpn: IpAddr = [10, 8, 0, 2].into();
+        let by_default: IpAddr = [10, 1, 0, 5].into();
         let choices = choose(&[], &[vpn, barred], &[], |address| match address {
             _ if address.is_ipv6() || barred.contains(&address) => None,
             _ if vpn.contains(&address) => Some(by_vpn),

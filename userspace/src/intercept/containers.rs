@@ -117,7 +117,9 @@ async fn search(shared: Arc<Shared>) {
         next = waiting.first().copied();
         drop(waiting);
         if is_served {
-            events.iter().for_each(|event| handshakes.on_event(&shared, event));
+            for event in events.iter() {
+                handshakes.on_event(&shared, event);
+            }
         }
     }
 }
@@ -201,7 +203,9 @@ fn release_vacant(shared: &Shared, mut vacant: Vec<(u64, Occupant)>) {
         vacant.retain(|(_, occupant)| !occupant.is_still_there());
         keep_occupied(shared, &mut vacant);
         // A process that enters after this counts as a newcomer. One that entered just before is found now.
-        vacant.iter().for_each(|(cookie, _)| shared.kernel.lock().forget_listeners(*cookie));
+        for (cookie, _) in vacant.iter() {
+            shared.kernel.lock().forget_listeners(*cookie);
+        }
         keep_occupied(shared, &mut vacant);
     }
     for (cookie, _) in vacant {

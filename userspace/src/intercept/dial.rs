@@ -39,9 +39,11 @@ impl Interceptor {
     pub fn dialer(&self, server: SocketAddr, uid: u32, gid: u32) -> Option<Dialer> {
         let namespaces = self.shared.namespaces.lock();
         let namespace = namespaces.values().find(|served| !served.namespace.is_container())?.namespace.clone();
-        let (address, port) = (to_kernel(server.ip()), server.port().into());
+        let address = to_kernel(server.ip());
+        let port = server.port().into();
         let destination = Destination { namespace: namespace.cookie, address, port, uid, gid, owner: uid };
-        let (shared, keepalive) = (Arc::downgrade(&self.shared), Arc::default());
+        let shared = Arc::downgrade(&self.shared);
+        let keepalive = Arc::default();
         Some(Dialer {
             shared,
             namespace,
@@ -64,7 +66,8 @@ impl Dialer {
         if !namespace.is_trusted {
             destination.owner = destination.uid;
         }
-        let (local_port, open_socket) = (event.local_port as u16, shared.open_sockets.open(event.socket));
+        let local_port = event.local_port as u16;
+        let open_socket = shared.open_sockets.open(event.socket);
         Self {
             shared: Arc::downgrade(shared),
             namespace,
@@ -149,7 +152,8 @@ impl Dialer {
     /// Firewall and routing rules know a socket by the ids that its thread had when it was made.
     pub(super) fn as_program<T>(&self, make: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         self.namespace.inside(|| {
-            let (group, user) = (setfsgid(self.destination.gid.into()), setfsuid(self.destination.owner.into()));
+            let group = setfsgid(self.destination.gid.into());
+            let user = setfsuid(self.destination.owner.into());
             let socket = make();
             setfsuid(user);
             setfsgid(group);

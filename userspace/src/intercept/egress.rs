@@ -20,7 +20,8 @@ impl Dialer {
         // Connecting this asks the routes, and sends nothing.
         let routed = UdpSocket::from(socket(Type::DGRAM, None)?);
         let routed = routed.connect(server).and_then(|()| routed.local_addr())?;
-        let (source, port) = (routed.ip(), if self.local_port == 0 { routed.port() } else { self.local_port });
+        let source = routed.ip();
+        let port = if self.local_port == 0 { routed.port() } else { self.local_port };
         let packet = short_lived_syn(SocketAddr::new(source, port), server, self.class());
         let raw = socket(Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;
         raw.send_to(&packet, &SocketAddr::new(server.ip(), 0).into()).map(|_| source)

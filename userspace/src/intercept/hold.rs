@@ -75,7 +75,9 @@ impl Handshakes {
 
     pub fn read_events(&mut self, shared: &Arc<Shared>) {
         while let Some(event) = self.ring.next().map(|item| bytemuck::try_pod_read_unaligned::<Event>(&item)) {
-            event.iter().for_each(|event| self.on_event(shared, event));
+            for event in event.iter() {
+                self.on_event(shared, event);
+            }
             shared.ring_read.fetch_add(EVENT_BYTES as u32, SeqCst);
         }
         if shared.ring_until.load(SeqCst).wrapping_sub(shared.ring_read.load(SeqCst)).cast_signed()

@@ -92,7 +92,8 @@ impl Kernel {
         newcomer_port: u16,
         crowding_user: Option<u32>,
     ) -> Result<(), MapError> {
-        let (alive_until, crowding_user) = (lasts.map_or(0, from_now), crowding_user.map_or(u64::MAX, u64::from));
+        let alive_until = lasts.map_or(0, from_now);
+        let crowding_user = crowding_user.map_or(u64::MAX, u64::from);
         self.settings.set(
             0,
             Settings { alive_until, ring_until, newcomer_port: newcomer_port.into(), crowding_user },

@@ -44,10 +44,15 @@ pub fn ask(socket: &Socket, question: Message, flags: u16, mut on_answer: impl F
 /// address is routed there too, so it looks far away, and is answered by a listener that is bound to it transparently.
 pub fn enter_scratch_network(own: Ipv4Addr) -> io::Result<()> {
     unshare(CloneFlags::CLONE_NEWNET)?;
-    let (mut link, mut address, mut route) =
-        (LinkMessage::default(), AddressMessage::default(), RouteMessage::default());
-    (link.header.index, link.header.flags, link.header.change_mask) = (LOOPBACK, LinkFlags::Up, LinkFlags::Up);
-    (address.header.family, address.header.prefix_len, address.header.index) = (AddressFamily::Inet, 32, LOOPBACK);
+    let mut link = LinkMessage::default();
+    let mut address = AddressMessage::default();
+    let mut route = RouteMessage::default();
+    link.header.index = LOOPBACK;
+    link.header.flags = LinkFlags::Up;
+    link.header.change_mask = LinkFlags::Up;
+    address.header.family = AddressFamily::Inet;
+    address.header.prefix_len = 32;
+    address.header.index = LOOPBACK;
     address.attributes.push(AddressAttribute::Local(own.into()));
     route.header = RouteHeader {
         address_family: AddressFamily::Inet,

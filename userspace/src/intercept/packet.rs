@@ -64,7 +64,9 @@ impl Syn {
         let back = ip_header(self.listener, self.program);
         let Refusal::Unreachable(code4, code6) = refusal else {
             let mut reset = TcpHeader::new(self.tcp.destination_port, self.tcp.source_port, 0, 0);
-            (reset.rst, reset.ack, reset.acknowledgment_number) = (true, true, self.sequence().wrapping_add(1));
+            reset.rst = true;
+            reset.ack = true;
+            reset.acknowledgment_number = self.sequence().wrapping_add(1);
             return tcp_packet(back, reset);
         };
         let mut packet = Vec::new();
@@ -84,9 +86,12 @@ pub fn short_lived_syn(from: SocketAddr, to: SocketAddr, class: u8) -> Vec<u8> {
     let mut packet = tcp_packet(ip_header(from.ip(), to.ip()), syn);
     // The kernel works out the checksum of an IPv4 header anew.
     if to.is_ipv4() {
-        (packet[1], packet[8]) = (class, 1);
+        packet[1] = class;
+        packet[8] = 1;
     } else {
-        (packet[0], packet[1], packet[7]) = (0x60 | class >> 4, class << 4, 1);
+        packet[0] = 0x60 | class >> 4;
+        packet[1] = class << 4;
+        packet[7] = 1;
     }
     packet
 }
@@ -113,7 +118,8 @@ mod tests {
     fn a_syn_cut_short_inside_its_data_is_released_without_it() {
         for address in ["127.0.0.1", "::1"].map(|address| address.parse().unwrap()) {
             let syn = || ip_header(address, address).tcp(40_000, 41_000, 77, 1024).syn();
-            let (mut with_data, mut bare) = (Vec::new(), Vec::new());
+            let mut with_data = Vec::new();
+            let mut bare = Vec::new();
             syn().write_to_vec(&mut with_data, &[9; 500]).unwrap();
             syn().write_to_vec(&mut bare, &[]).unwrap();
             assert_eq!(Syn::parse(&with_data[..crate::ebpf::SYN_BYTES]).unwrap().released(), bare);

@@ -57,7 +57,8 @@ impl Routes {
     }
 
     pub fn choices(&self, bypass: &[Cidr]) -> io::Result<Choices> {
-        let (mut nearby, mut routed): (Vec<IpNet>, Vec<IpNet>) = (Vec::new(), Vec::new());
+        let mut nearby: Vec<IpNet> = Vec::new();
+        let mut routed: Vec<IpNet> = Vec::new();
         ask(&self.questions, Message::GetAddress(AddressMessage::default()), NLM_F_DUMP, |answer| {
             let Message::NewAddress(message) = answer else { return };
             nearby.extend(message.attributes.iter().filter_map(|attribute| match attribute {
@@ -77,7 +78,8 @@ impl Routes {
         // A connection that is sent to a loopback which does not work would never be answered.
         let is_up = self.is_loopback_up()?;
         let has = |loopback: IpAddr| is_up && nearby.iter().any(|own| own.addr() == loopback);
-        let (has4, has6) = (has(Ipv4Addr::LOCALHOST.into()), has(Ipv6Addr::LOCALHOST.into()));
+        let has4 = has(Ipv4Addr::LOCALHOST.into());
+        let has6 = has(Ipv6Addr::LOCALHOST.into());
         let source_for =
             |address: IpAddr| self.source_for(address).filter(|_| if address.is_ipv4() { has4 } else { has6 });
         Ok(choice::choose(&nearby, &routed, bypass, source_for))

@@ -181,7 +181,8 @@ mod tests {
     fn a_chunked_body_decodes_the_same_however_it_is_split() {
         for seed in 0..300 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (mut wire, mut content) = (Vec::new(), Vec::new());
+            let mut wire = Vec::new();
+            let mut content = Vec::new();
             for _ in 0..random.usize(0..5) {
                 let chunk: Vec<u8> = (0..random.usize(1..300)).map(|_| random.choice(*b"\r\n0a;").unwrap()).collect();
                 let extra = random.choice(["", "  ", ";a=b"]).unwrap();
@@ -191,7 +192,9 @@ mod tests {
             let trailers = random.choice(["\r\n", "A: b\r\nC: d\r\n\r\n"]).unwrap();
             wire.extend(format!("0\r\n{trailers}next").bytes());
 
-            let (mut framing, mut rest, mut found) = (CHUNKED, &wire[..], [Vec::new(), Vec::new(), Vec::new()]);
+            let mut framing = CHUNKED;
+            let mut rest = &wire[..];
+            let mut found = [Vec::new(), Vec::new(), Vec::new()];
             while !framing.is_done() {
                 let (part, len) = framing.next(&rest[..random.usize(1..=rest.len())]).unwrap();
                 found[part as usize].extend(rest.split_off(..len).unwrap());

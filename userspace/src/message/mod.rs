@@ -76,7 +76,8 @@ pub fn is_any(found: &[u8], expected: &[&str]) -> bool {
 
 /// Splits at the commas that are outside quotes.
 fn members(value: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let separates = move |byte: &u8| {
         let is_plain = !std::mem::take(&mut escaped);
         escaped = is_plain && quoted && *byte == b'\\';
@@ -129,7 +130,9 @@ impl<T> Parsed<T> {
 /// Writes field lines and the blank line after `head`'s first line.
 pub fn write_fields<'a>(mut head: Vec<u8>, fields: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) -> Vec<u8> {
     for (name, value) in fields {
-        [name, b": ", value, b"\r\n"].iter().for_each(|part| head.extend_from_slice(part));
+        for part in [name, b": ", value, b"\r\n"].iter() {
+            head.extend_from_slice(part);
+        }
     }
     head.extend_from_slice(b"\r\n");
     head
@@ -158,7 +161,8 @@ pub struct Request {
 
 impl Request {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Request::new(&mut []));
+        let mut room = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+        let mut parsed = httparse::Request::new(&mut []);
         head_of(bytes, parsed.parse_with_uninit_headers(bytes, &mut room)).map(|head| Self {
             method: place(head, parsed.method.unwrap_or_default().as_bytes()),
             target: place(head, parsed.path.unwrap_or_default().as_bytes()),
@@ -204,7 +208,8 @@ pub struct Response {
 
 impl Response {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
-        let (mut room, mut parsed) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Response::new(&mut []));
+        let mut room = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+        let mut parsed = httparse::Response::new(&mut []);
         let status =
             httparse::ParserConfig::default().parse_response_with_uninit_headers(&mut parsed, bytes, &mut room);
         head_of(bytes, status).map(|head| Self {

@@ -34,13 +34,16 @@ impl Default for History {
 impl History {
     /// Takes the `totals` as they are this long after the start.
     pub fn note(&mut self, totals: Traffic, now: Duration) {
-        let ((before, then), now) = (self.last, now.as_secs().max(self.last.1));
+        let (before, then) = self.last;
+        let now = now.as_secs().max(self.last.1);
         for Series { step_seconds, steps } in &mut self.series {
             for _ in 0..(now / *step_seconds - then / *step_seconds).min(steps.len() as u64) {
                 steps.pop_front();
                 steps.push_back(Traffic::default());
             }
-            steps.back_mut().into_iter().for_each(|step| *step = step.plus(totals.since(before)));
+            if let Some(step) = steps.back_mut() {
+                *step = step.plus(totals.since(before));
+            }
         }
         self.last = (totals, now);
     }

@@ -150,7 +150,8 @@ impl Meter {
     pub fn read(&self) -> Traffic {
         let [Traffic { local, peers, wan }, Traffic { local: here, peers: near, .. }] = self.read_apart();
         // A tunnel runs ahead of its program, which may never read all.
-        let (here, near) = (here.min(wan), near.min(wan.saturating_sub(here)));
+        let near = near.min(wan.saturating_sub(here));
+        let here = here.min(wan);
         Traffic { local: local + here, peers: peers + near, wan: wan - here - near }
     }
 }
@@ -198,8 +199,11 @@ mod tests {
     #[test]
     fn a_transfer_is_told_from_a_page_and_from_a_trickle() {
         let is_busy_after = |reads: u32, bytes: u64, pause_ms: u64| {
-            let (pulse, began) = (Pulse::default(), Instant::now());
-            (1..=reads).for_each(|read| pulse.add(bytes, began + Duration::from_millis(100) * read));
+            let pulse = Pulse::default();
+            let began = Instant::now();
+            for read in 1..=reads {
+                pulse.add(bytes, began + Duration::from_millis(100) * read);
+            }
             pulse.is_busy(began + Duration::from_millis(100) * reads + Duration::from_millis(pause_ms))
         };
         assert!(is_busy_after(5, 60_000, 100) && is_busy_after(100, 12_500, 100));

@@ -47,9 +47,14 @@ mod tests {
 
     #[test]
     fn a_crowd_of_small_origins_does_not_push_out_a_large_one() {
-        let (mut origins, bytes) = (Origins::default(), |wan| Traffic { wan, ..Traffic::default() });
-        (0..2).for_each(|_| origins.add("large", 1, bytes(500)));
-        (0..1000).for_each(|number| origins.add(&number.to_string(), 1, bytes(10)));
+        let mut origins = Origins::default();
+        let bytes = |wan| Traffic { wan, ..Traffic::default() };
+        for _ in 0..2 {
+            origins.add("large", 1, bytes(500));
+        }
+        for number in 0..1000 {
+            origins.add(&number.to_string(), 1, bytes(10));
+        }
         assert_eq!(origins.top(1), [Origin { host: "large".into(), requests: 2, bytes: bytes(1000) }]);
         assert_eq!(origins.top(9999).len(), MOST);
     }

@@ -64,7 +64,9 @@ pub struct Account<'a> {
 
 impl Account<'_> {
     fn count(&self, counting: impl Fn(&mut Tally)) {
-        [self.tally].into_iter().chain(self.also).for_each(|tally| counting(&mut tally.lock()));
+        for tally in [self.tally].into_iter().chain(self.also) {
+            counting(&mut tally.lock());
+        }
     }
 }
 
@@ -127,7 +129,8 @@ impl Intake for Fetching<'_> {
         if let (To::Store(account), true) = (&self.order.to, self.is_new) {
             account.count(|tally| tally.begin(self.name, Instant::now()));
         }
-        (self.tap, self.head) = (self.scan(&head.response), Some(head));
+        self.tap = self.scan(&head.response);
+        self.head = Some(head);
         self.is_new || self.tap.is_some()
     }
 
@@ -137,7 +140,8 @@ impl Intake for Fetching<'_> {
         if !self.is_new || !self.allows(len) {
             return !self.is_new && self.tap.is_some();
         }
-        (self.fetched, self.reserved) = (self.fetched + len, self.reserved - len);
+        self.fetched = self.fetched + len;
+        self.reserved = self.reserved - len;
         match &self.order.to {
             To::Store(account) => {
                 account.count(|tally| tally.add(self.name, len));
@@ -155,12 +159,14 @@ impl Intake for Fetching<'_> {
 }
 
 pub async fn take(cache: &Cache, fetcher: &mut Fetcher, order: Order<'_>) -> Result<Fetched, NotKept> {
-    let (origin, is_link) = (order.origin, matches!(order.purpose, Purpose::Link(..)));
+    let origin = order.origin;
+    let is_link = matches!(order.purpose, Purpose::Link(..));
     let request = origin.request(order.target, order.accept, is_link).ok_or(NotKept::Unfit("target", None))?;
     if is_link && cache.is_known_unfit(&origin.endpoint(), &request).await {
         return Err(NotKept::Unfit("as before", None));
     }
-    let (name, body) = (origin.name(order.target), BytesMut::new());
+    let name = origin.name(order.target);
+    let body = BytesMut::new();
     let mut fetching = Fetching { order, name, head: None, tap: None, is_new: false, fetched: 0, reserved: 0, body };
     let (key, outcome) = fetcher.fetch(cache, &request, &mut fetching).await;
     match (fetching.head.take(), outcome) {
@@ -173,7 +179,8 @@ pub async fn take(cache: &Cache, fetcher: &mut Fetcher, order: Order<'_>) -> Res
 
 /// Puts an object first in line for eviction once it is stored, unless it has been used by then.
 pub fn mark_unused(cache: &Cache, tally: &Arc<Mutex<Tally>>, key: CacheKey, name: Name) {
-    let (site, tally) = (cache.site.clone(), tally.clone());
+    let site = cache.site.clone();
+    let tally = tally.clone();
     cache.site.spawn_storing(async move {
         if site.stored(key).await && tally.lock().is_unused(name) {
             site.store.mark(key, Event::Preloaded);

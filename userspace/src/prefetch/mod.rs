@@ -85,7 +85,8 @@ impl Courier for Guesser {
     fn tell(&self, _: &Arc<Origin>, _: Vec<String>, _: Vec<String>) {}
 
     async fn bring(&self, fetcher: &mut Fetcher, Parcel { origin, link, accept, found, .. }: Parcel<'_>) -> Brought {
-        let (target, to) = (&link.target, To::Store(self.account()));
+        let target = &link.target;
+        let to = To::Store(self.account());
         let longest = if link.kind == Kind::Layer { u64::MAX } else { MAX_ASSET_LEN };
         let order = Order { origin, target, accept, longest, purpose: Purpose::Link(link.kind, found), to };
         let Ok(taken) = take(&self.cache, fetcher, order).await else { return Brought::No };
@@ -116,8 +117,10 @@ impl Prefetch {
     pub fn new(cache: Arc<Cache>, agents: Option<Arc<Agents>>) -> Arc<Self> {
         let settings: Arc<RwLock<config::Prefetch>> = Arc::default();
         let guesser = || Arc::new(Guesser { cache: cache.clone(), settings: settings.clone(), tally: Arc::default() });
-        let (by_links, by_profiles, by_hand, subscriptions) =
-            (guesser(), guesser(), guesser(), agents.map(Subscriptions::new));
+        let by_links = guesser();
+        let by_profiles = guesser();
+        let by_hand = guesser();
+        let subscriptions = agents.map(Subscriptions::new);
         let (walks, workloads, is_awake, stopped) = Default::default();
         let prefetch = Arc::new(Self {
             settings,
@@ -146,7 +149,9 @@ impl Prefetch {
     /// Ends all that is being fetched for links.
     pub fn drop_links(&self) {
         self.walks.clear();
-        self.subscriptions.iter().for_each(Subscriptions::clear);
+        if let Some(subscriptions) = &self.subscriptions {
+            subscriptions.clear();
+        }
     }
 
     pub fn stop(&self) {
@@ -167,7 +172,9 @@ impl Prefetch {
     pub fn sweep(&self, is_running: impl Fn(u64) -> bool) {
         let mut workloads = self.workloads.lock();
         workloads.retain(|cgroup, _| is_running(*cgroup));
-        self.guessers().iter().for_each(|guesser| guesser.tally.lock().expire(Instant::now()));
+        for guesser in self.guessers().iter() {
+            guesser.tally.lock().expire(Instant::now());
+        }
         let is_counting = self.guessers().iter().any(|guesser| !guesser.tally.lock().is_empty());
         self.is_awake.store(is_counting || !workloads.is_empty() || self.settings.read().links, Relaxed);
     }
@@ -237,7 +244,8 @@ impl Watcher for Prefetch {
         else {
             return None;
         };
-        let (name, kind) = (asked.origin.name(&asked.target), Kind::of(seen.response));
+        let name = asked.origin.name(&asked.target);
+        let kind = Kind::of(seen.response);
         let [was_linked, ..] = self.guessers().map(|guesser| seen.is_hit && guesser.tally.lock().mark_used(name));
         if seen.is_kept && !["cookie", "range"].iter().any(|field| seen.request.fields.has(field)) {
             self.workloads.lock().get(&cgroup).inspect(|workload| workload.note_used(&asked));

@@ -39,8 +39,8 @@ pub struct Asked {
 
 impl Asked {
     pub fn of(endpoint: &Endpoint, request: &Request) -> Option<Self> {
-        let (certified, values) =
-            (endpoint.certified.as_deref().map(str::to_owned), REPEATED.map(|name| text(request, name)));
+        let certified = endpoint.certified.as_deref().map(str::to_owned);
+        let values = REPEATED.map(|name| text(request, name));
         let origin = Origin { server: endpoint.address, certified, host: text(request, "host")?, values };
         let accept = text(request, "accept").unwrap_or_else(|| ANYTHING.into());
         Some(Self { origin, target: str::from_utf8(request.target()).ok()?.to_owned(), accept })
@@ -53,7 +53,8 @@ impl Origin {
     }
 
     pub fn name(&self, target: &str) -> Name {
-        let (mut hash, mut name) = (blake3::Hasher::new(), [0; 16]);
+        let mut hash = blake3::Hasher::new();
+        let mut name = [0; 16];
         hash.update(&[self.certified.is_some().into()])
             .update(self.host.to_ascii_lowercase().as_bytes())
             .update(target.as_bytes());

@@ -71,7 +71,9 @@ pub async fn preload(
     progress: mpsc::Sender<Progress>,
 ) {
     let job = Job { guesser, pool: Pool::new(guesser.cache.clone(), router), options, tally: Mutex::default() };
-    let (mut known, mut queue, mut running) = (HashSet::new(), VecDeque::<Wanted>::new(), FuturesUnordered::new());
+    let mut known = HashSet::new();
+    let mut queue = VecDeque::<Wanted>::new();
+    let mut running = FuturesUnordered::new();
     queue.extend(urls.into_iter().filter(|url| known.insert(url.clone())).map(|url| (url, 0, None)));
     let mut ticks = tokio::time::interval(REPORT_EVERY);
     loop {
@@ -195,10 +197,11 @@ impl Job<'_> {
         if !url.username().is_empty() || url.password().is_some() || !matches!(url.scheme(), "http" | "https") {
             return Err(NotKept::Unfit("credentials", None).into());
         }
-        let (name, mut taken) = (url.host_str().unwrap_or_default(), Err(NotFetched::Name));
+        let name = url.host_str().unwrap_or_default();
+        let mut taken = Err(NotFetched::Name);
         for server in self.pool.resolve(name, url.port_or_known_default().unwrap_or_default()).await {
-            let (certified, host) =
-                ((url.scheme() == "https").then(|| name.into()), url[Position::BeforeHost..Position::AfterPort].into());
+            let certified = (url.scheme() == "https").then(|| name.into());
+            let host = url[Position::BeforeHost..Position::AfterPort].into();
             let origin = Origin {
                 server,
                 certified,
@@ -208,7 +211,8 @@ impl Job<'_> {
             let purpose = links
                 .cloned()
                 .map_or(Purpose::Named, |links| Purpose::Crawled(Box::new(move |new| links.lock().extend(new))));
-            let (budget, also) = (self.options.budget.unwrap_or(u64::MAX), Some(&*self.guesser.tally));
+            let budget = self.options.budget.unwrap_or(u64::MAX);
+            let also = Some(&*self.guesser.tally);
             let to = To::Store(Account { tally: &self.tally, budget, also, real: self.guesser.real() });
             let target = &url[Position::BeforePath..Position::AfterQuery];
             taken = self

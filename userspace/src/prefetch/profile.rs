@@ -75,7 +75,8 @@ impl Profile {
     /// What a run `used`, in its order, and then what earlier runs did.
     pub fn after(self, used: Vec<Wish>) -> Self {
         let fading = self.0.into_iter().map(|(wish, lives)| (wish, lives.saturating_sub(1)));
-        let (all, mut seen) = (used.into_iter().map(|wish| (wish, LIVES)).chain(fading), HashSet::new());
+        let all = used.into_iter().map(|wish| (wish, LIVES)).chain(fading);
+        let mut seen = HashSet::new();
         Self(all.filter(|(wish, lives)| *lives > 0 && seen.insert(wish.identity())).take(MAX_ENTRIES).collect())
     }
 }

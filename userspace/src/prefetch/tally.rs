@@ -59,9 +59,10 @@ impl Tally {
     /// Notes that a program has been given an object. Returns whether it was fetched ahead and unused.
     pub fn mark_used(&mut self, name: Name) -> bool {
         let Some(entry) = self.entries.peek_mut(&name).filter(|entry| !entry.is_used) else { return false };
-        (entry.is_used, self.unused) = (true, self.unused - entry.bytes);
-        (self.totals.used_objects, self.totals.used_bytes) =
-            (self.totals.used_objects + 1, self.totals.used_bytes + entry.bytes);
+        entry.is_used = true;
+        self.unused = self.unused - entry.bytes;
+        self.totals.used_objects = self.totals.used_objects + 1;
+        self.totals.used_bytes = self.totals.used_bytes + entry.bytes;
         true
     }
 
@@ -113,8 +114,9 @@ mod tests {
             host: "a".into(),
             values: Default::default(),
         };
-        let ([used, unused], mut tally, now) =
-            (["/a", "/b"].map(|target| origin.name(target)), Tally::default(), Instant::now());
+        let [used, unused] = ["/a", "/b"].map(|target| origin.name(target));
+        let mut tally = Tally::default();
+        let now = Instant::now();
         for name in [used, unused] {
             tally.begin(name, now);
             tally.add(name, 30);

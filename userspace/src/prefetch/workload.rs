@@ -38,10 +38,8 @@ pub struct Workload {
 impl Workload {
     /// A profile belongs to the user of this name, on every host of the site.
     pub fn begin(guesser: Arc<Guesser>, user: &str, profile: &str, router: Router) -> Self {
-        let (key, record) = (
-            CacheKey(blake3::derive_key("nearwire 1 profile", format!("{user}\0{profile}").as_bytes())),
-            Arc::default(),
-        );
+        let key = CacheKey(blake3::derive_key("nearwire 1 profile", format!("{user}\0{profile}").as_bytes()));
+        let record = Arc::default();
         let replay = AbortOnDropHandle::new(tokio::spawn(replay(guesser, key, Arc::clone(&record), router)));
         Self { key, record, replay }
     }
@@ -65,7 +63,8 @@ impl Workload {
     /// Cancels what is outstanding, and updates the profile.
     pub async fn finish(self, guesser: &Guesser) {
         drop(self.replay);
-        let (site, used) = (&guesser.cache.site, std::mem::take(&mut self.record.lock().used));
+        let site = &guesser.cache.site;
+        let used = std::mem::take(&mut self.record.lock().used);
         // Another run may have ended meanwhile.
         let (generation, note) = site.note(self.key).await;
         if let Some(profile) = Profile::read(&note) {
@@ -75,10 +74,10 @@ impl Workload {
 }
 
 async fn replay(guesser: Arc<Guesser>, key: CacheKey, record: Arc<Mutex<Record>>, router: Router) {
-    let (pool, profile) =
-        (Pool::new(guesser.cache.clone(), router), Profile::read(&guesser.cache.site.note(key).await.1));
-    let (mut wishes, mut running) =
-        (profile.unwrap_or_default().wishes().cloned().collect::<Vec<Wish>>().into_iter(), FuturesUnordered::new());
+    let pool = Pool::new(guesser.cache.clone(), router);
+    let profile = Profile::read(&guesser.cache.site.note(key).await.1);
+    let mut wishes = profile.unwrap_or_default().wishes().cloned().collect::<Vec<Wish>>().into_iter();
+    let mut running = FuturesUnordered::new();
     loop {
         while running.len() < AT_ONCE
             && let Some(wish) = wishes.next()
@@ -92,7 +91,8 @@ async fn replay(guesser: Arc<Guesser>, key: CacheKey, record: Arc<Mutex<Record>>
 }
 
 async fn fetch(guesser: &Guesser, pool: &Pool, record: &Mutex<Record>, Wish { origin, target, accept }: Wish) {
-    let (name, mut origin) = (origin.name(&target), Origin::clone(&origin));
+    let name = origin.name(&target);
+    let mut origin = Origin::clone(&origin);
     give_way(guesser.real()).await;
     while guesser.left() == 0 && !record.lock().asked.contains(&name) {
         tokio::time::sleep(BUDGET_EVERY).await;
@@ -107,7 +107,8 @@ async fn fetch(guesser: &Guesser, pool: &Pool, record: &Mutex<Record>, Wish { or
             origin.server = addresses.first().copied().unwrap_or(origin.server);
         }
     }
-    let (longest, to) = (u64::MAX, To::Store(guesser.account()));
+    let longest = u64::MAX;
+    let to = To::Store(guesser.account());
     let order = Order { origin: &origin, target: &target, accept: &accept, longest, purpose: Purpose::Named, to };
     if let Ok(taken) = pool.fetch(order).await {
         mark_unused(&guesser.cache, &guesser.tally, taken.key, name);

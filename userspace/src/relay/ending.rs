@@ -58,7 +58,8 @@ async fn unacknowledged_down_to(most: usize, stream: &Stream) {
 
 /// Reads input and drops it. Returns whether it came to its end in good order.
 async fn discard(stream: &Stream) -> bool {
-    let (mut buffer, mut total) = (BytesMut::new(), 0);
+    let mut buffer = BytesMut::new();
+    let mut total = 0;
     while total < MAX_DISCARDED {
         match stream.read(&mut buffer, 16 * 1024).await {
             Ok(0) => return true,

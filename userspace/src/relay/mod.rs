@@ -136,7 +136,8 @@ impl Taken<'_> {
 
 async fn pump(pipes: &Pipes, from: &Stream, to: &Stream, first: Bytes, count: impl Fn(u64)) -> Stopped {
     count(first.len() as u64);
-    let (mut taken, mut room) = (Taken::Copied(first), COPY_ROOM.0);
+    let mut taken = Taken::Copied(first);
+    let mut room = COPY_ROOM.0;
     loop {
         let length = taken.len();
         let written = match (taken, to.bare()) {

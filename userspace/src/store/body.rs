@@ -329,7 +329,8 @@ impl BodyWriter {
     fn append_to_page(&mut self, store: &Store, chunks: &[Chunk]) -> Result<()> {
         let locators: Vec<Locator> = chunks.iter().map(|chunk| chunk.name().id.locator()).collect();
         let mut places: HashMap<Locator, Placed> = HashMap::new();
-        let (mut written, mut missing): (Vec<Locator>, Vec<(ChunkRef, &[u8])>) = (Vec::new(), Vec::new());
+        let mut written: Vec<Locator> = Vec::new();
+        let mut missing: Vec<(ChunkRef, &[u8])> = Vec::new();
         for ((chunk, locator), found) in chunks.iter().zip(&locators).zip(store.find(&locators)?) {
             // Checking the copy that we have is what heals a damaged one.
             match found.filter(|found| found.name == chunk.name() && found.verify().is_ok()) {

@@ -85,8 +85,12 @@ mod tests {
 
     #[test]
     fn the_oldest_chunks_go_when_memory_is_full_and_all_do_in_time() {
-        let (mut memory, chunks, now) = (Memory::default(), cut(&noise(1, MAX_HELD + 100_000)), Instant::now());
-        chunks.iter().chain(chunks.last()).for_each(|chunk| memory.hold(chunk, now));
+        let mut memory = Memory::default();
+        let chunks = cut(&noise(1, MAX_HELD + 100_000));
+        let now = Instant::now();
+        for chunk in chunks.iter().chain(chunks.last()) {
+            memory.hold(chunk, now);
+        }
         let has = |memory: &Memory, index: usize| memory.get(&chunks[index].name().id.locator()).is_some();
         assert!(!has(&memory, 0) && has(&memory, 20) && memory.held_bytes <= MAX_HELD);
         memory.trim(now + MEMORY_LASTS * 2);

@@ -63,7 +63,8 @@ impl Pack {
             runs.clear();
         }
         if let Some((&earlier, &earlier_end)) = runs.range(..=start).next_back().filter(|run| *run.1 >= start) {
-            (start, end) = (earlier, end.max(earlier_end));
+            start = earlier;
+            end = end.max(earlier_end);
         }
         let end = runs.remove(&end).unwrap_or(end);
         runs.insert(start, end);
@@ -114,8 +115,10 @@ impl Placed {
                 .is_some_and(|(one, next)| (one.stored().pack, one.end()) == (next.stored().pack, next.offset))
         };
         let read_run = |run: &[Option<Self>]| -> Option<Vec<Option<Bytes>>> {
-            let (first, last) = (run.first()?.as_ref()?, run.last()?.as_ref()?);
-            let (pack, mut bytes) = (first.pack.as_ref()?, vec![0; (last.end() - first.offset) as usize]);
+            let first = run.first()?.as_ref()?;
+            let last = run.last()?.as_ref()?;
+            let pack = first.pack.as_ref()?;
+            let mut bytes = vec![0; (last.end() - first.offset) as usize];
             pack.file().ok()?.read_exact_at(&mut bytes, first.offset.into()).ok()?;
             let mut bytes = Bytes::from(bytes);
             Some(
@@ -133,7 +136,11 @@ impl Placed {
         let checked = self
             .read()
             .and_then(|bytes| if ChunkId::of(&bytes) == self.name.id { Ok(()) } else { Err(StoreError::Damaged) });
-        self.pack.iter().filter(|_| checked.is_err()).for_each(|pack| pack.verified.lock().clear());
+        if let Some(pack) = &self.pack
+            && checked.is_err()
+        {
+            pack.verified.lock().clear();
+        }
         checked
     }
 
@@ -205,7 +212,9 @@ impl Packs {
                 Change::Written(file) => pack_id(&file).and_then(|id| self.get(id)).into_iter().collect(),
                 Change::All => self.all().0,
             };
-            packs.iter().for_each(|pack| pack.verified.lock().clear());
+            for pack in packs.iter() {
+                pack.verified.lock().clear();
+            }
         }
     }
 
@@ -274,7 +283,9 @@ impl Packs {
                 let file = File::options().read(true).write(true).create_new(true).open(self.path(id))?;
                 let pack = Pack::new(id, file, 0);
                 set.by_id.insert(id, pack.clone());
-                (set.active, set.next_id, set.folder_unsynced) = (Some(pack.clone()), id + 1, true);
+                set.active = Some(pack.clone());
+                set.next_id = id + 1;
+                set.folder_unsynced = true;
                 pack
             }
         };

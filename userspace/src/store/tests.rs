@@ -1,3 +1,4 @@
+mod damage;
 mod space;
 
 use std::fs;
@@ -38,7 +39,8 @@ impl Fixture {
         let mut pending = self.store.pending.lock();
         let mut calm_rounds = 0;
         while calm_rounds < 2 {
-            let (round, deleted) = (pending.rounds, self.store.replaced());
+            let round = pending.rounds;
+            let deleted = self.store.replaced();
             pending.urgent = true;
             self.store.work.notify_one();
             self.store.round_done.wait_while(&mut pending, |pending| pending.rounds == round);
@@ -109,7 +111,9 @@ fn objects_of_every_size_are_read_back_before_and_after_a_restart() {
     let sizes = [0, 1, 8192, 65_536, 65_537, 9 * MIB];
     let all_there = |store: &Fixture| sizes.iter().all(|&size| store.read(size as u64) == Some(noise(7, size)));
     let store = Fixture::open(folder.path(), 64);
-    sizes.iter().for_each(|&size| store.write(size as u64, &noise(7, size)).unwrap());
+    for &size in sizes.iter() {
+        store.write(size as u64, &noise(7, size)).unwrap();
+    }
     assert!(all_there(&store));
     drop(store);
     let store = Fixture::open(folder.path(), 64);
@@ -124,7 +128,8 @@ fn the_start_of_a_growing_body_is_never_taken_for_all_of_it() {
     let store = Fixture::open(folder.path(), 16);
     for (name, size) in [(1, 60_000), (2, MIB)] {
         let content = noise(name, size);
-        let (chunks, mut writer) = (cut(&content), store.store.begin_body(None).unwrap());
+        let chunks = cut(&content);
+        let mut writer = store.store.begin_body(None).unwrap();
         writer.append(&chunks[..1]).unwrap();
         assert_eq!(read_all(writer.body()).unwrap(), chunks[0].bytes());
         writer.append(&chunks[1..]).unwrap();
@@ -134,14 +139,6 @@ fn the_start_of_a_growing_body_is_never_taken_for_all_of_it() {
         assert_eq!(store.read(name).as_ref(), Some(&content));
         assert_eq!(store.store.in_memory(&piece), (size < MIB).then_some(content));
     }
-}
-
-#[test]
-fn an_index_that_replaces_a_damaged_one_can_be_read_at_once() {
-    let folder = tempfile::tempdir().unwrap();
-    let (index, ..) = Index::open(folder.path()).unwrap();
-    index.set_aside().unwrap();
-    assert!(index.objects(&key(1)).unwrap().is_empty() && !index.is_damaged());
 }
 
 #[test]
@@ -194,7 +191,8 @@ fn a_scan_stays_within_the_limit_and_spares_what_is_in_use() {
 #[test]
 fn whatever_happens_a_key_gives_its_last_content_or_nothing() {
     for seed in 0..4 {
-        let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed));
+        let folder = tempfile::tempdir().unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
         let mut store = Fixture::open(folder.path(), 16);
         let mut model = std::collections::HashMap::new();
         let mut hits = 0;
@@ -230,7 +228,9 @@ fn whatever_happens_a_key_gives_its_last_content_or_nothing() {
         assert!(hits > 10);
         store.settle();
         assert!((0..40).filter_map(|name| store.body(name)).all(|body| read_all(&body).is_ok()), "seed {seed}");
-        (0..40).for_each(|name| store.store.remove(key(name), None).unwrap());
+        for name in 0..40 {
+            store.store.remove(key(name), None).unwrap();
+        }
         store.settle();
         let (totals, packs) = store.store.index.edit(|edit| Ok((edit.totals.clone(), edit.packs.clone()))).unwrap();
         let live: u64 = packs.values().map(|pack| pack.live).sum();
@@ -239,25 +239,10 @@ fn whatever_happens_a_key_gives_its_last_content_or_nothing() {
 }
 
 #[test]
-fn damaged_bytes_are_never_read_and_a_new_download_heals_them() {
-    let flip: fn(&fs::File) = |pack| pack.write_all_at(b"damage", 100_000).unwrap();
-    for damage in [flip, |pack| pack.set_len(100_000).unwrap()] {
-        let (folder, content) = (tempfile::tempdir().unwrap(), noise(1, 3 * MIB));
-        Fixture::open(folder.path(), 64).write(1, &content).unwrap();
-        damage(&fs::File::options().write(true).open(&files(&folder.path().join("packs"))[0]).unwrap());
-        let store = Fixture::open(folder.path(), 64);
-        assert!(read_all(&store.body(1).unwrap()).is_err());
-        store.write(2, &content).unwrap();
-        drop(store);
-        let store = Fixture::open(folder.path(), 64);
-        assert_eq!((store.read(1), store.read(2)), (Some(content.clone()), Some(content)));
-    }
-}
-
-#[test]
 fn a_chunk_is_read_only_with_leave() {
     let folder = tempfile::tempdir().unwrap();
-    let (store, content) = (Fixture::open(folder.path(), 16), noise(1, 5000));
+    let store = Fixture::open(folder.path(), 16);
+    let content = noise(1, 5000);
     store.write(1, &content).unwrap();
     let id = ChunkId::of(&content);
     assert_eq!(store.store.read_chunks([id.locator()].into_iter(), |_, found| *found == id).unwrap(), [Some(content)]);
@@ -280,7 +265,9 @@ fn variants_live_side_by_side_up_to_a_limit() {
 #[test]
 fn pieces_of_one_version_add_up_and_another_version_replaces_them() {
     let folder = tempfile::tempdir().unwrap();
-    let (store, content, version) = (Fixture::open(folder.path(), 16), noise(1, 1000), description(0));
+    let store = Fixture::open(folder.path(), 16);
+    let content = noise(1, 1000);
+    let version = description(0);
     let put = |description: &Arc<Description>, start: usize, end: usize| {
         let mut writer = store.store.begin_body(None).unwrap();
         writer.append(&cut(&content.slice(start..end))).unwrap();
@@ -321,94 +308,13 @@ fn a_store_that_is_about_to_be_let_go_of_is_waited_for() {
     assert!(Store::open(folder.path(), limits(1024)).is_ok());
 }
 
-#[test]
-fn a_damaged_index_is_set_aside() {
-    let folder = tempfile::tempdir().unwrap();
-    Fixture::open(folder.path(), 16).write(1, &noise(1, MIB)).unwrap();
-    fs::write(folder.path().join("index.redb"), noise(2, MIB)).unwrap();
-    let store = Fixture::open(folder.path(), 16);
-    assert_eq!(fs::read(folder.path().join("index.redb.damaged")).unwrap(), noise(2, MIB));
-    assert_eq!(store.read(1), None);
-    store.write(1, &noise(3, MIB)).unwrap();
-    assert_eq!(store.read(1), Some(noise(3, MIB)));
-}
-
-#[test]
-fn whatever_changes_in_the_index_no_wrong_byte_is_read_and_the_store_works_again() {
-    let (model, content) = (tempfile::tempdir().unwrap(), |name| noise(name, 20_000 + name as usize * 3000));
-    let store = Fixture::open(model.path(), 16);
-    (0..40).for_each(|name| store.write(name, &content(name)).unwrap());
-    drop(store);
-    let (mut set_aside, index) = (0, fs::read(model.path().join("index.redb")).unwrap());
-    let used: Vec<usize> = (0..index.len()).filter(|at| index[*at] != 0).collect();
-    for seed in 0..30 {
-        let (folder, mut random, mut index) =
-            (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed), index.clone());
-        fs::create_dir(folder.path().join("packs")).unwrap();
-        for file in files(model.path()) {
-            fs::copy(&file, folder.path().join(file.strip_prefix(model.path()).unwrap())).unwrap();
-        }
-        (0..random.usize(1..8)).for_each(|_| index[*random.choice(&used).unwrap()] ^= 1 << random.u8(..8));
-        fs::write(folder.path().join("index.redb"), index).unwrap();
-        let store = Fixture::open(folder.path(), 16);
-        for name in 0..40 {
-            let object = store.store.objects(key(name)).unwrap_or_default().first().cloned();
-            let read = object.and_then(|object| read_all(&store.store.open_body(&object.pieces[0])?).ok());
-            assert!(read.is_none_or(|read| read == content(name)), "seed {seed}");
-            store.store.touch(key(name));
-        }
-        drop(store);
-        let works = |_| {
-            let store = Fixture::open(folder.path(), 16);
-            store.store.flush();
-            store.write(99, &content(99)).is_ok() && store.read(99) == Some(content(99))
-        };
-        assert!((0..2).any(works), "seed {seed}");
-        set_aside += usize::from(folder.path().join("index.redb.damaged").exists());
-    }
-    assert!(set_aside > 10, "only {set_aside} were noticed");
-}
-
-#[test]
-fn an_index_that_is_found_damaged_in_use_is_set_aside_and_its_packs_go() {
-    let folder = tempfile::tempdir().unwrap();
-    Fixture::open(folder.path(), 16).write(1, &noise(1, 3 * MIB)).unwrap();
-    // redb's own checksums are then right, as they seem to be in an index that is too large to check whole.
-    let database = redb::Database::open(folder.path().join("index.redb")).unwrap();
-    let transaction = database.begin_write().unwrap();
-    let mut objects = transaction.open_table(redb::TableDefinition::<[u8; 32], &[u8]>::new("objects")).unwrap();
-    let record = objects.remove(key(1).0).unwrap().unwrap().value().to_vec();
-    objects.insert(key(3).0, &*record).unwrap();
-    drop(objects);
-    transaction.commit().unwrap();
-    drop(database);
-    let store = Fixture::open(folder.path(), 16);
-    // A write fails while the index is being replaced, so the write-back thread must be at rest until after ours.
-    store.settle();
-    assert!(store.store.objects(key(3)).is_err());
-    store.write(2, &noise(2, 100)).unwrap();
-    store.settle();
-    assert_eq!((store.read(1), store.read(2)), (None, Some(noise(2, 100))));
-    assert!(store.store.packs.size() < MIB as u64 && folder.path().join("index.redb.damaged").exists());
-}
-
-#[test]
-fn a_pack_that_another_program_writes_to_is_checked_again() {
-    let (folder, content) = (tempfile::tempdir().unwrap(), noise(1, MIB));
-    let store = Fixture::open(folder.path(), 1024);
-    store.write(1, &content).unwrap();
-    assert_eq!(store.read(1), Some(content));
-    let pack = &files(&folder.path().join("packs"))[0];
-    fs::File::options().write(true).open(pack).unwrap().write_all_at(b"damage", 100_000).unwrap();
-    assert_eq!(store.read(1), None);
-}
-
 #[tokio::test(start_paused = true)]
 async fn while_the_disk_hangs_nothing_waits_for_it() {
     let folder = tempfile::tempdir().unwrap();
     let fixture = Fixture::open(folder.path(), 16);
     fixture.write(1, &noise(1, 100)).unwrap();
-    let (store, (release, hang)) = (&fixture.store, std::sync::mpsc::channel::<()>());
+    let store = &fixture.store;
+    let (release, hang) = std::sync::mpsc::channel::<()>();
     let hanging = store.off_thread(move |_| Ok(hang.recv()));
     assert!(matches!(tokio::join!(hanging, tokio::time::advance(STUCK_AFTER)).0, Err(StoreError::Stuck)));
     assert!(store.lookup(key(1)).await.is_empty() && store.begin_body(None).is_none());
@@ -428,8 +334,12 @@ fn notes_outlast_objects_and_the_oldest_give_way() {
     let fixture = Fixture::open(folder.path(), 16);
     let has = |name| fixture.store.note(key(name)).unwrap().is_some();
     assert!(!has(1) && fixture.store.put_note(key(9), &[0; MIB]).is_err());
-    [1, 2, 1, 3].into_iter().for_each(|name| fixture.store.put_note(key(name), &[0; 100_000]).unwrap());
-    (10..40).for_each(|name| fixture.write(name, &noise(name, MIB)).unwrap());
+    for name in [1, 2, 1, 3] {
+        fixture.store.put_note(key(name), &[0; 100_000]).unwrap();
+    }
+    for name in 10..40 {
+        fixture.write(name, &noise(name, MIB)).unwrap();
+    }
     fixture.settle();
     assert_eq!([1, 2, 3].map(has), [true, false, true]);
 }

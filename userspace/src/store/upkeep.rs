@@ -16,7 +16,8 @@ const MAX_NOTE_LEN: usize = 16 << 20;
 impl Store {
     /// Returns when all that was written before is in the index.
     pub fn flush(&self) {
-        let (mut pending, deadline) = (self.pending.lock(), Instant::now() + COMMIT_TIMEOUT);
+        let mut pending = self.pending.lock();
+        let deadline = Instant::now() + COMMIT_TIMEOUT;
         // The round that is under way may have taken its batch already.
         for _ in 0..2 {
             let round = pending.rounds;

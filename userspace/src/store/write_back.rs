@@ -141,7 +141,8 @@ impl Store {
         loop {
             let urgent = pending.urgent && pending.failure.is_none();
             if pending.closing || urgent || pending.due.is_some_and(|due| due <= Instant::now()) {
-                (pending.due, pending.urgent) = (None, false);
+                pending.due = None;
+                pending.urgent = false;
                 return pending.closing;
             }
             match pending.due {
@@ -222,7 +223,8 @@ impl Store {
         for key in &done.changed {
             pending.hot_objects.pop(key);
         }
-        (pending.committed_objects, pending.added_objects) = (done.objects, 0);
+        pending.committed_objects = done.objects;
+        pending.added_objects = 0;
     }
 
     fn add_page(
@@ -236,7 +238,8 @@ impl Store {
         let exists = |chunk: &StoredChunk| self.packs.has(chunk.pack);
         let mut lines = Vec::with_capacity(page.chunks.len());
         for placed in &page.chunks {
-            let (ours, locator) = (placed.stored(), placed.name.id.locator());
+            let ours = placed.stored();
+            let locator = placed.name.id.locator();
             locators.push(locator);
             lines.push(edit.use_chunk(locator.as_bytes(), |known| match known.filter(exists) {
                 // A chunk that was written although the index knew it replaces a damaged copy.

@@ -54,7 +54,8 @@ impl SharedKeepalive {
 
 /// A kernel has accepted each of these values once, so only a connection that has ended refuses one.
 fn apply(server: &TcpStream, Keepalive { idle, interval, probes, user_timeout }: Keepalive) {
-    let (socket, seconds) = (SockRef::from(server), |seconds: u32| Duration::from_secs(seconds.into()));
+    let socket = SockRef::from(server);
+    let seconds = |seconds: u32| Duration::from_secs(seconds.into());
     let keepalive = TcpKeepalive::new().with_time(seconds(idle)).with_interval(seconds(interval)).with_retries(probes);
     let _ = if idle == 0 { socket.set_keepalive(false) } else { socket.set_tcp_keepalive(&keepalive) };
     let _ = socket.set_tcp_user_timeout(Some(Duration::from_millis(user_timeout.into())));

@@ -116,7 +116,8 @@ impl Drop for End {
         self.with(|ours, other| {
             let is_orderly = ours.closes && ours.bytes.is_empty() && ours.hearing == Hearing::Yes;
             other.ended.get_or_insert(if ours.closes { Ended::Orderly } else { Ended::Reset });
-            (ours.hearing, ours.bytes) = (if is_orderly { Hearing::Closed } else { Hearing::No }, BytesMut::new());
+            ours.hearing = if is_orderly { Hearing::Closed } else { Hearing::No };
+            ours.bytes = BytesMut::new();
             other.wake();
         });
     }
@@ -281,7 +282,8 @@ impl Memory {
     /// Makes the other end's writes fail, as after a reset. We can still write.
     pub fn refuse(&self) {
         self.0.with(|ours, other| {
-            (ours.hearing, ours.bytes) = (Hearing::No, BytesMut::new());
+            ours.hearing = Hearing::No;
+            ours.bytes = BytesMut::new();
             ours.urgent.clear();
             other.wake();
         });

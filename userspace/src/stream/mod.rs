@@ -184,7 +184,9 @@ impl Stream {
     /// For an end that has sent its last byte. One that has closed looks like one that has only
     /// half-closed, until a probe finds it gone.
     pub fn probe_when_idle(&self) {
-        self.tcp().into_iter().for_each(Tcp::probe_when_idle);
+        if let Some(tcp) = self.tcp() {
+            tcp.probe_when_idle();
+        }
     }
 
     /// Returns when the connection has been reset or has timed out.

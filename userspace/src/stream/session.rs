@@ -65,12 +65,15 @@ impl Session {
                 Ok(1..) => break,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.pull(socket).map(drop)?,
                 ended => {
-                    (self.has_ended, self.was_cut) = (true, ended.is_err());
+                    self.has_ended = true;
+                    self.was_cut = ended.is_err();
                     return Ok(&[]);
                 }
             }
         }
-        self.on_data.take().into_iter().for_each(|call| call());
+        if let Some(call) = self.on_data.take() {
+            call();
+        }
         self.connection.reader().into_first_chunk()
     }
 

@@ -19,9 +19,11 @@ const ADVERTISE_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub async fn advertise_holdings(site: Arc<Site>, fleet: Arc<Fleet>) {
-    let (mut changes, mut sharing) = (fleet.watch_members(), site.shares.subscribe());
+    let mut changes = fleet.watch_members();
+    let mut sharing = site.shares.subscribe();
     // The site at the last round, and those of its members that have heard of all their keys in it.
-    let (mut before, mut informed): (Vec<NodeId>, HashSet<NodeId>) = (Vec::new(), HashSet::new());
+    let mut before: Vec<NodeId> = Vec::new();
+    let mut informed: HashSet<NodeId> = HashSet::new();
     loop {
         let members = changes.borrow_and_update().clone();
         let nodes: Vec<NodeId> = members.keys().copied().chain([fleet.node()]).collect();
@@ -88,7 +90,9 @@ impl Round<'_> {
     }
 
     async fn send(&mut self, advertisements: impl Iterator<Item = (NodeId, Advertisement)>, nodes: &[NodeId]) {
-        let (site, own, members) = (self.site, self.own, self.members);
+        let site = self.site;
+        let own = self.own;
+        let members = self.members;
         let calls = advertisements.filter(|(to, _)| !self.failed.contains(to)).map(|(to, advertisement)| async move {
             let Some(member) = members.get(&to) else {
                 site.directory.lock().add_advertisement(own, &advertisement.keys, advertisement.view, nodes);

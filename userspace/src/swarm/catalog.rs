@@ -79,7 +79,8 @@ impl Site {
             if after.is_none() {
                 store.flush();
             }
-            let (keys, mut found) = (store.keys(after, KEYS_IN_A_PAGE)?, Vec::new());
+            let keys = store.keys(after, KEYS_IN_A_PAGE)?;
+            let mut found = Vec::new();
             for key in &keys {
                 let mut objects = store.peek(*key)?;
                 objects.retain(|object| !only_public || object.description.access == Access::Public);
@@ -90,7 +91,8 @@ impl Site {
             }
             Ok((found, keys.last().copied()))
         };
-        let ((found, next), began) = (self.store.off_thread(find).await?, Instant::now());
+        let (found, next) = self.store.off_thread(find).await?;
+        let began = Instant::now();
         let mut managed = Managed { objects: Vec::new(), next };
         for (key, objects, segment) in found {
             let (until, problem) = self.act(key, action).await;
@@ -134,7 +136,8 @@ impl Site {
 }
 
 fn listing(object: &Object, segment: Option<Segment>, problem: Option<String>) -> Listing {
-    let (description, size) = (&object.description, object.stored_bytes());
+    let description = &object.description;
+    let size = object.stored_bytes();
     let extents: Vec<Extent> = object.pieces.iter().map(|piece| Extent::stored(piece.start..piece.end)).collect();
     Listing {
         url: description.url.clone(),

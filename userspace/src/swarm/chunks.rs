@@ -63,7 +63,9 @@ impl Site {
             tracing::warn!("the peer at {} sent a chunk that does not match its hash", member.address);
             return Err(broken("a chunk did not match its hash"));
         }
-        found.iter_mut().filter(|slot| slot.is_none()).zip(chunks).for_each(|(slot, chunk)| *slot = chunk);
+        for (slot, chunk) in found.iter_mut().filter(|slot| slot.is_none()).zip(chunks) {
+            *slot = chunk;
+        }
         Ok(())
     }
 }

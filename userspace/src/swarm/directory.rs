@@ -81,7 +81,9 @@ impl Directory {
 
     /// Notes keys that `node` holds. With `view`, it has now told us all that are ours under that view.
     pub fn add_advertisement(&mut self, node: NodeId, keys: &[CacheKey], view: Option<View>, site: &[NodeId]) {
-        keys.iter().for_each(|key| self.record(*key, node, Role::Holder, site));
+        for key in keys.iter() {
+            self.record(*key, node, Role::Holder, site);
+        }
         if let Some(view) = view {
             if self.advertised.len() > 2 * site.len() {
                 self.advertised.retain(|member, _| site.contains(member));
@@ -125,7 +127,9 @@ mod tests {
 
     fn advertised(site: &[NodeId]) -> Directory {
         let mut directory = Directory::default();
-        site.iter().for_each(|node| directory.add_advertisement(*node, &[], Some(View::of(site)), site));
+        for node in site.iter() {
+            directory.add_advertisement(*node, &[], Some(View::of(site)), site);
+        }
         directory
     }
 
@@ -135,7 +139,8 @@ mod tests {
         let mut share: HashMap<NodeId, usize> = HashMap::new();
         for n in 0..9000_u32 {
             let key = CacheKey(blake3::hash(&n.to_le_bytes()).into());
-            let (before, after) = (owner(&key, site[..8].to_vec()).unwrap(), owner(&key, site.clone()).unwrap());
+            let before = owner(&key, site[..8].to_vec()).unwrap();
+            let after = owner(&key, site.clone()).unwrap();
             assert!(after == before || after == site[8]);
             *share.entry(after).or_default() += 1;
         }
@@ -144,7 +149,8 @@ mod tests {
 
     #[test]
     fn one_member_has_the_lease_until_it_gives_it_back_is_gone_or_runs_out_of_time() {
-        let (site, now) = (nodes(3), Instant::now());
+        let site = nodes(3);
+        let now = Instant::now();
         let mut directory = advertised(&site);
         assert_eq!(directory.claim(KEY, first(site[0]), None, &site, now).other, None);
         directory.release(KEY, first(site[1]), Role::Nothing, &site);
@@ -163,14 +169,17 @@ mod tests {
         let site = nodes(100);
         let mut directory = advertised(&site);
         directory.release(KEY, first(site[1]), Role::Fetcher, &site);
-        site[1..].iter().for_each(|node| directory.release(KEY, first(*node), Role::Holder, &site));
+        for node in site[1..].iter() {
+            directory.release(KEY, first(*node), Role::Holder, &site);
+        }
         let holders = directory.claim(KEY, first(site[0]), None, &site, Instant::now()).holders;
         assert_eq!((holders.len(), holders[0], holders[1]), (MAX_HOLDERS, site[1], site[99]));
     }
 
     #[test]
     fn after_the_site_changes_every_member_may_be_a_holder_until_it_has_advertised() {
-        let (site, now) = (nodes(4), Instant::now());
+        let site = nodes(4);
+        let now = Instant::now();
         let mut directory = advertised(&site);
         assert_eq!(directory.claim(KEY, first(site[0]), None, &site, now).holders, []);
         let site = &site[..3];

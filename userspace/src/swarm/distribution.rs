@@ -54,7 +54,9 @@ mod tests {
 
     #[test]
     fn each_holder_and_each_host_that_passes_on_gets_two_followers() {
-        let (mut trees, now, version) = (DistributionTrees::default(), Instant::now(), Version::draw());
+        let mut trees = DistributionTrees::default();
+        let now = Instant::now();
+        let version = Version::draw();
         let mut join = |node: u8, holders, passes_on, now| {
             let call = Join { key: CacheKey([1; 32]), version, holders, passes_on };
             trees.join(NodeId([node; 16]), &call, now).iter().map(|parent| parent.0[0]).collect::<Vec<u8>>()

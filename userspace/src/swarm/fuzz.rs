@@ -13,7 +13,8 @@ pub fn act_on(route: &str, call: &[u8], answer: &[u8]) -> Option<()> {
     match route {
         Describe::ROUTE => {
             for (description, extents) in postcard::from_bytes::<Described>(answer).ok()?.objects {
-                let (gap, end) = (first_gap(&extents, 0), description.length.unwrap_or(u64::MAX));
+                let gap = first_gap(&extents, 0);
+                let end = description.length.unwrap_or(u64::MAX);
                 assert!(gap >= end || gap_end(&extents, gap, end) > gap);
             }
         }
@@ -24,7 +25,8 @@ pub fn act_on(route: &str, call: &[u8], answer: &[u8]) -> Option<()> {
             assert!(patterns.iter().all(|pattern| matches(pattern, pattern)));
         }
         Join::ROUTE => {
-            let (call, mut trees) = (postcard::from_bytes(call).ok()?, DistributionTrees::default());
+            let call = postcard::from_bytes(call).ok()?;
+            let mut trees = DistributionTrees::default();
             let nodes = (0..20).map(|node| NodeId([node; 16]));
             assert!({ nodes }.all(|node| trees.join(node, &call, Instant::now()).iter().all(|parent| *parent < node)));
         }
@@ -34,8 +36,11 @@ pub fn act_on(route: &str, call: &[u8], answer: &[u8]) -> Option<()> {
 }
 
 fn schedule(Listed { extents, length, start, chunks }: Listed) {
-    let (mut scheduler, now) = (Scheduler::new(2, start, length.unwrap_or(u64::MAX)), Instant::now());
-    (0..2).for_each(|holder| scheduler.learn(holder, extents.clone(), start, &chunks));
+    let mut scheduler = Scheduler::new(2, start, length.unwrap_or(u64::MAX));
+    let now = Instant::now();
+    for holder in 0..2 {
+        scheduler.learn(holder, extents.clone(), start, &chunks);
+    }
     scheduler.follow([1], now);
     scheduler.review(now + Duration::from_secs(2));
     while scheduler.ask_for_list().is_some() {}

@@ -86,14 +86,19 @@ mod tests {
 
     #[test]
     fn those_of_the_site_are_kept_in_order_while_thousands_come_and_go() {
-        let (site, mut random) = ([node(0), node(1), node(2)], fastrand::Rng::with_seed(1));
-        let (mut holders, mut expected) = (Holders::default(), vec![Vec::new(); 20]);
+        let site = [node(0), node(1), node(2)];
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut holders = Holders::default();
+        let mut expected = vec![Vec::new(); 20];
         for step in 3..5000 {
-            let (index, mut next) = (random.usize(..expected.len()), [&site[..], &[node(step)]].concat());
+            let index = random.usize(..expected.len());
+            let mut next = [&site[..], &[node(step)]].concat();
             random.shuffle(&mut next);
             next.truncate(random.usize(..=4));
             let mut found = holders.with(key(index), &site, |held| std::mem::replace(held, next.clone()));
-            [&mut found, &mut next].into_iter().for_each(|nodes| nodes.retain(|node| site.contains(node)));
+            for nodes in [&mut found, &mut next] {
+                nodes.retain(|node| site.contains(node));
+            }
             assert_eq!(found, std::mem::replace(&mut expected[index], next));
             assert!(holders.members.len() <= site.len() + MAX_GONE + 1);
         }
@@ -101,7 +106,8 @@ mod tests {
 
     #[test]
     fn a_full_bucket_forgets_the_key_that_was_used_least_lately() {
-        let (site, mut holders) = ([node(0)], Holders::default());
+        let site = [node(0)];
+        let mut holders = Holders::default();
         for number in 0..=BUCKET_SIZE {
             holders.with(key(number), &site, |held| held.push(node(0)));
             holders.with(key(0), &site, |_| ());

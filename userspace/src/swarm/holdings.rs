@@ -144,7 +144,9 @@ impl Site {
     }
 
     async fn keep(self: Arc<Self>, download: Arc<Download>, writer: BodyWriter) {
-        let (key, start, mut description) = (download.key, download.range.start, download.description.clone());
+        let key = download.key;
+        let start = download.range.start;
+        let mut description = download.description.clone();
         let body = download.store(&self.store, writer).await;
         // A part that came from a peer may be of content whose digest had not been checked yet.
         let is_whole = description.is_whole(&download.range);

@@ -63,7 +63,8 @@ impl Site {
     }
 
     pub async fn put_note(&self, key: CacheKey, generation: u64, bytes: Bytes) {
-        let (note, peers) = (PutNote { key, generation, bytes }, fastrand::choose_multiple(self.peers(), COPIES));
+        let note = PutNote { key, generation, bytes };
+        let peers = fastrand::choose_multiple(self.peers(), COPIES);
         tokio::join!(
             self.keep_note(note.clone()),
             join_all(peers.iter().map(|peer| peer.call(&note, ANSWER_TIMEOUT * 3)))

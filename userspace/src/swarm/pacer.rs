@@ -35,8 +35,10 @@ mod tests {
         const RATE: u64 = 1 << 20;
         const LARGEST: u64 = 512 * 1024;
         for seed in 0..20 {
-            let (mut random, mut pacer) = (fastrand::Rng::with_seed(seed), Pacer { rate: Some(RATE), free_at: None });
-            let (began, mut sent) = (Instant::now(), Vec::<(Duration, u64)>::new());
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut pacer = Pacer { rate: Some(RATE), free_at: None };
+            let began = Instant::now();
+            let mut sent = Vec::<(Duration, u64)>::new();
             let mut now = Duration::ZERO;
             for _ in 0..300 {
                 now += Duration::from_millis(random.u64(..10 + 40 * seed));
@@ -50,7 +52,8 @@ mod tests {
                     sum + sent[last].1
                 });
             }
-            let (all, took) = (sent.iter().map(|(_, bytes)| bytes).sum::<u64>(), sent.last().unwrap().0);
+            let all = sent.iter().map(|(_, bytes)| bytes).sum::<u64>();
+            let took = sent.last().unwrap().0;
             assert!(seed > 5 || all as f64 > 0.99 * RATE as f64 * took.as_secs_f64(), "seed {seed}");
             assert!(took <= now + MAX_WAIT);
         }

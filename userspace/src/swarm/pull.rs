@@ -61,7 +61,9 @@ impl Pull {
         let chain: Vec<usize> = chain.into_iter().map(&mut place).collect();
         let range = &feeder.download().range;
         let mut scheduler = Scheduler::new(holders.len(), range.start, range.end);
-        (0..).zip(extents).for_each(|(index, extents)| scheduler.learn(index, extents, 0, &[]));
+        for (index, extents) in (0..).zip(extents) {
+            scheduler.learn(index, extents, 0, &[]);
+        }
         scheduler.learn(0, first.extents, first.start, &first.chunks);
         let progressed = Instant::now();
         scheduler.follow(chain, progressed);
@@ -105,7 +107,8 @@ impl Pull {
             }
             self.ask_for_lists();
             while let Some(assignment) = self.scheduler.assign(Instant::now()) {
-                let (site, holder) = (self.site.clone(), assignment.holder);
+                let site = self.site.clone();
+                let holder = assignment.holder;
                 let member = self.holders[holder].clone();
                 self.calls.spawn(async move { (holder, fetch(&site, &member, assignment).await) });
             }
@@ -179,13 +182,15 @@ impl Pull {
 
 /// For the whole of a large object, asks the first holder whom to follow.
 async fn join_tree(site: &Site, download: &Download, offers: &[(Arc<Member>, Vec<Extent>)]) -> Vec<Arc<Member>> {
-    let (range, description) = (&download.range, &download.description);
+    let range = &download.range;
+    let description = &download.description;
     let is_large = range.start == 0 && Some(range.end) == description.length && range.end >= MIN_TREE_SIZE;
     let Some(fleet) = site.fleet.as_ref().filter(|_| is_large) else { return Vec::new() };
     let holders = offers.iter().filter(|(_, extents)| first_gap(extents, 0) >= range.end).count() as u8;
     let passes_on = download.body.is_some() && site.shares() == Some(true) && site.uploads.lock().rate.is_none();
     let call = Join { key: download.key, version: description.version, holders, passes_on };
-    let (chain, members) = (offers[0].0.call(&call, LIST_TIMEOUT).await.unwrap_or_default(), fleet.members());
+    let chain = offers[0].0.call(&call, LIST_TIMEOUT).await.unwrap_or_default();
+    let members = fleet.members();
     chain.iter().take(MAX_ANCESTORS).filter_map(|parent| members.get(parent).cloned()).collect()
 }
 

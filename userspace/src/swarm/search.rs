@@ -52,16 +52,19 @@ fn matching(object: &Object, text: &str) -> Option<Match> {
 
 impl Site {
     pub async fn search(&self, Search(text): Search) -> Found {
-        let (text, deadline) = (text.trim().to_lowercase(), Instant::now() + SEARCH_FOR);
+        let text = text.trim().to_lowercase();
+        let deadline = Instant::now() + SEARCH_FOR;
         let _turn = self.searching.lock().await;
         let search = move |store: &Arc<Store>| {
-            let (mut found, mut after) = (Found::default(), None::<CacheKey>);
+            let mut found = Found::default();
+            let mut after = None::<CacheKey>;
             while !found.is_all && found.objects.len() <= MAX_FOUND && Instant::now() < deadline {
                 let keys = store.keys(after, KEYS_AT_ONCE)?;
                 for key in &keys {
                     found.objects.extend(store.peek(*key)?.iter().find_map(|object| matching(object, &text)));
                 }
-                (found.is_all, after) = (keys.is_empty(), keys.last().copied());
+                found.is_all = keys.is_empty();
+                after = keys.last().copied();
             }
             found.objects.truncate(MAX_FOUND);
             Ok(found)

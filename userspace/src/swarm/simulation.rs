@@ -63,8 +63,11 @@ struct Site {
 impl Site {
     fn new(count: usize, size: u64, faults: BTreeMap<usize, (Fault, Duration)>) -> Self {
         let node = |host: usize| NodeId(*blake3::hash(&host.to_le_bytes()).as_bytes().first_chunk().unwrap());
-        let (nodes, began): (Vec<NodeId>, _) = ((0..count).map(node).collect(), Instant::now());
-        let (key, version, mut trees) = (CacheKey([1; 32]), Version::draw(), DistributionTrees::default());
+        let nodes: Vec<NodeId> = (0..count).map(node).collect();
+        let began = Instant::now();
+        let key = CacheKey([1; 32]);
+        let version = Version::draw();
+        let mut trees = DistributionTrees::default();
         let names = vec![ChunkRef { id: ChunkId::of(b""), len: CHUNK as u16 }; 256];
         let mut site = Self {
             size,
@@ -123,7 +126,8 @@ impl Site {
     }
 
     fn handle(&mut self, index: usize, event: Event) {
-        let (now, host) = (self.began + self.now, &mut self.hosts[index]);
+        let now = self.began + self.now;
+        let host = &mut self.hosts[index];
         let next = match (event, &mut host.scheduler) {
             (Event::Listed(listing, extent), Some(scheduler)) => {
                 let from = listing.from.unwrap_or(extent.end).min(extent.end);
@@ -168,7 +172,8 @@ impl Site {
             self.poll(index, listing);
         }
         while let Some(Assignment { holder, start, chunks }) = scheduler.assign(now) {
-            let (from, bytes) = (self.hosts[index].holders[holder], chunks.len() as u64 * CHUNK);
+            let from = self.hosts[index].holders[holder];
+            let bytes = chunks.len() as u64 * CHUNK;
             if self.reaches(index, holder) {
                 let host = &mut self.hosts[from];
                 host.port_free_at =

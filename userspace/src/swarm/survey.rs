@@ -140,7 +140,8 @@ impl Site {
                 self.ask_peers(fleet, &mut turn, &mut wait, &mut survey).await;
             }
             // Another request may have had its turn since we first looked.
-            (survey.holdings, survey.turn) = (self.holdings(key).await, Some(turn));
+            survey.holdings = self.holdings(key).await;
+            survey.turn = Some(turn);
             if enough(&mut survey) || survey.exclusive || !survey.waits || Instant::now() >= wait.until {
                 return survey;
             }
@@ -182,7 +183,9 @@ impl Site {
 
     /// Asks the key's owner, or the next in line when that one fails, and says whether any did.
     async fn claim(&self, fleet: &Fleet, turn: &mut Turn, over: Option<Lease>) -> (Option<Claimed>, bool) {
-        let (members, mut candidates, key) = (fleet.members(), self.nodes(), turn.key);
+        let members = fleet.members();
+        let mut candidates = self.nodes();
+        let key = turn.key;
         for failures in 0..3 {
             let Some(node) = owner(&key, candidates.iter().copied()) else { break };
             turn.owner = Some(node);

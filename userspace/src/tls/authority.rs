@@ -145,7 +145,8 @@ fn own_params(key: &KeyPair, domains: &BTreeSet<&str>) -> CertificateParams {
 /// For servers only, from yesterday on, and with a serial number of its own.
 fn lasting(mut params: CertificateParams, days: i64) -> CertificateParams {
     let now = OffsetDateTime::now_utc();
-    (params.not_before, params.not_after) = (now - Duration::DAY, now + Duration::days(days));
+    params.not_before = now - Duration::DAY;
+    params.not_after = now + Duration::days(days);
     params.serial_number = Some((fastrand::u128(1 << 120..1 << 127)).to_be_bytes().to_vec().into());
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     params

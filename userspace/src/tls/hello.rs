@@ -64,7 +64,8 @@ impl Hello {
 
 /// Reads into `raw`. `None` when what came is no hello, names no server, or offers no HTTP.
 pub async fn read_hello(program: &Stream, raw: &mut BytesMut) -> Option<Hello> {
-    let (mut acceptor, mut fed) = (Acceptor::default(), 0);
+    let mut acceptor = Acceptor::default();
+    let mut fed = 0;
     loop {
         if raw.first().is_some_and(|first| *first != HANDSHAKE_RECORD) || raw.len() > LONGEST {
             return None;

@@ -36,9 +36,9 @@ impl Program {
             .or_else(|| called.map(|name| String::from_utf8_lossy(&name[..name.len().min(256)]).into_owned()))
             .unwrap_or_else(|| format!("program {fingerprint:016x}"));
         let mut arguments = DefaultHasher::new();
-        line.split(|byte| *byte == 0)
-            .filter(|word| !word.windows(3).any(|part| part == b"://"))
-            .for_each(|word| word.hash(&mut arguments));
+        for word in line.split(|byte| *byte == 0).filter(|word| !word.windows(3).any(|part| part == b"://")) {
+            word.hash(&mut arguments);
+        }
         Self { uid, executable, is_under_run, arguments: Some(arguments.finish()) }
     }
 
@@ -109,8 +109,8 @@ impl Programs {
         let whole = records.get_or_insert_mut(program.as_a_whole(), Record::default);
         whole.rejections += 1;
         if certain && !whole.has_accepted || whole.rejections > 1 {
-            (whole.spliced_for, whole.until) =
-                (Some(host.to_owned()), (!certain).then(|| Instant::now() + SUSPECTED_FOR));
+            whole.spliced_for = Some(host.to_owned());
+            whole.until = (!certain).then(|| Instant::now() + SUSPECTED_FOR);
         }
     }
 

@@ -110,8 +110,10 @@ impl Verifier {
         name: &str,
         offer: Protocol,
     ) -> Result<(Stream, Protocol), Box<dyn std::error::Error + Send + Sync>> {
-        let (mut config, certificate) = (self.config.clone(), Arc::new(NoCertificate::default()));
-        (config.alpn_protocols, config.client_auth_cert_resolver) = (offer.names(), certificate.clone());
+        let mut config = self.config.clone();
+        let certificate = Arc::new(NoCertificate::default());
+        config.alpn_protocols = offer.names();
+        config.client_auth_cert_resolver = certificate.clone();
         let secured =
             server.secured(ClientConnection::new(config.into(), ServerName::try_from(name.to_owned())?)?).await;
         if certificate.was_asked_for.load(Relaxed) {

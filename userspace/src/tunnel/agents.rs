@@ -98,7 +98,8 @@ impl Links {
 
 impl Agents {
     pub fn new(tunnels: Arc<Tunnels>) -> Arc<Self> {
-        let (accounts, unreachable) = (LruCache::new(MAX_REMEMBERED).into(), LruCache::new(MAX_REMEMBERED).into());
+        let accounts = LruCache::new(MAX_REMEMBERED).into();
+        let unreachable = LruCache::new(MAX_REMEMBERED).into();
         Arc::new(Self { tunnels, links: Mutex::default(), accounts, unreachable })
     }
 
@@ -143,7 +144,8 @@ impl Agents {
         let TunnelRequest { server, inside, source, class, keepalive, meter } = request;
         let open = Open { site: self.tunnels.fleet.site.clone(), server, class, inside };
         for agent in agents {
-            let (links, within) = (self.links_to(agent), open_timeout + agent.round_trip() * 4);
+            let links = self.links_to(agent);
+            let within = open_timeout + agent.round_trip() * 4;
             let asking = async {
                 let link = timeout(within, links.get(agent)).await.map_err(|_| CallError::Timeout)??;
                 let halves = tokio::select! {
@@ -170,7 +172,8 @@ impl Agents {
             };
             let (ours, local) = Memory::pair(Some(source));
             let account = self.accounts.lock().get_or_insert(agent.address, Arc::default).clone();
-            let (other, spoken) = (Receiver::new(&agent.address.to_string(), agent.node), opened.spoken(&open.inside));
+            let other = Receiver::new(&agent.address.to_string(), agent.node);
+            let spoken = opened.spoken(&open.inside);
             let role = Role::Client { agent: Arc::downgrade(agent), meter, _link: link };
             self.tunnels.carry(Ends { role, local, other, server, spoken, keepalive, account }, outlet, inlet);
             return Ok((Stream::Memory(ours), opened));
@@ -212,6 +215,7 @@ async fn silence(link: &Link, within: Duration) {
 
 /// Whether another agent serves some of what `agent` does.
 fn has_rival(agent: &Member, all: &[Arc<Member>]) -> bool {
-    let (own, others) = (agent.serves(), all.iter().filter(|other| other.node != agent.node));
+    let own = agent.serves();
+    let others = all.iter().filter(|other| other.node != agent.node);
     others.flat_map(|other| other.serves()).any(|theirs| own.iter().any(|ours| ours.overlaps(&theirs)))
 }

@@ -36,7 +36,8 @@ impl DedupBypass {
         let (streams, bytes) = self.0.get_or_insert_mut(server, Default::default);
         // A stream is not judged by itself.
         let is_barren = before <= START && *streams >= BARREN_AFTER.0 && *bytes >= BARREN_AFTER.1;
-        (*streams, *bytes) = (streams.saturating_add((before <= START).into()), *bytes + (after - before));
+        *streams = streams.saturating_add((before <= START).into());
+        *bytes = *bytes + (after - before);
         is_barren || *bytes >= BARREN_ANYWAY_AFTER
     }
 }
@@ -47,7 +48,8 @@ mod tests {
 
     #[test]
     fn a_server_is_given_up_on_after_many_streams_and_taken_back_at_the_first_repeat() {
-        let (mut dedup_bypass, server) = (DedupBypass::default(), "192.0.2.1:1".parse().unwrap());
+        let mut dedup_bypass = DedupBypass::default();
+        let server = "192.0.2.1:1".parse().unwrap();
         let kept = |dedup_bypass: &mut DedupBypass, mib: u64| {
             (0..mib).take_while(|at| !dedup_bypass.missed(server, at << 20, (at + 1) << 20)).count()
         };

@@ -94,14 +94,17 @@ impl Tunnels {
     /// Carries `ends.local` in the background, over a stream that has been opened.
     pub fn carry(self: &Arc<Self>, ends: Ends, outlet: Outlet, mut inlet: Inlet) {
         // Nothing waits for pushes to end.
-        let (tunnels, open) = (self.clone(), (ends.spoken != Spoken::Records).then(|| self.open.token()));
+        let tunnels = self.clone();
+        let open = (ends.spoken != Spoken::Records).then(|| self.open.token());
         if open.is_none() {
             ends.local.narrow(PUSHES_WAITING);
         } else if matches!(ends.role, Role::Client { .. }) {
             // A program must not take an upload for sent while much of it waits here.
             ends.local.pace();
         }
-        [&*ends.account, &self.totals].iter().for_each(|account| account.streams.add(open.is_some().into()));
+        for account in [&*ends.account, &self.totals].iter() {
+            account.streams.add(open.is_some().into());
+        }
         tokio::spawn(async move {
             let carrier = Carrier {
                 tunnels: tunnels.clone(),
@@ -159,12 +162,15 @@ impl Carrier {
     }
 
     pub fn book(&self, counter: fn(&Account) -> &Counter, bytes: u64) {
-        [&*self.ends.account, &self.tunnels.totals].iter().for_each(|account| counter(account).add(bytes));
+        for account in [&*self.ends.account, &self.tunnels.totals].iter() {
+            counter(account).add(bytes);
+        }
     }
 
     /// A failure is left to the reading side, which meets it too.
     pub fn say(&self, frame: &Frame) {
-        let (account, size) = (&self.ends.account, self.outlet.send(frame).unwrap_or(0) as u64);
+        let account = &self.ends.account;
+        let size = self.outlet.send(frame).unwrap_or(0) as u64;
         self.book(|account| &account.wire_sent, size);
         if self.ends.spoken != Spoken::Records {
             account.pulse.add(size, Instant::now());
@@ -180,7 +186,8 @@ impl Carrier {
     /// Returns whether all that came in was delivered, and ended in good order.
     async fn run(&self, inlet: &mut Inlet) -> bool {
         let local = &self.ends.local;
-        let (delivered, mut is_orderly) = (CancellationToken::new(), false);
+        let delivered = CancellationToken::new();
+        let mut is_orderly = false;
         let delivering = async {
             let ended = tokio::select! {
                 biased;

@@ -9,7 +9,8 @@ use crate::chunk::MAX_CHUNK;
 
 /// Each part is a frame from the other end.
 pub fn frames(parts: &[&[u8]]) -> bool {
-    let (mut encoder, mut decoder) = (Encoder::new(true), Decoder::default());
+    let mut encoder = Encoder::new(true);
+    let mut decoder = Decoder::default();
     let sent = Bytes::from_static(&[7; 2 * MAX_CHUNK]);
     encoder.push(sent.clone(), &[Run::Content(sent.len())], |_, _| Some(Held::default()));
     encoder.frame(true);
@@ -39,19 +40,18 @@ pub fn frames(parts: &[&[u8]]) -> bool {
 pub fn streams(parts: &[&[u8]]) -> bool {
     let mut has_content = false;
     for spoken in [Spoken::Anything, Spoken::Http2, Spoken::Records] {
-        let (mut splitter, mut ends) =
-            (Splitter::new(spoken), [(); 2].map(|()| (Encoder::new(false), Decoder::default())));
+        let mut splitter = Splitter::new(spoken);
+        let mut ends = [(); 2].map(|()| (Encoder::new(false), Decoder::default()));
         for (part, direction) in parts.iter().zip([Direction::ToServer, Direction::ToProgram].into_iter().cycle()) {
-            let (runs, (encoder, decoder)) = (splitter.split(direction, part), &mut ends[direction as usize]);
+            let runs = splitter.split(direction, part);
+            let (encoder, decoder) = &mut ends[direction as usize];
             has_content |= spoken != Spoken::Records
                 && runs.windows(2).any(|pair| matches!(pair, [Run::Framing(_) | Run::Begin(_), Run::Content(_)]))
                 && !splitter.is_unknown(direction);
             encoder.push(Bytes::copy_from_slice(part), &runs, |_, _| None);
-            encoder
-                .frame(true)
-                .data
-                .into_iter()
-                .for_each(|data| drop(decoder.push(data).expect("it is the encoder's own")));
+            if let Some(data) = encoder.frame(true).data {
+                decoder.push(data).expect("it is the encoder's own");
+            }
             let delivered = std::iter::from_fn(|| decoder.deliver()).flat_map(|delivery| delivery.parts);
             let bytes = delivered
                 .flat_map(|part| if let crate::stream::Taken::Bytes(bytes) = part { bytes } else { Bytes::new() });

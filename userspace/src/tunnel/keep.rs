@@ -36,7 +36,8 @@ impl<'a> Keeping<'a> {
 
     /// Returns when the chunks can be read, or cannot be kept. It says whether the store had `sample` before.
     pub async fn keep(&mut self, chunks: impl Iterator<Item = (Chunk, Keep)>, sample: Option<ChunkId>) -> bool {
-        let (store, mut for_disk) = (&self.tunnels.site.store, Vec::new());
+        let store = &self.tunnels.site.store;
+        let mut for_disk = Vec::new();
         for (chunk, keep) in chunks {
             match keep {
                 Keep::Nowhere => {}
@@ -68,7 +69,8 @@ async fn write(store: Arc<Store>, mut queue: mpsc::Receiver<Job>) {
     let mut growing: Option<Growing> = None;
     loop {
         let job = timeout(if growing.is_some() { FINISH_WHEN_IDLE } else { Duration::MAX }, queue.recv()).await;
-        let (is_last, mut object) = (matches!(job, Ok(None)), growing.take());
+        let is_last = matches!(job, Ok(None));
+        let mut object = growing.take();
         let working = store.off_thread(move |store| {
             let Ok(Some((chunks, sample, done))) = job else { return finish(store, object).map(|()| None) };
             let had = sample.is_some_and(|sample| store.holds(&sample));
@@ -115,7 +117,9 @@ fn finish(store: &Arc<Store>, object: Option<Growing>) -> Result<(), StoreError>
     let Some(Growing(writer, name)) = object.filter(|Growing(writer, _)| writer.body().len() > 0) else {
         return Ok(());
     };
-    let (key, body, now) = (CacheKey(name.finalize().into()), writer.finish(), unix_millis());
+    let key = CacheKey(name.finalize().into());
+    let body = writer.finish();
+    let now = unix_millis();
     if !store.objects(key)?.is_empty() {
         store.touch(key);
     }

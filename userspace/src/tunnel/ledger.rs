@@ -62,7 +62,8 @@ impl Default for Ledger {
 impl Ledger {
     /// Notes that `to` has a chunk at the time `now`, and returns what was known of it before.
     pub fn note(&mut self, to: Receiver, chunk: &ChunkId, keep: Keep, now: Duration) -> Option<Held> {
-        let (key, number) = (to.site ^ bits(chunk.as_bytes()), self.number(to.node));
+        let key = to.site ^ bits(chunk.as_bytes());
+        let number = self.number(to.node);
         let tick = (now.as_millis() / TICK.as_millis()) as u32;
         let age = |entry: &Entry| TICK * tick.wrapping_sub(entry.tick);
         let known = self.young.get(&key).or_else(|| self.old.get(&key)).copied();

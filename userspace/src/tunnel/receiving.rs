@@ -39,14 +39,16 @@ impl Carrier {
 
     /// Returns without an error when the other end has closed in good order.
     async fn read(&self, inlet: &mut Inlet, batches: &mpsc::UnboundedSender<Batch>) -> Result<(), CallError> {
-        let (mut sample, panicked) = ((0, Instant::now()), || broken("the decoder has failed"));
+        let mut sample = (0, Instant::now());
+        let panicked = || broken("the decoder has failed");
         loop {
             let (frame, size) = inlet.next::<Frame>().await?;
             self.count(size as u64, &mut sample);
             match frame {
                 Frame::Data(mut data) => {
                     let peers = std::mem::take(&mut data.peers);
-                    let (store, passing) = (self.tunnels.site.store.clone(), self.passing.clone());
+                    let store = self.tunnels.site.store.clone();
+                    let passing = self.passing.clone();
                     let pushing = work_on(&self.decoder, data.literal.len(), move |decoder| {
                         let (chunks, wanted) = decoder.push(data).map_err(broken)?;
                         passing.lock().extend(chunks.iter().map(|chunk| store.pass(chunk)));
@@ -126,15 +128,16 @@ impl Carrier {
                 Box::pin(self.keep(&mut keeping, kept)).await;
             }
             if let Role::Client { meter, .. } = &self.ends.role {
-                [Source::Local, Source::Peers]
-                    .into_iter()
-                    .zip(spared)
-                    .for_each(|(source, bytes)| meter.spare(source, bytes));
+                for (source, bytes) in [Source::Local, Source::Peers].into_iter().zip(spared) {
+                    meter.spare(source, bytes);
+                }
             }
             let ended = self.write(&parts).await?;
             let mut decoder = self.decoder.lock().await;
             self.shares[1].set(decoder.held());
-            decoder.ack(self.tunnels.allowance()).into_iter().for_each(|ack| self.say(&Frame::Ack(ack)));
+            if let Some(ack) = decoder.ack(self.tunnels.allowance()) {
+                self.say(&Frame::Ack(ack));
+            }
             if ended.is_some() {
                 return ended;
             }
@@ -143,12 +146,15 @@ impl Carrier {
 
     async fn keep(&self, keeping: &mut Keeping<'_>, kept: Vec<Kept>) {
         let literals = || kept.iter().filter(|kept| kept.is_literal);
-        let (count, sample) =
-            (literals().count(), literals().find(|kept| kept.keep == Keep::Disk).map(|kept| kept.chunk.name().id));
+        let count = literals().count();
+        let sample = literals().find(|kept| kept.keep == Keep::Disk).map(|kept| kept.chunk.name().id);
         // A client keeps what it has sent.
         if !self.is_client() {
-            let (mut ledger, now) = (self.tunnels.ledger.lock(), self.tunnels.began.elapsed());
-            kept.iter().for_each(|kept| drop(ledger.note(self.ends.other, &kept.chunk.name().id, kept.keep, now)));
+            let mut ledger = self.tunnels.ledger.lock();
+            let now = self.tunnels.began.elapsed();
+            for kept in kept.iter() {
+                ledger.note(self.ends.other, &kept.chunk.name().id, kept.keep, now);
+            }
         }
         if keeping.keep(kept.into_iter().map(|kept| (kept.chunk, kept.keep)), sample).await {
             self.say(&Frame::Had);

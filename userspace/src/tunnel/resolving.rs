@@ -76,7 +76,8 @@ impl<'a> Resolver<'a> {
     }
 
     async fn resolve(&self, Batch { mut wanted, peers }: Batch) {
-        let (site, has_fresh) = (&self.carrier.tunnels.site, wanted.iter().any(|one| one.is_fresh));
+        let site = &self.carrier.tunnels.site;
+        let has_fresh = wanted.iter().any(|one| one.is_fresh);
         let looks = match (self.backoff.lock().is_worth_waiting(), peers.is_empty()) {
             (false, _) => 0,
             (true, true) => 2,
@@ -112,8 +113,10 @@ impl<'a> Resolver<'a> {
 
     /// The peers to ask, best first.
     fn holders(&self, named: &[NodeId]) -> Vec<Arc<Member>> {
-        let (fleet, failed_peers) = (&self.carrier.tunnels.fleet, self.failed_peers.lock());
-        let (members, other) = (fleet.members(), self.carrier.ends.other.node);
+        let fleet = &self.carrier.tunnels.fleet;
+        let failed_peers = self.failed_peers.lock();
+        let members = fleet.members();
+        let other = self.carrier.ends.other.node;
         let mut holders: Vec<&Arc<Member>> = named.iter().filter_map(|node| members.get(node)).collect();
         if holders.is_empty() && !named.is_empty() {
             holders = members.values().filter(|member| member.node != other).take(STAND_INS).collect();
@@ -124,7 +127,8 @@ impl<'a> Resolver<'a> {
 
     /// Gives the decoder what was `found`, and leaves the rest in `wanted`.
     async fn supply(&self, wanted: &mut Vec<Wanted>, found: Vec<Option<Chunk>>, source: Source) {
-        let (mut decoder, mut found) = (self.carrier.decoder.lock().await, found.into_iter());
+        let mut decoder = self.carrier.decoder.lock().await;
+        let mut found = found.into_iter();
         wanted
             .retain(|one| found.next().flatten().is_none_or(|chunk| decoder.supply(one.place, chunk, source).is_err()));
         self.carrier.deliverable.notify_one();
@@ -138,7 +142,9 @@ mod tests {
     #[test]
     fn a_slow_moment_does_not_end_the_waiting_and_a_host_that_never_delivers_costs_few_waits() {
         let mut backoff = Backoff::default();
-        (0..BATCHES_AT_ONCE).for_each(|_| backoff.note(false));
+        for _ in 0..BATCHES_AT_ONCE {
+            backoff.note(false);
+        }
         assert!(backoff.is_worth_waiting());
         let waits = (0..10_000).filter(|_| (backoff.is_worth_waiting(), backoff.note(false)).0).count();
         assert!((BATCHES_AT_ONCE + 2..3 * BATCHES_AT_ONCE).contains(&waits), "{waits}");

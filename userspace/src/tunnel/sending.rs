@@ -21,7 +21,9 @@ use crate::stream::{Pending, Taken};
 impl Carrier {
     /// Returns when the end has been delivered.
     pub async fn send(&self) -> Option<()> {
-        let (mut keeping, mut has_ended, mut flush_at) = (Keeping::new(&self.tunnels), false, None::<Instant>);
+        let mut keeping = Keeping::new(&self.tunnels);
+        let mut has_ended = false;
+        let mut flush_at = None::<Instant>;
         loop {
             let has_link_room = self.room().now_or_never().is_some();
             if !has_link_room {
@@ -53,7 +55,9 @@ impl Carrier {
             // The wait is for the chunk that is now unfinished, however many writes it takes.
             let due = wait.map(|wait| Instant::now() + wait);
             flush_at = if chunks.is_empty() { due.map(|due| flush_at.unwrap_or(due)) } else { due };
-            data.into_iter().map(Frame::Data).chain(end.map(Frame::End)).for_each(|frame| self.say(&frame));
+            for frame in data.into_iter().map(Frame::Data).chain(end.map(Frame::End)) {
+                self.say(&frame);
+            }
             has_ended |= end.is_some();
             // What a host has sent, its site may ask for next. An agent's server has it anyway.
             if self.is_client() && !chunks.is_empty() {
@@ -64,16 +68,20 @@ impl Carrier {
 
     /// Encodes what was taken, or with `None` flushes. It also says how long what is then unsent may wait.
     async fn encode(&self, taken: Option<Taken>) -> Option<(Encoded, Option<Duration>)> {
-        let (direction, is_flush) = (self.directions().0, !matches!(taken, Some(Taken::Bytes(_))));
+        let direction = self.directions().0;
+        let is_flush = !matches!(taken, Some(Taken::Bytes(_)));
         let urgent = if let Some(Taken::Urgent(byte)) = taken { Some(byte) } else { None };
         let (bytes, runs) = match taken {
             Some(Taken::Bytes(bytes)) => (bytes.clone(), self.splitter.lock().split(direction, &bytes)),
             Some(Taken::End(_)) => (Bytes::new(), vec![Run::Begin(Keep::Memory)]),
             Some(Taken::Urgent(_)) | None => Default::default(),
         };
-        let (len, is_in_body) = (bytes.len(), self.splitter.lock().is_in_body(direction));
+        let len = bytes.len();
+        let is_in_body = self.splitter.lock().is_in_body(direction);
         let is_quiet = self.ends.local.stirred().now_or_never().is_none();
-        let (tunnels, other, is_reply) = (self.tunnels.clone(), self.ends.other, self.is_our_turn.load(Relaxed));
+        let tunnels = self.tunnels.clone();
+        let other = self.ends.other;
+        let is_reply = self.is_our_turn.load(Relaxed);
         let is_pushed = self.ends.spoken == Spoken::Records;
         let work = if runs.iter().any(|run| matches!(run, Run::Content(_))) { len } else { 0 };
         let encoding = work_on(&self.encoder, work, move |encoder| {
@@ -86,7 +94,9 @@ impl Carrier {
             encoder.push(bytes, &runs, |chunk, keep| {
                 tunnels.ledger.lock().note(other, &chunk.name().id, lasts(keep), now)
             });
-            urgent.into_iter().for_each(|byte| encoder.push_framing(FramingBytes::Urgent(byte)));
+            if let Some(byte) = urgent {
+                encoder.push_framing(FramingBytes::Urgent(byte));
+            }
             let wait = encoder.flush_delay.wait(encoder.unsent(), is_in_body, is_reply);
             if is_flush {
                 encoder.flush_delay.spend();
@@ -105,7 +115,8 @@ impl Carrier {
 
     /// Stops cutting a stream of a server whose streams never gain from it.
     fn judge(&self, encoded: &Encoded, before: u64, after: u64) {
-        let (mut splitter, direction) = (self.splitter.lock(), self.directions().0);
+        let mut splitter = self.splitter.lock();
+        let direction = self.directions().0;
         if !splitter.is_unknown(direction) {
             return;
         }

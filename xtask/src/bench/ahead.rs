@@ -40,11 +40,14 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     for has_agent in [true, false] {
         let lab = Lab::with_binaries(FAR, binaries)?;
-        let (origin, _daemons, host) = (lab.origin()?, daemons(&lab, has_agent)?, &lab.hosts[0]);
+        let origin = lab.origin()?;
+        let _daemons = daemons(&lab, has_agent)?;
+        let host = &lab.hosts[0];
         let [browser, direct_browser, wget, direct_wget] = medians(3, |round| {
             let mut times = [0.0; 4];
             for (index, time) in times.iter_mut().enumerate() {
-                let (folder, under) = (format!("gzip/{round}-{index}"), [RUN, ""][index % 2]);
+                let folder = format!("gzip/{round}-{index}");
+                let under = [RUN, ""][index % 2];
                 origin.publish_page(&folder, report)?;
                 // Trust in the server runs out, and the link's TCP starts slowly again.
                 std::thread::sleep(std::time::Duration::from_secs(6));
@@ -83,7 +86,8 @@ pub fn page(binaries: &Path) -> Result<Vec<Figure>> {
 
 pub fn profile(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 2, ..FAR }, binaries)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     (1..=200).try_for_each(|number| origin.publish(&format!("job/{number}"), 4 * KIB).map(drop))?;
     let job = |host: &Host, under: &str| {
         let time = seconds(|| {
@@ -111,20 +115,18 @@ pub fn profile(binaries: &Path) -> Result<Vec<Figure>> {
 pub fn wrong(binaries: &Path) -> Result<Vec<Figure>> {
     let measure = |(what, has_agent)| {
         let lab = Lab::with_binaries(FAR, binaries)?;
-        let (origin, daemons, host) = (lab.origin()?, daemons(&lab, has_agent)?, &lab.hosts[0]);
+        let origin = lab.origin()?;
+        let daemons = daemons(&lab, has_agent)?;
+        let host = &lab.hosts[0];
         let mut guessed = 0;
         let [beside, alone] = medians(3, |round| {
             let mut times = [0.0; 2];
             for (time, images) in times.iter_mut().zip([100, 0]) {
-                let (folder, page) = (
-                    format!("{round}-{images}"),
-                    (0..images).map(|n| format!("<img src={n}.png>")).collect::<String>(),
-                );
+                let folder = format!("{round}-{images}");
+                let page = (0..images).map(|n| format!("<img src={n}.png>")).collect::<String>();
                 (0..images).try_for_each(|n| origin.publish(&format!("{folder}/{n}.png"), 150 * KIB).map(drop))?;
-                let (page, file) = (
-                    origin.publish_from(&format!("{folder}/index.html"), page.as_bytes())?,
-                    origin.publish(&format!("{folder}/file"), 64 * MIB)?,
-                );
+                let page = origin.publish_from(&format!("{folder}/index.html"), page.as_bytes())?;
+                let file = origin.publish(&format!("{folder}/file"), 64 * MIB)?;
                 host.transfer(&Transfer::under_run(), &page)?.finish()?;
                 *time = seconds(|| host.fetch(&file))?;
                 guessed += images;

@@ -40,7 +40,8 @@ impl Contestant {
     /// `work` returns its rate and its bytes.
     fn sample(&mut self, kind: usize, work: impl FnOnce(&Self) -> Result<(f64, f64)>) -> Result<()> {
         let used = || self.account.as_ref().map_or(Ok(f64::NAN), Account::cpu_seconds);
-        let (before, (rate, bytes)) = (used()?, work(self).context(self.name)?);
+        let before = used()?;
+        let (rate, bytes) = work(self).context(self.name)?;
         let cost = (used()? - before) / bytes * f64::from(1 << 30);
         self.samples[kind].push((rate, cost));
         Ok(())
@@ -88,14 +89,16 @@ fn withheld(
     if contestant.account.is_none() {
         return work(contestant);
     }
-    let (served, hidden) = (origin.host.path(&file.at("www").url), origin.host.path("hidden"));
+    let served = origin.host.path(&file.at("www").url);
+    let hidden = origin.host.path("hidden");
     fs::rename(&served, &hidden)?;
     work(contestant).and(fs::rename(hidden, served).map_err(Into::into))
 }
 
 pub fn caches(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(UNSHAPED, binaries)?;
-    let (origin, host) = (Origin { host: lab.dc.clone(), nginx: lab.dc.nginx(ORIGIN, 80)? }, &lab.hosts[0]);
+    let origin = Origin { host: lab.dc.clone(), nginx: lab.dc.nginx(ORIGIN, 80)? };
+    let host = &lab.hosts[0];
     let account = Account::open(host, "nearwire")?;
     let _daemon = host.daemon_by(&format!("exec {}", account.charge("nearwire daemon")))?;
     let mut all = vec![
@@ -110,7 +113,8 @@ pub fn caches(binaries: &Path) -> Result<Vec<Figure>> {
     }
     let write_back = || host.sh("sync -f .").map(drop);
 
-    let (small, mut prefault) = (origin.publish("small", SMALL)?, Prefault::new()?);
+    let small = origin.publish("small", SMALL)?;
+    let mut prefault = Prefault::new()?;
     for round in 0..ROUNDS {
         let file = origin.publish(&format!("large{round}"), LARGE)?;
         prefault.prepare(4 * LARGE)?;
@@ -141,7 +145,8 @@ pub fn caches(binaries: &Path) -> Result<Vec<Figure>> {
     let against = |what: &'static str, kind: usize, rivals: &[Row], least: f64| {
         let best = rivals.iter().max_by(|one, other| one.rates[kind].median.total_cmp(&other.rates[kind].median));
         let best = best.expect("there are rivals");
-        let (value, basis) = (rows[0].rates[kind].median / best.rates[kind].median, format!("against {}", best.name));
+        let value = rows[0].rates[kind].median / best.rates[kind].median;
+        let basis = format!("against {}", best.name);
         Figure { what, value, unit: "x", target: AtLeast(least), basis }
     };
     Ok(vec![

@@ -12,7 +12,8 @@ use super::{Figure, UNSHAPED, medians, rate, seconds};
 /// Times include starting `nearwire run` and curl.
 pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 4, rate: "100mbit", round_trip_ms: 40, ..Shape::PLAIN }, binaries)?;
-    let (origin, _daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let _daemons = lab.site()?;
     let [direct, site, copies] = medians(3, |round| {
         let file = origin.publish(&format!("file{round}"), 64 * MIB)?;
         let direct = seconds(|| lab.hosts[0].transfer(Transfer::CURL, &file)?.finish())?;
@@ -32,8 +33,10 @@ pub fn together(binaries: &Path) -> Result<Vec<Figure>> {
 
 pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 4, ..UNSHAPED }, binaries)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (holders, reader) = (&lab.hosts[..3], &lab.hosts[3]);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let holders = &lab.hosts[..3];
+    let reader = &lab.hosts[3];
     let time_from = |holders: &[Host], name: String| {
         let file = origin.publish(&name, 64 * MIB)?;
         holders.iter().try_for_each(|host| host.fetch(&file))?;
@@ -57,8 +60,11 @@ pub fn swarm(binaries: &Path) -> Result<Vec<Figure>> {
 
 pub fn peer(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (holder, reader, mut prefault) = (&lab.hosts[0], &lab.hosts[1], Prefault::new()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let holder = &lab.hosts[0];
+    let reader = &lab.hosts[1];
+    let mut prefault = Prefault::new()?;
     let [ours, direct] = medians(9, |round| {
         let file = origin.publish(&format!("file{round}"), 256 * MIB)?;
         (0..2).try_for_each(|_| holder.fetch(&file))?;
@@ -82,7 +88,8 @@ pub fn peer(binaries: &Path) -> Result<Vec<Figure>> {
 pub fn https(binaries: &Path) -> Result<Vec<Figure>> {
     const SMALL_HITS: u64 = 2000;
     let lab = Lab::with_binaries(UNSHAPED, binaries)?;
-    let (origin, host) = (lab.secure_origin()?, &lab.hosts[0]);
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
     let daemon = host.daemon("https.hosts = ['origin.test']")?;
     let _proxy = host.nginx(
         "proxy_cache_path cache keys_zone=all:1m use_temp_path=off; keepalive_requests 100000; ssl_protocols TLSv1.3;
@@ -90,7 +97,8 @@ pub fn https(binaries: &Path) -> Result<Vec<Figure>> {
                   location / { proxy_pass http://198.51.100.7; proxy_cache all; } }",
         3128,
     )?;
-    let (large, small) = (origin.publish("large", 256 * MIB)?, origin.publish("small", 16 * 1024)?);
+    let large = origin.publish("large", 256 * MIB)?;
+    let small = origin.publish("small", 16 * 1024)?;
     let to_nginx = "--connect-to origin.test:443:127.0.0.1:3128";
     let mut figures: Vec<Figure> = Vec::new();
     for (what, version, file, times) in [
@@ -120,7 +128,8 @@ pub fn https(binaries: &Path) -> Result<Vec<Figure>> {
 
 pub fn memory(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 2, ..UNSHAPED }, binaries)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
     let file = origin.publish("file", 4096 * MIB)?;
     let mut figures: Vec<Figure> = Vec::new();
     for (daemon, what) in daemons.iter().zip(["peak memory, 4 GiB from the server", "peak memory, 4 GiB from a peer"]) {

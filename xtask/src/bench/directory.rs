@@ -15,7 +15,8 @@ use super::{Figure, UNSHAPED, medians};
 fn first_byte(programs: &Lender) -> Result<f64> {
     // After the pause the daemons are asleep, as a real request finds them.
     std::thread::sleep(Duration::from_millis(5));
-    let (began, got) = (Instant::now(), Client::connect(programs)?.get(fastrand::u64(..))?);
+    let began = Instant::now();
+    let got = Client::connect(programs)?.get(fastrand::u64(..))?;
     ensure!(!got.is_hit, "a new object was a hit");
     Ok((got.first_byte - began).as_secs_f64() * 1e3)
 }
@@ -24,7 +25,8 @@ pub fn miss(binaries: &Path) -> Result<Vec<Figure>> {
     let lab = Lab::with_binaries(Shape { hosts: 6, ..UNSHAPED }, binaries)?;
     numbered::serve(&lab)?;
     let mut daemons = lab.site_with("intercept.trust_recent = 0")?;
-    let (inside, outside) = (lab.hosts[0].lender("nearwire run --")?, lab.hosts[0].lender("")?);
+    let inside = lab.hosts[0].lender("nearwire run --")?;
+    let outside = lab.hosts[0].lender("")?;
     let [ours, direct] = medians(501, |_| Ok([first_byte(&inside)?, first_byte(&outside)?]))?;
     let basis = format!("{ours:.2} ms at a site of six, and direct {direct:.2} ms");
     let mut figures = vec![Figure {

@@ -27,10 +27,11 @@ struct Rig {
 impl Rig {
     fn new(binaries: &Path, port: u16) -> Result<Self> {
         let lab = Lab::with_binaries(UNSHAPED, binaries)?;
-        let (daemon, server) =
-            (lab.hosts[0].daemon("intercept.trust_recent = 0")?, SocketAddr::from(([198, 51, 100, 7], port)));
+        let daemon = lab.hosts[0].daemon("intercept.trust_recent = 0")?;
+        let server = SocketAddr::from(([198, 51, 100, 7], port));
         let listener = lab.dc.inside(|| Ok(TcpListener::bind(server)?))?;
-        let (inside, outside) = (daemon.host.lender("nearwire run --")?, daemon.host.lender("")?);
+        let inside = daemon.host.lender("nearwire run --")?;
+        let outside = daemon.host.lender("")?;
         Ok(Self { inside, outside, listener, server, daemon, _lab: lab })
     }
 
@@ -54,7 +55,9 @@ impl Rig {
 
 /// Bytes a second from the server to a program that discards them.
 fn stream((program, mut server): (TcpStream, TcpStream), size: u64) -> Result<f64> {
-    let (block, mut buffer, mut received) = (vec![1; MIB as usize], vec![0; MIB as usize], 0);
+    let block = vec![1; MIB as usize];
+    let mut buffer = vec![0; MIB as usize];
+    let mut received = 0;
     let time = seconds(|| {
         std::thread::scope(|scope| {
             scope.spawn(move || (0..size / MIB).try_for_each(|_| server.write_all(&block)));

@@ -19,13 +19,16 @@ const FILES: &str = "find /var/lib/nearwire/store -type f";
 pub fn rest(binaries: &Path) -> Result<Vec<Figure>> {
     const REST: Duration = Duration::from_secs(30);
     let lab = Lab::with_binaries(Shape { hosts: 4, ..UNSHAPED }, binaries)?;
-    let (origin, daemons) = (lab.origin()?, lab.site()?);
-    let (process, file) = (&daemons[0].process, origin.publish("file", 64 * MIB)?);
+    let origin = lab.origin()?;
+    let daemons = lab.site()?;
+    let process = &daemons[0].process;
+    let file = origin.publish("file", 64 * MIB)?;
     lab.hosts.iter().try_for_each(|host| host.fetch(&file))?;
     std::thread::sleep(REST);
     let before = process.cpu_seconds()?;
     std::thread::sleep(REST);
-    let (used, memory) = (process.cpu_seconds()? - before, process.memory("VmRSS")? as f64 / MIB as f64);
+    let used = process.cpu_seconds()? - before;
+    let memory = process.memory("VmRSS")? as f64 / MIB as f64;
     let basis = || "one of four peers, 30 s after it has fetched and shared 64 MiB".to_owned();
     let share = used / REST.as_secs_f64() * 100.0;
     Ok(vec![
@@ -51,10 +54,12 @@ fn fill(daemon: &Daemon, numbers: Range<u64>) -> Result<()> {
 
 /// Microseconds for one of so many `hits` on random objects. They are the same ones each time.
 fn probe(daemon: &Daemon, objects: u64, hits: usize) -> Result<f64> {
-    let (programs, mut random) = (daemon.host.lender("nearwire run --")?, fastrand::Rng::with_seed(objects));
+    let programs = daemon.host.lender("nearwire run --")?;
+    let mut random = fastrand::Rng::with_seed(objects);
     let mut client = Client::connect(&programs)?;
     let hit = |_| {
-        let (began, got) = (Instant::now(), client.get(random.u64(..objects))?);
+        let began = Instant::now();
+        let got = client.get(random.u64(..objects))?;
         ensure!(got.is_hit, "an object was not stored");
         Ok((got.last_byte - began).as_secs_f64() * 1e6)
     };
@@ -84,7 +89,8 @@ fn probe_cold_and_warm(daemon: &mut Daemon, objects: u64) -> Result<[f64; 2]> {
 /// The resident MiB after the same hits as without a peer, once the two have made their directory.
 fn memory_in_a_site(daemon: &mut Daemon, peer: &Host, objects: u64) -> Result<f64> {
     daemon.stop()?;
-    let (host, _peer) = (daemon.host.clone(), peer.daemon(Daemon::KEYED)?);
+    let host = daemon.host.clone();
+    let _peer = peer.daemon(Daemon::KEYED)?;
     let mut member = host.daemon(&format!("{}{CONFIG}", Daemon::KEYED))?;
     eventually("they have met", || Ok(member.peers()?.len() == 1))?;
     let mut used = f64::NEG_INFINITY;
@@ -114,18 +120,22 @@ pub fn scale(binaries: &Path) -> Result<Vec<Figure>> {
             seconds(|| host.daemon(CONFIG).map(|started| daemon = started))
         };
         // The crash comes while it is writing.
-        let (stop, crash) = (restart(Daemon::stop, objects << 20)?, restart(Daemon::kill, objects << 21)?);
+        let stop = restart(Daemon::stop, objects << 20)?;
+        let crash = restart(Daemon::kill, objects << 21)?;
         host.sh("sync -f .")?;
-        let (cached, hit) = (in_page_cache(host)?, probe(&daemon, objects, HITS)?);
+        let cached = in_page_cache(host)?;
+        let hit = probe(&daemon, objects, HITS)?;
         let memory = (daemon.process.memory("VmRSS")? / MIB) as f64;
         let [cold, warm] = probe_cold_and_warm(&mut daemon, objects)?;
-        let (rate, size) = (numbers.count() as f64 / filling, daemon.count("/store/size")? as f64 / f64::from(1 << 30));
+        let rate = numbers.count() as f64 / filling;
+        let size = daemon.count("/store/size")? as f64 / f64::from(1 << 30);
         println!(
             "scale     {objects} objects in {size:.1} GiB, stored at {rate:.0} a second, {cached:.0}% in the page cache"
         );
         anyhow::Ok([hit, memory, stop, crash, cold, warm, memory_in_a_site(&mut daemon, &lab.hosts[1], objects)?])
     };
-    let (small, large) = (stage(0..100_000)?, stage(100_000..1_000_000)?);
+    let small = stage(0..100_000)?;
+    let large = stage(100_000..1_000_000)?;
     let basis = |index: usize, unit: &str| {
         format!("{:.2} {unit} at 1,000,000, and {:.2} {unit} at 100,000", large[index], small[index])
     };

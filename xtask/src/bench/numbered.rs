@@ -42,7 +42,9 @@ pub fn serve(lab: &Lab) -> Result<()> {
         Ok(())
     };
     std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| drop(std::thread::spawn(move || answer(stream))));
+        for stream in listener.incoming().flatten() {
+            std::thread::spawn(move || answer(stream));
+        }
     });
     Ok(())
 }
@@ -62,9 +64,11 @@ impl Client {
 
     /// Fails unless the content is right.
     pub fn get(&mut self, number: u64) -> Result<Got> {
-        let (path, mut body) = (format!("/{number}"), [0; SIZE]);
+        let path = format!("/{number}");
+        let mut body = [0; SIZE];
         self.0.get_mut().write_all(format!("GET {path} HTTP/1.1\r\nHost: origin.test\r\n\r\n").as_bytes())?;
-        let (head, first_byte) = (head(&mut self.0)?.context("no response")?, Instant::now());
+        let head = head(&mut self.0)?.context("no response")?;
+        let first_byte = Instant::now();
         let last_byte = self.0.read_exact(&mut body).map(|()| Instant::now())?;
         ensure!(body[..] == content(&path)?, "{path} came wrong");
         Ok(Got { is_hit: head.contains("nearwire; hit"), first_byte, last_byte })

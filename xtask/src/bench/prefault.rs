@@ -25,7 +25,8 @@ impl Prefault {
 
     /// Has twice `bytes` ready, since not all of it comes in the sizes that are wanted.
     pub fn prepare(&mut self, bytes: u64) -> Result<()> {
-        let (block, more) = (vec![1; BLOCK as usize], self.blocks..self.blocks + 2 * bytes as i64 / BLOCK);
+        let block = vec![1; BLOCK as usize];
+        let more = self.blocks..self.blocks + 2 * bytes as i64 / BLOCK;
         more.clone().try_for_each(|_| self.file.write_all(&block))?;
         self.blocks = more.end;
         let hole = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;

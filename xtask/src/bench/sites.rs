@@ -28,21 +28,25 @@ impl Rig {
     fn new(binaries: &Path, rate: &'static str, round_trip_ms: u32) -> Result<Self> {
         let lab = Lab::with_binaries(Shape { agents: 1, rate, round_trip_ms, ..Shape::PLAIN }, binaries)?;
         lab.share_key()?;
-        let (_agent, client) = (lab.agents[0].agent(&["198.51.100.7"])?, lab.hosts[0].client("")?);
+        let _agent = lab.agents[0].agent(&["198.51.100.7"])?;
+        let client = lab.hosts[0].client("")?;
         let listener = lab.dc.inside(|| Ok(TcpListener::bind("198.51.100.7:9000")?))?;
-        let (inside, outside) = (client.host.lender("nearwire run --")?, client.host.lender("")?);
+        let inside = client.host.lender("nearwire run --")?;
+        let outside = client.host.lender("")?;
         Ok(Self { inside, outside, listener, client, _agent, lab })
     }
 
     fn pair(&self, programs: &Lender) -> Result<(TcpStream, TcpStream)> {
-        let (program, server) = (programs.connect(self.listener.local_addr()?)?, self.listener.accept()?.0);
+        let program = programs.connect(self.listener.local_addr()?)?;
+        let server = self.listener.accept()?.0;
         server.set_nodelay(true)?;
         Ok((program, server))
     }
 
     /// The seconds from before `connect()` to the end, and the WAN bytes. What came is compared afterwards.
     fn download(&self, programs: &Lender, content: &[u8]) -> Result<[f64; 2]> {
-        let (mut received, mut time) = (vec![1; content.len()], 0.0);
+        let mut received = vec![1; content.len()];
+        let mut time = 0.0;
         let mut transfer = || {
             let (mut program, mut server) = self.pair(programs)?;
             std::thread::scope(|scope| {
@@ -88,8 +92,10 @@ pub fn django(binaries: &Path) -> Result<Vec<Figure>> {
     let old = django_tar("5.1.4")?;
     let cases = [("Django 5.1.5 after 5.1.4", "5.1.5", 1.0), ("Django 5.2.1 after 5.1.4", "5.2.1", 9.0)];
     let measure = |(what, version, most)| {
-        let (rig, new) = (Rig::new(binaries, "100mbit", 20)?, django_tar(version)?);
-        let (lab, host) = (&rig.lab, &rig.lab.hosts[0]);
+        let rig = Rig::new(binaries, "100mbit", 20)?;
+        let new = django_tar(version)?;
+        let lab = &rig.lab;
+        let host = &rig.lab.hosts[0];
         lab.download(host, &lab.raw("old.tar", File::open(&old)?)?)?;
         let new = lab.raw("new.tar", File::open(new)?)?;
         let ours = lab.download(host, &new)?;
@@ -136,15 +142,15 @@ pub fn gigabit(binaries: &Path) -> Result<Vec<Figure>> {
     let rig = Rig::new(binaries, "1gbit", 0)?;
     let [time, wan, direct_time, direct_wan] = medians(5, |round| {
         let content = random(round, SIZE)?;
-        let ([time, wan], [direct_time, direct_wan]) =
-            (rig.download(&rig.inside, &content)?, rig.download(&rig.outside, &content)?);
+        let [time, wan] = rig.download(&rig.inside, &content)?;
+        let [direct_time, direct_wan] = rig.download(&rig.outside, &content)?;
         Ok([time, wan, direct_time, direct_wan])
     })?;
     rig.check_tunnelled(5)?;
     let [rate, direct_rate] = [time, direct_time].map(|time| SIZE as f64 * 8.0 / time / 1e6);
     let [overhead, direct_overhead] = [wan, direct_wan].map(|wan| (wan / SIZE as f64 - 1.0) * 100.0);
-    let (rates, overheads) =
-        (format!("512 MiB at {rate:.0} Mbit/s, and direct {direct_rate:.0}"), format!("direct {direct_overhead:.2}%"));
+    let rates = format!("512 MiB at {rate:.0} Mbit/s, and direct {direct_rate:.0}");
+    let overheads = format!("direct {direct_overhead:.2}%");
     Ok(vec![
         Figure {
             what: "new random data, of a 1 Gbit/s link",
@@ -200,7 +206,9 @@ pub fn crowd(binaries: &Path) -> Result<Vec<Figure>> {
     let crowd = format!("/run/bin/examples/crowd /etc/nearwire/fleet.key 198.51.100.101:7421 {MEMBERS}");
     let mut crowd = lab.hosts[0].spawn(&format!("bash -c 'ulimit -n hard; exec {crowd}'"))?;
     while !crowd.line()?.starts_with(MEMBERS) {}
-    let (began, signing_up, mut interval) = (Instant::now(), coordinator.cpu_seconds()?, 0);
+    let began = Instant::now();
+    let signing_up = coordinator.cpu_seconds()?;
+    let mut interval = 0;
     while began.elapsed().as_secs() < 80 {
         interval = crowd.line()?.strip_prefix(MEMBERS).context("members were dropped")?.trim().parse::<u32>()? / 1000;
     }

@@ -33,7 +33,9 @@ impl Rig {
 
     fn measure(&self, client: &str, server: &str, targets: [Target; 3]) -> Result<Vec<Figure>> {
         let sent = |host: &Host| Ok(host.sh("cat /sys/class/net/eth0/statistics/tx_bytes")?.parse::<u64>()?);
-        let (lab, file, mut time) = (&self.lab, self.file.at(server), 0.0);
+        let lab = &self.lab;
+        let file = self.file.at(server);
+        let mut time = 0.0;
         let all = || Transfer::all_at_once(&lab.hosts[..HOSTS], client, &file);
         let wan = lab.wan_cost(|| seconds(all).map(|took| time = took))?;
         let most = lab.hosts.iter().map(sent).collect::<Result<Vec<u64>>>()?.into_iter().max().unwrap_or(0);

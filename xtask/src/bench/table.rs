@@ -39,7 +39,8 @@ pub struct Row {
 
 /// Returns the table.
 pub fn publish(rows: &[Row]) -> Result<String> {
-    let (table, page) = (table(rows)?, fs::read_to_string(PAGE)?);
+    let table = table(rows)?;
+    let page = fs::read_to_string(PAGE)?;
     let around = page.split_once(MARKS[0]).and_then(|(before, rest)| Some((before, rest.split_once(MARKS[1])?.1)));
     let (before, after) = around.with_context(|| format!("{PAGE} has lost the lines around its table"))?;
     fs::write(PAGE, [before, MARKS[0], &table, MARKS[1], after].concat())?;
@@ -78,11 +79,12 @@ fn chart(rows: &[Row]) -> Result<String> {
         writeln!(svg, "<text x='10' y='{}'>{}</text>", top(index) + 14, row.name)?;
     }
     for (kind, (title, unit, places)) in KINDS.into_iter().enumerate() {
-        let (left, most) =
-            (90.0 + 260.0 * kind as f64, rows.iter().map(|row| row.rates[kind].high).fold(0.0, f64::max));
+        let left = 90.0 + 260.0 * kind as f64;
+        let most = rows.iter().map(|row| row.rates[kind].high).fold(0.0, f64::max);
         writeln!(svg, "<text x='{left}' y='22' font-weight='bold'>{title}</text>")?;
         for (index, row) in rows.iter().enumerate() {
-            let (rate, y) = (row.rates[kind], top(index));
+            let rate = row.rates[kind];
+            let y = top(index);
             let [low, median, high] = [rate.low, rate.median, rate.high].map(|value| left + value / most * MAX_BAR_LEN);
             let fill = if index == 0 { "#0f8a68" } else { "#b4bdc9" };
             writeln!(

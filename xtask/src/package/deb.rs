@@ -16,7 +16,8 @@ const COPYRIGHT: &str = "Copyright the Nearwire authors. Nearwire is under the M
 /// Returns the package, which it has put in `folder`.
 pub fn deb(binaries: &Path, revision: u32, folder: &Path) -> Result<PathBuf> {
     install(&["binutils", "dpkg-dev"])?;
-    let (work, binary) = (tempfile::tempdir()?, "debian/nearwire/usr/bin/nearwire");
+    let work = tempfile::tempdir()?;
+    let binary = "debian/nearwire/usr/bin/nearwire";
     let root = work.path().join("debian/nearwire");
     let sh = |line: &str| output(Command::new("bash").args(["-euo", "pipefail", "-c", line]).current_dir(work.path()));
     let mut all = files(binaries, "usr")?;
@@ -27,8 +28,8 @@ pub fn deb(binaries: &Path, revision: u32, folder: &Path) -> Result<PathBuf> {
         "strip --remove-section=.comment {binary}; gzip -9nr debian/nearwire/usr/share/man; touch debian/control"
     ))?;
 
-    let (version, architecture) =
-        (format!("{}-{revision}", env!("CARGO_PKG_VERSION")), sh("dpkg --print-architecture")?);
+    let version = format!("{}-{revision}", env!("CARGO_PKG_VERSION"));
+    let architecture = sh("dpkg --print-architecture")?;
     let libraries = sh(&format!("dpkg-shlibdeps -O {binary}"))?;
     let values = [
         ("@VERSION@", version.clone()),

@@ -45,7 +45,9 @@ fn remove(root: &Path, path: &Path) -> Result<()> {
         removed => removed.with_context(|| format!("cannot remove {}", root.join(path).display()))?,
     }
     let ours = path.ancestors().skip(1).take_while(|folder| folder.iter().any(|part| part == "nearwire"));
-    ours.for_each(|folder| drop(fs::remove_dir(root.join(folder))));
+    for folder in ours {
+        let _ = fs::remove_dir(root.join(folder));
+    }
     Ok(())
 }
 
@@ -54,7 +56,8 @@ pub fn install(binaries: &Path, root: &Path) -> Result<()> {
         !is_packaged(root),
         "the Debian package is installed, and this would hide it; upgrade that, or remove it first"
     );
-    let (earlier, mut files) = (listed(root), files(binaries, PREFIX)?);
+    let earlier = listed(root);
+    let mut files = files(binaries, PREFIX)?;
     let paths: Vec<PathBuf> = files.iter().map(|file| file.path.clone()).collect();
     files.insert(0, File::new(LIST, paths.iter().map(|path| format!("{}\n", path.display())).collect::<String>()));
     files.extend(configs()?.into_iter().filter(|config| !root.join(&config.path).exists()));

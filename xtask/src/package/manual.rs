@@ -16,7 +16,8 @@ fn inline(markdown: &str) -> String {
 }
 
 pub fn page(markdown: &str) -> String {
-    let (mut lines, mut is_code) = (Vec::<String>::new(), false);
+    let mut lines = Vec::<String>::new();
+    let mut is_code = false;
     for line in markdown.lines() {
         let row = line.strip_prefix("| ").and_then(|row| row.strip_suffix(" |")?.split_once(" | "));
         lines.push(match (line.split_once(' ').unwrap_or((line, "")), row) {

@@ -52,7 +52,8 @@ fn configs() -> Result<Vec<File>> {
 /// All but the configs, for a `prefix` such as `usr`.
 fn files(binaries: &Path, prefix: &str) -> Result<Vec<File>> {
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
-    let (binary, share) = (binaries.join("nearwire"), Path::new(prefix).join("share"));
+    let binary = binaries.join("nearwire");
+    let share = Path::new(prefix).join("share");
     let content = fs::read(&binary).with_context(|| format!("cannot read {}", binary.display()))?;
     let mut files = vec![File { mode: 0o755, ..File::new(format!("{prefix}/bin/nearwire"), content) }];
     for unit in UNITS {

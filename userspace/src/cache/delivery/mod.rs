@@ -292,7 +292,9 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
                 sent -= rest[0].len();
                 rest = &mut rest[1..];
             }
-            rest.iter_mut().take(1).for_each(|span| span.advance(sent));
+            if let Some(span) = rest.first_mut() {
+                span.advance(sent);
+            }
         }
         Ok(())
     }

@@ -57,7 +57,9 @@ impl Sent {
     /// Whether the body, if it ends with `last`, passes its check. That ends the check.
     pub fn may_end(&mut self, last: &[Bytes]) -> bool {
         let Some(mut check) = self.check.take() else { return true };
-        last.iter().for_each(|run| check.add(run));
+        for run in last.iter() {
+            check.add(run);
+        }
         self.is_damaged = !check.passes();
         !self.is_damaged
     }
@@ -67,7 +69,9 @@ impl Sent {
         self.catch_up().await;
         for run in runs {
             self.hash.get_or_insert_default().update(run);
-            self.check.iter_mut().for_each(|check| check.add(run));
+            if let Some(check) = &mut self.check {
+                check.add(run);
+            }
             self.length += run.len() as u64;
         }
     }

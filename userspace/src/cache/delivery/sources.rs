@@ -99,9 +99,11 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
             self.exchange.survey = None;
             return self.fetch_again().await.map(Some);
         }
-        let (site, key) = (&self.exchange.cache.site, self.exchange.resource.key);
-        let (version, position, failed) =
-            (self.content.description.version, self.content.wanted.start, &mut self.failed);
+        let site = &self.exchange.cache.site;
+        let key = self.exchange.resource.key;
+        let version = self.content.description.version;
+        let position = self.content.wanted.start;
+        let failed = &mut self.failed;
         let must_reserve = self.head.is_some() && version.is_validated();
         let needed = if must_reserve { self.content.wanted.end } else { position + 1 };
         let has_next = |survey: &mut Survey| {
@@ -115,7 +117,8 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         };
         let Content { description, wanted: Range { end, .. }, .. } = &mut self.content;
         if let (None, Some(length)) = (description.length, survey.length(version)) {
-            (Arc::make_mut(description).length, *end) = (Some(length), length.min(*end));
+            Arc::make_mut(description).length = Some(length);
+            *end = length.min(*end);
         }
         if position >= *end {
             return Ok(None);

@@ -112,7 +112,8 @@ impl Fetcher {
         request: &Request,
         intake: &mut impl Intake,
     ) -> (CacheKey, Result<(), NotKept>) {
-        let (route, meter) = (&self.0.dial, Meter::default());
+        let route = &self.0.dial;
+        let meter = Meter::default();
         let key = cache.resource(request, &route.endpoint).await.key;
         if let Some(why) = cache.bypass(request).or(rules::has_credentials(request).then_some("credentials")) {
             return (key, Err(NotKept::Unfit(why, None)));
@@ -128,7 +129,9 @@ impl Fetcher {
             }
         }
         if let Some(link) = self.0.idle_slot.0.lock().as_mut() {
-            link.stream.source().into_iter().for_each(|source| route.trust(link.seen, source));
+            if let Some(source) = link.stream.source() {
+                route.trust(link.seen, source);
+            }
             // A request of ours may be sent again if the server has closed meanwhile.
             link.step = super::link::Step::StandIn;
         }
@@ -155,11 +158,14 @@ impl Cache {
         body: Bytes,
         since: i64,
     ) -> Option<CacheKey> {
-        let (resource, length, now) = (self.resource(request, endpoint).await, body.len() as u64, unix_millis());
+        let resource = self.resource(request, endpoint).await;
+        let length = body.len() as u64;
+        let now = unix_millis();
         let is_unfit = self.bypass(request).is_some() || resource.is_restricted || response.status == 206;
         let described =
             rules::describe(request, response, Some(length), &resource, Timing { sent: since, received: now });
-        let (description, key) = (rules::kept(&described.ok().filter(|_| !is_unfit)?.0.into()), resource.key);
+        let description = rules::kept(&described.ok().filter(|_| !is_unfit)?.0.into());
+        let key = resource.key;
         // An agent's copy may be from before a change that a program here has made.
         if self.observations.get(&key).written.is_some() {
             return None;

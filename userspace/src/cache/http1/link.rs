@@ -121,13 +121,17 @@ impl IdleSlot {
         if link.buffer.is_empty() {
             link.buffer = BytesMut::new();
         }
-        self.0.lock().replace(link).into_iter().for_each(|old| old.stream.close());
+        if let Some(old) = self.0.lock().replace(link) {
+            old.stream.close();
+        }
     }
 }
 
 impl Drop for IdleSlot {
     fn drop(&mut self) {
-        self.take().into_iter().for_each(|link| link.stream.close());
+        if let Some(link) = self.take() {
+            link.stream.close();
+        }
     }
 }
 

@@ -63,8 +63,10 @@ struct Connection<'a, D> {
 
 /// Serves `program`. `server` is its connection to the server, if that has been dialled.
 pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial: impl Dial, flow: &Flow) -> Ending {
-    let (endpoint, upstream) = (dial.endpoint(), Upstream::new(dial, server));
-    let (buffer, scheme) = (BytesMut::new(), endpoint.scheme());
+    let endpoint = dial.endpoint();
+    let upstream = Upstream::new(dial, server);
+    let buffer = BytesMut::new();
+    let scheme = endpoint.scheme();
     let mut connection = Connection {
         cache,
         program,
@@ -121,7 +123,8 @@ impl<D: Dial> Connection<'_, D> {
                 Parsed::Partial if self.buffer.is_empty() => self.buffer = BytesMut::new(),
                 Parsed::Partial => {}
             }
-            let (has_begun, mut link) = (!self.buffer.is_empty(), self.upstream.idle_slot.take());
+            let has_begun = !self.buffer.is_empty();
+            let mut link = self.upstream.idle_slot.take();
             let dial_after =
                 if self.has_answered { (DIAL_IDLE_AFTER, Step::StandIn) } else { (DIAL_SILENT_AFTER, Step::In) };
             let event = tokio::select! {
@@ -135,7 +138,9 @@ impl<D: Dial> Connection<'_, D> {
             let link = match (event, link) {
                 (Idle::Read(Some(1..)), link) => link,
                 (Idle::Read(None), link) => {
-                    link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
+                    if let Some(link) = link {
+                        self.upstream.idle_slot.put(link);
+                    }
                     return Break(if has_begun { self.abandon(&[]).await } else { Ending::Reset });
                 }
                 (Idle::Read(Some(0)) | Idle::ServerStirred, Some(link)) if link.step == Step::In => {
@@ -155,11 +160,15 @@ impl<D: Dial> Connection<'_, D> {
                     None
                 }
                 (_, link) => {
-                    link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
+                    if let Some(link) = link {
+                        self.upstream.idle_slot.put(link);
+                    }
                     return Break(if has_begun || !self.has_answered { self.relay().await } else { Ending::Close });
                 }
             };
-            link.into_iter().for_each(|link| self.upstream.idle_slot.put(link));
+            if let Some(link) = link {
+                self.upstream.idle_slot.put(link);
+            }
         }
     }
 
@@ -179,7 +188,9 @@ impl<D: Dial> Connection<'_, D> {
         let trace = self.flow.trace(self.scheme, Some(request));
         self.buffer.advance(request.fields.raw().len());
         self.has_answered = true;
-        self.upstream.idle_slot.0.lock().iter_mut().for_each(|link| link.step = Step::Behind);
+        for link in self.upstream.idle_slot.0.lock().iter_mut() {
+            link.step = Step::Behind;
+        }
         let head = hot
             .head
             .get_or_init(|| Writer::new(self.program, request, self.persistence).head(&hot.opening(), &hot.status));
@@ -231,7 +242,9 @@ impl<D: Dial> Connection<'_, D> {
 
     async fn exchange(&mut self, request: &Request, trace: &Trace) -> Next {
         self.buffer.advance(request.fields.raw().len());
-        let (cache, upstream, began) = (self.cache, &self.upstream, Instant::now());
+        let cache = self.cache;
+        let upstream = &self.upstream;
+        let began = Instant::now();
         upstream.has_asked.store(false, Relaxed);
         let mut writer = Writer::new(self.program, request, self.persistence);
         let exchanging = cache.answer(&upstream.dial, request, upstream, &mut writer, trace);
@@ -247,7 +260,9 @@ impl<D: Dial> Connection<'_, D> {
             let is_unsound = |link: &mut Link| {
                 link.seen >= began && (link.is_spent || link.pairing != Pairing::Sure || !link.buffer.is_empty())
             };
-            upstream.idle_slot.0.lock().take_if(is_unsound).into_iter().for_each(|link| link.stream.close());
+            if let Some(link) = upstream.idle_slot.0.lock().take_if(is_unsound) {
+                link.stream.close();
+            }
         }
         if let Some(link) = upstream.idle_slot.0.lock().as_mut().filter(|link| link.seen < began) {
             link.step = Step::Behind;
@@ -311,7 +326,8 @@ impl<D: Dial> Connection<'_, D> {
             let _ = self.program.send(&link.buffer).await;
             return Ending::Reset;
         }
-        let (to_server, to_program) = (Bytes::copy_from_slice(&self.buffer), Bytes::copy_from_slice(&link.buffer));
+        let to_server = Bytes::copy_from_slice(&self.buffer);
+        let to_program = Bytes::copy_from_slice(&link.buffer);
         Ending::Relay { server: link.stream, to_server, to_program }
     }
 }

@@ -37,9 +37,12 @@ impl<D: Dial> Connection<'_, D> {
         if !framing.is_done() {
             link.pairing = Pairing::Unsure;
         }
-        let (program, server, upstream) = (self.program, link.stream.clone(), &self.upstream);
+        let program = self.program;
+        let server = link.stream.clone();
+        let upstream = &self.upstream;
         let persistence = self.persistence;
-        let (mut sent, meter) = (Passed::Partly, &trace.meter);
+        let mut sent = Passed::Partly;
+        let meter = &trace.meter;
         let sending = async {
             sent = send_request(program, &mut self.buffer, request.fields.raw().len(), framing, (&server, meter)).await;
             match sent {

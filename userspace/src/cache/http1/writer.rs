@@ -101,7 +101,8 @@ impl Reply for Writer<'_> {
                 self.chunked = matches!(framing, Some(Framing::Chunked(_)));
                 let length = if let Some(Framing::Length(length)) = framing { Some(length) } else { None };
                 self.progress = Progress::new(cache_status, length);
-                (self.closes, self.is_relayed) = (self.closes || !response.persists(), true);
+                self.closes = self.closes || !response.persists();
+                self.is_relayed = true;
                 self.waiting = relayed_head(response, cache_status, self.persistence);
                 return;
             }

@@ -17,7 +17,8 @@ pub fn header_map<'a>(fields: impl IntoIterator<Item = (&'a [u8], &'a [u8])>) ->
 }
 
 pub fn read_request(parts: &request::Parts) -> Option<Request> {
-    let (authority, target) = (parts.uri.authority()?, parts.uri.path_and_query()?);
+    let authority = parts.uri.authority()?;
+    let target = parts.uri.path_and_query()?;
     let start = format!("{} {target} HTTP/1.1\r\nHost: {authority}\r\n", parts.method).into_bytes();
     let request = Request::parse(&write_fields(start, fields(&parts.headers))).complete();
     request.filter(|_| parts.uri.scheme_str() == Some("https"))

@@ -58,7 +58,8 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         .max_local_error_reset_streams(None)
         .handshake::<_, Bytes>(Watched { stream: program.clone(), heard: upstream.program_heard.clone() });
     let Ok(mut connection) = handshake.await else { return Ending::Close };
-    let (mut streams, mut is_closing) = (FuturesUnordered::new(), false);
+    let mut streams = FuturesUnordered::new();
+    let mut is_closing = false;
     let closing = async {
         tokio::select! { () = upstream.closed() => {}, () = cache.idle_too_long() => {} }
     };

@@ -55,7 +55,9 @@ impl<D: Dial> Upstream<D> {
     }
 
     async fn begin(&self, server: Stream) -> Result<SendRequest<Bytes>, h2::Error> {
-        server.source().into_iter().for_each(|source| self.dial.trust(Instant::now(), source));
+        if let Some(source) = server.source() {
+            self.dial.trust(Instant::now(), source);
+        }
         let server_heard = watch::Sender::new(Instant::now());
         let mut window = Window::new(server.clone(), self.demand.clone());
         let (sender, mut connection) = h2::client::Builder::new()
@@ -235,7 +237,8 @@ impl Arriving {
         // An empty body that has not ended may still have trailers, which only reading to its end shows.
         let has_ended = body.as_ref().is_some_and(RecvStream::is_end_stream);
         self.length = if has_ended { Some(0) } else { stated.filter(|length| *length > 0) };
-        (self.parts, self.body) = (Some(parts), body);
+        self.parts = Some(parts);
+        self.body = body;
         Ok(())
     }
 

@@ -15,7 +15,8 @@ impl Directives<'_> {
     fn arguments(&self, directive: &str) -> impl Iterator<Item = Option<&[u8]>> {
         self.0.list("cache-control").filter_map(move |member| {
             let mut parts = member.splitn(2, |byte| *byte == b'=');
-            let (name, argument) = (parts.next()?, parts.next());
+            let name = parts.next()?;
+            let argument = parts.next();
             let unquoted =
                 argument.map(|text| text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text));
             // With a space before the `=`, it is the directive, and its argument is malformed.

@@ -111,7 +111,8 @@ pub enum Plan {
 
 /// How a stored response with content of `length` answers `request`. With `None`, only the server can say.
 pub fn plan(request: &Request, response: &Response, length: Option<u64>) -> Option<Plan> {
-    let (asked, told) = (&request.fields, &response.fields);
+    let asked = &request.fields;
+    let told = &response.fields;
     if !(200..300).contains(&response.status) {
         return Some(Plan::Whole);
     }
@@ -169,7 +170,9 @@ fn single_range(value: &[u8], length: u64) -> Option<Range<u64>> {
 pub fn content_range(response: &Response) -> Option<(Range<u64>, u64)> {
     let (range, whole) = split(response.fields.one("content-range")?.strip_prefix(b"bytes ")?, b'/')?;
     let (first, last) = split(range, b'-')?;
-    let (first, last, whole) = (number(first)?, number(last)?, number(whole)?);
+    let first = number(first)?;
+    let last = number(last)?;
+    let whole = number(whole)?;
     (first <= last && last < whole && whole <= i64::MAX as u64).then(|| (first..last + 1, whole))
 }
 

@@ -67,7 +67,8 @@ pub fn is_prefetch(request: &Request) -> bool {
 
 /// Whether a response may be kept for others, or else why not.
 pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'static str> {
-    let (fields, directives) = (&response.fields, Directives(&response.fields));
+    let fields = &response.fields;
+    let directives = Directives(&response.fields);
     let is_stream = fields
         .one("content-type")
         .is_some_and(|kind| kind.starts_with(b"text/event-stream") || kind.starts_with(b"multipart/"));
@@ -121,7 +122,8 @@ pub fn describe(
     timing: Timing,
 ) -> Result<(Description, u64), &'static str> {
     let anonymous = resource.is_restricted.then(|| anonymous(request).ok_or("head")).transpose()?;
-    let (request, is_part) = (anonymous.as_ref().unwrap_or(request), response.status == 206);
+    let request = anonymous.as_ref().unwrap_or(request);
+    let is_part = response.status == 206;
     let mut fields = stored_fields(&response.fields, timing.received);
     fields.retain(|(name, _)| !is_part || !is_any(name, &OF_ONE_BODY));
     let (status, reason) = if is_part { (200, &b"OK"[..]) } else { (response.status, response.reason()) };
@@ -145,9 +147,11 @@ pub fn describe(
         }
         _ => return Err("range"),
     };
-    let (variant, digest) = (variant(request, &stored), resource.digest.clone().filter(|_| status == 200));
+    let variant = variant(request, &stored);
+    let digest = resource.digest.clone().filter(|_| status == 200);
     let name = |by: &[u8]| {
-        let (mut hash, mut version) = (blake3::Hasher::new_derive_key("nearwire 1 version"), [0; 16]);
+        let mut hash = blake3::Hasher::new_derive_key("nearwire 1 version");
+        let mut version = [0; 16];
         hash.update(&variant.0).update(&whole.unwrap_or(u64::MAX).to_le_bytes()).update(by).update(b"\n");
         // Two servers of one name may have the same tag or date for different content.
         if resource.may_have_other_servers() && digest.is_none() && !has_hash_tag(&stored) && !resource.is_restricted {

@@ -115,7 +115,8 @@ pub fn confirmed(
         stored.reason(),
         kept.chain(news.iter().map(|(name, value)| (*name, &value[..]))),
     )?;
-    let (head, initial_age) = (updated.fields.raw().clone(), initial_age(answer, timing));
+    let head = updated.fields.raw().clone();
+    let initial_age = initial_age(answer, timing);
     agrees(stored, answer, same_tag)
         .then(|| (Description { head, validated: timing.received, initial_age, ..description.clone() }, updated))
 }

@@ -73,7 +73,9 @@ fn label<const PORT: u16>(name: &HostPort<PORT>, address: SocketAddr) -> String 
 }
 
 async fn members(visitor: &Visitor, config: &Config, status: Option<&Status>) -> (Vec<Finding>, Option<u64>) {
-    let (check, mut findings, mut known) = (Check("peers"), Vec::new(), BTreeMap::<SocketAddr, (Check, String)>::new());
+    let check = Check("peers");
+    let mut findings = Vec::new();
+    let mut known = BTreeMap::<SocketAddr, (Check, String)>::new();
     let peers = status.iter().flat_map(|status| &status.peers).map(|peer| (check, peer));
     let agents = status.iter().flat_map(|status| &status.agents).map(|agent| (Check("agents"), &agent.member));
     for (check, member) in peers.chain(agents) {
@@ -108,7 +110,8 @@ async fn members(visitor: &Visitor, config: &Config, status: Option<&Status>) ->
 /// With how far its clock is from ours.
 async fn visit(visitor: &Visitor, site: &str, address: SocketAddr) -> Result<(Finding, Option<u64>), CallError> {
     let link = visitor.dial(address).await?;
-    let (member, began) = (visitor.greet(&link, WITHIN).await?, Instant::now());
+    let member = visitor.greet(&link, WITHIN).await?;
+    let began = Instant::now();
     let theirs = link.call(&Describe { key: CacheKey([0; 32]), wait: 0 }, WITHIN).await?.now;
     let found = format!("{} at {address} answers in {:.1} ms", member.host, began.elapsed().as_secs_f64() * 1e3);
     let serves: Vec<String> = member.status.serves.iter().map(ToString::to_string).collect();

@@ -62,7 +62,8 @@ pub fn scope(config: &Config) -> Vec<Finding> {
 }
 
 pub fn config(file: Option<&Path>) -> (Option<Config>, Vec<Finding>) {
-    let (check, path) = (Check("config"), file.unwrap_or(Path::new(DEFAULT_PATH)));
+    let check = Check("config");
+    let path = file.unwrap_or(Path::new(DEFAULT_PATH));
     let config = match Config::load(file) {
         Ok(config) => config,
         Err(error) => return (None, vec![check.failed(error, "correct that; `man nearwire.toml` lists every key")]),
@@ -78,7 +79,8 @@ pub fn config(file: Option<&Path>) -> (Option<Config>, Vec<Finding>) {
 }
 
 pub fn daemon(config: &Config) -> (Option<Status>, Vec<Finding>) {
-    let (check, restart) = (Check("daemon"), "sudo systemctl restart nearwire");
+    let check = Check("daemon");
+    let restart = "sudo systemctl restart nearwire";
     let status = match control::call(&config.runtime_dir, &Call::Status) {
         Ok(Answer::Status(status)) => *status,
         Err(error) if is_absent(&error) => {
@@ -116,10 +118,13 @@ pub fn daemon(config: &Config) -> (Option<Status>, Vec<Finding>) {
 }
 
 pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
-    let (check, folder, most) = (Check("disk"), &config.state_dir, config.store.max_size.0);
-    let (name, existing) = (folder.display(), folder.ancestors().find(|path| path.exists()).unwrap_or(folder));
-    let (elsewhere, free_up) =
-        ("mend that, or set another state_dir", "free some space, lower store.min_free, or set another state_dir");
+    let check = Check("disk");
+    let folder = &config.state_dir;
+    let most = config.store.max_size.0;
+    let name = folder.display();
+    let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(folder);
+    let elsewhere = "mend that, or set another state_dir";
+    let free_up = "free some space, lower store.min_free, or set another state_dir";
     if let Some(failure) = status.and_then(|status| status.store.failure.as_ref()) {
         return check.failed(format!("nothing is being stored in {name}: {failure}"), free_up);
     }
@@ -171,7 +176,8 @@ pub fn disk(config: &Config, status: Option<&Status>) -> Finding {
 
 /// There is no finding if no name is listed.
 pub fn https(config: &Config) -> Option<Finding> {
-    let (check, names) = (Check("https"), config.https.hosts.0.len());
+    let check = Check("https");
+    let names = config.https.hosts.0.len();
     let published = fs::read_to_string(config.runtime_dir.join(CERTIFICATE)).ok();
     let is_trusted = SystemRoots::installed().is_some_and(|installed| published.is_none_or(|ours| ours == installed));
     (names > 0).then(|| match Verifier::new(&config.https.extra_roots, config.intercept.trust_recent.0) {
@@ -192,7 +198,8 @@ pub fn clock(skew: Option<u64>) -> Finding {
 }
 
 fn judge_clock(now: i64, is_synchronised: bool, skew: Option<u64>) -> Finding {
-    let (check, mend) = (Check("clock"), "run a time service on every host: sudo timedatectl set-ntp true");
+    let check = Check("clock");
+    let mend = "run a time service on every host: sudo timedatectl set-ntp true";
     let apart = |skew: u64| format!("it is {} s from the fleet's", skew / 1000);
     match skew {
         _ if now < EARLIEST_MS => check.failed("it is set to the past, so certificates and ages are misjudged", mend),

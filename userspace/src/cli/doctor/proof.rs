@@ -48,7 +48,8 @@ pub fn prove(is_fit: bool) -> Finding {
 }
 
 fn fetch_twice() -> Result<()> {
-    let (folder, own) = (tempfile::tempdir().context("cannot make a folder; set TMPDIR")?, std::env::current_exe()?);
+    let folder = tempfile::tempdir().context("cannot make a folder; set TMPDIR")?;
+    let own = std::env::current_exe()?;
     let config = folder.path().join("nearwire.toml");
     std::fs::write(&config, CONFIG)
         .context("cannot write to the temporary folder; free some space there, or set TMPDIR")?;
@@ -56,7 +57,8 @@ fn fetch_twice() -> Result<()> {
     let mut run = Command::new(&own);
     run.args(["run".as_ref(), "--config".as_ref(), config.as_os_str(), "--".as_ref(), own.as_os_str()]);
     let done = run.args(["doctor", "--fetch-from", &SERVER.to_string()]).stdin(Stdio::null()).output()?;
-    let (said, got) = (String::from_utf8_lossy(&done.stderr), String::from_utf8_lossy(&done.stdout));
+    let said = String::from_utf8_lossy(&done.stderr);
+    let got = String::from_utf8_lossy(&done.stdout);
     ensure!(done.status.success(), "{}", said.trim().trim_start_matches("nearwire: "));
     ensure!(got.matches(BODY).count() == 2, "the program did not get what the server sent");
     ensure!(got.contains("Cache-Status: nearwire"), "the connection went direct, although the hooks were attached");
@@ -67,7 +69,8 @@ fn fetch_twice() -> Result<()> {
 
 /// Answers for as long as this process lives, and counts how often.
 fn serve() -> io::Result<Arc<Counter>> {
-    let (socket, requests) = (Socket::new(Domain::IPV4, Type::STREAM, None)?, Arc::new(Counter::default()));
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    let requests = Arc::new(Counter::default());
     socket.set_ip_transparent_v4(true)?;
     socket.bind(&SERVER.into())?;
     socket.listen(8)?;

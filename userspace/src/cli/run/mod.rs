@@ -28,7 +28,8 @@ use supervise::supervise;
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(file: Option<&Path>, profile: Option<String>, command: &[OsString]) -> Result<ExitCode> {
-    let (folder, ignores_children) = (daemon_folder(file)?, syscall::ignore_children(false));
+    let folder = daemon_folder(file)?;
+    let ignores_children = syscall::ignore_children(false);
     let enrolled = enrol(file, &folder, &profile.map_or(Call::Enrol, Call::EnrolWithProfile))?;
     let cgroup = enrolled
         .inspect_err(|why| {
@@ -69,11 +70,14 @@ pub fn leave(runtime_dir: &Path, cgroup: &Path) -> Option<Traffic> {
 /// Has a daemon take this process on, and starts one if there is none. Returns its cgroup, or why a
 /// daemon that is there cannot help.
 pub fn enrol(file: Option<&Path>, runtime_dir: &Path, call: &Call) -> Result<Result<PathBuf, String>> {
-    let (deadline, mut embedded) = (Instant::now() + DAEMON_TIMEOUT, None::<Child>);
+    let deadline = Instant::now() + DAEMON_TIMEOUT;
+    let mut embedded = None::<Child>;
     let why_not = loop {
         match control::call(runtime_dir, call) {
             Ok(Answer::Enrolled { cgroup, warning }) => {
-                warning.into_iter().for_each(say);
+                if let Some(warning) = warning {
+                    say(warning);
+                }
                 return Ok(Ok(cgroup));
             }
             Ok(Answer::Failed(why)) => bail!("the daemon cannot take this command on: {why}"),
@@ -122,7 +126,8 @@ fn tend_embedded(embedded: &mut Option<Child>, file: Option<&Path>, runtime_dir:
             ),
             checked => checked?,
         }
-        let (mut daemon, file) = (Command::new(std::env::current_exe()?), file.map(std::path::absolute).transpose()?);
+        let mut daemon = Command::new(std::env::current_exe()?);
+        let file = file.map(std::path::absolute).transpose()?;
         daemon
             .args(["daemon", "--embedded"])
             .args(file.iter().flat_map(|file| ["--config".as_ref(), file.as_os_str()]));

@@ -42,7 +42,8 @@ fn destination(url: Option<&str>, server: SocketAddr) -> String {
 
 /// It keeps both ends, since the end of a URL says the most.
 fn fit(text: String, width: u16) -> String {
-    let (len, width) = (text.chars().count(), usize::from(width).max(2));
+    let len = text.chars().count();
+    let width = usize::from(width).max(2);
     let end = width * 3 / 5;
     if len <= width {
         text
@@ -91,15 +92,18 @@ impl Screen {
     }
 
     pub fn toggle_pause(&mut self) {
-        (self.is_paused, self.requests) = (!self.is_paused, TableState::default());
+        self.is_paused = !self.is_paused;
+        self.requests = TableState::default();
     }
 
     pub fn resume(&mut self) {
-        (self.is_paused, self.requests) = (false, TableState::default());
+        self.is_paused = false;
+        self.requests = TableState::default();
     }
 
     pub fn toggle_misses(&mut self) {
-        (self.only_misses, self.requests) = (!self.only_misses, TableState::default());
+        self.only_misses = !self.only_misses;
+        self.requests = TableState::default();
     }
 
     /// The list stands still while a request is selected.
@@ -141,8 +145,10 @@ impl Screen {
         // On a terminal, the second list keeps its place while connections come and go.
         let rows = if most_flows == u16::MAX { flows.len() as u16 } else { most_flows };
         let [head, first, second] = Layout::vertical([Length(3), Length(rows + 2), Fill(1)]).areas(area);
-        let (saved, total) = (size(bytes.saved()), size(bytes.total()));
-        let (part, open) = (share(bytes.saved(), bytes.total()), count(*open as u64, "open connection"));
+        let saved = size(bytes.saved());
+        let total = size(bytes.total());
+        let part = share(bytes.saved(), bytes.total());
+        let open = count(*open as u64, "open connection");
         let [local, peers, wan] = [now.local, now.peers, now.wan].map(rate);
         let lines = vec![
             Line::from(format!("Nearwire: saved {saved} of {total} ({part}), {open}")).bold(),
@@ -154,7 +160,8 @@ impl Screen {
     }
 
     fn draw_requests(&mut self, area: Rect, buffer: &mut Buffer) {
-        let (title, is_wide) = (if self.only_misses { "MISSED REQUEST" } else { "REQUEST" }, area.width >= WIDE);
+        let title = if self.only_misses { "MISSED REQUEST" } else { "REQUEST" };
+        let is_wide = area.width >= WIDE;
         let columns = [
             ("PROCESS", Length(if is_wide { 22 } else { 13 })),
             (title, Fill(1)),
@@ -166,7 +173,8 @@ impl Screen {
         let columns = &columns[..columns.len() - usize::from(!is_wide)];
         let width = filled(columns, area);
         let row = |entry: &Entry| {
-            let (method, url) = (entry.method.as_deref().filter(|method| *method != "GET"), entry.url.as_deref());
+            let method = entry.method.as_deref().filter(|method| *method != "GET");
+            let url = entry.url.as_deref();
             let request =
                 method.map(|method| printable(method) + " ").unwrap_or_default() + &destination(url, entry.server);
             Row::new(
@@ -254,7 +262,8 @@ mod tests {
                 "received": { "here": 1, "peer": 0, "agent": 0, "server": 0 }, "sent": 0, "time": "", "duration_ms": 1,
             })
         };
-        let (bytes, recent) = (crate::metrics::Traffic::default(), ["one", "two"].map(entry));
+        let bytes = crate::metrics::Traffic::default();
+        let recent = ["one", "two"].map(entry);
         let snapshot = serde_json::json!({ "bytes": bytes, "rate": bytes, "open": 0, "flows": [], "recent": recent });
         let mut screen = Screen::new(Arc::new(serde_json::from_value(snapshot).unwrap()));
         for (width, below) in [(80, 1), (WIDE, 0)] {
@@ -273,13 +282,11 @@ mod tests {
     fn it_draws_at_any_size_and_passes_no_control_character_on() {
         let hostile = "\u{1b}]0;x\u{7}\u{9b}2J\u{202e}\n";
         let received = serde_json::json!({ "here": 1, "peer": 0, "agent": 0, "server": 0 });
-        let (flow, bytes) = (
-            serde_json::json!({
-                "pid": 7, "process": hostile, "server": "192.0.2.1:80", "url": hostile, "reason": hostile, "received": received,
-                "sent": 0, "time": hostile, "duration_ms": 1, "method": hostile, "outcome": "hit", "complete": true,
-            }),
-            crate::metrics::Traffic::default(),
-        );
+        let flow = serde_json::json!({
+            "pid": 7, "process": hostile, "server": "192.0.2.1:80", "url": hostile, "reason": hostile, "received": received,
+            "sent": 0, "time": hostile, "duration_ms": 1, "method": hostile, "outcome": "hit", "complete": true,
+        });
+        let bytes = crate::metrics::Traffic::default();
         let live = serde_json::json!({ "flow": flow, "down": 1, "up": 1, "source": hostile });
         let snapshot =
             serde_json::json!({ "bytes": bytes, "rate": bytes, "open": 1, "flows": [live], "recent": [flow] });

@@ -98,13 +98,15 @@ impl Roster {
             self.sign_up(node, from, profile, now);
         }
         // The last of the reports is missed only when it is late.
-        let (interval, health) = (self.interval(), report.load.health());
+        let interval = self.interval();
+        let health = report.load.health();
         let lapses = now + interval * MISSED_REPORTS + interval / 2;
         let entry = self.members.get_mut(&node)?;
         let is_loaded = health < if entry.is_loaded { LOADED.1 } else { LOADED.0 };
         let mut has_changed =
             std::mem::replace(&mut entry.is_loaded, is_loaded) != is_loaded && self.agents.contains(&node);
-        (entry.dropped_at, entry.health) = (lapses, health);
+        entry.dropped_at = lapses;
+        entry.health = health;
         report.figures.origins.truncate(MAX_IN_FIGURES);
         report.figures.agents.truncate(MAX_IN_FIGURES);
         let traffic = report.figures.traffic;
@@ -120,7 +122,8 @@ impl Roster {
 
         let profile = &self.members[&node].profile;
         let is_behind = profile.version.parse().is_ok_and(|version: semver::Version| version < self.settings.version);
-        let (site, start) = (&self.sites[&profile.site], NodeId(self.random.u128(..).to_le_bytes()));
+        let site = &self.sites[&profile.site];
+        let start = NodeId(self.random.u128(..).to_le_bytes());
         let others = site.range(start..).chain(site.range(..start)).filter(|other| **other != node);
         let wanted = if (report.peers as usize) < site.len() - 1 { NEIGHBOURS } else { 0 };
         Some(Orders {
@@ -185,12 +188,15 @@ impl Roster {
     /// Drops what has lapsed. `busy` is the share of a core that the coordinator has used since the last time.
     pub fn sweep(&mut self, now: Instant, busy: f64) {
         self.stretch = (self.stretch * if busy > BUSY.1 { 1.1 } else { 0.95 }).clamp(1.0, BUSY.0);
-        let (mut lapsed, mut has_changed) = (Vec::new(), false);
+        let mut lapsed = Vec::new();
+        let mut has_changed = false;
         for (node, entry) in &mut self.members {
             has_changed |= entry.silent.take_if(|until| *until <= now).is_some();
             lapsed.extend((entry.dropped_at <= now).then_some(*node));
         }
-        lapsed.into_iter().for_each(|node| self.remove(node, "has missed three reports"));
+        for node in lapsed {
+            self.remove(node, "has missed three reports");
+        }
         if has_changed {
             self.note_change();
         }

@@ -30,7 +30,9 @@ impl Bench {
     }
 
     fn join(&mut self, number: u16, site: &str, serves: &[&str]) -> Orders {
-        let (host, site, version) = (format!("h{number}"), site.into(), format!("1.{number}.0"));
+        let host = format!("h{number}");
+        let site = site.into();
+        let version = format!("1.{number}.0");
         let addresses = vec![[127, 0, 0, 1].into(), [10, 0, 0, 1].into()];
         let profile =
             Profile { host, site, version, addresses, port: 7420, macs: vec![[2; 6]], serves: served(serves) };
@@ -77,7 +79,9 @@ fn the_list_grows_while_its_agents_are_loaded_or_silent() {
     assert_eq!(bench.agents("198.51.0.0:80"), [1, 2, 3, 4, 5, 6, 7, 8]);
     for _ in 0..4 {
         bench.pass(INTERVAL);
-        (0..=9).for_each(|number| assert!(bench.send(number, Report::default()).is_some()));
+        for number in 0..=9 {
+            assert!(bench.send(number, Report::default()).is_some());
+        }
     }
     assert_eq!(bench.agents("198.51.0.0:80"), [1, 2, 3, 4, 5]);
 }
@@ -103,7 +107,9 @@ fn the_interval_stretches_with_the_members_and_with_the_coordinator_s_own_load()
     let intervals: Vec<u32> = (1..10_000).map(|number| bench.join(number, "large", &[]).interval_ms).collect();
     assert_eq!((intervals[4000], intervals[9998]), (10_000, 20_000));
     for (busy, interval) in [(0.9, 160_000), (0.1, 20_000)] {
-        (0..50).for_each(|_| bench.roster.sweep(bench.now, busy));
+        for _ in 0..50 {
+            bench.roster.sweep(bench.now, busy);
+        }
         assert_eq!(bench.send(CLIENT, Report::default()).unwrap().interval_ms, interval);
     }
 }
@@ -111,7 +117,8 @@ fn the_interval_stretches_with_the_members_and_with_the_coordinator_s_own_load()
 #[test]
 fn a_member_is_told_of_its_own_site_until_it_has_found_it_and_of_a_newer_version() {
     let mut bench = Bench::new();
-    let (older, same) = (bench.join(9, "office", &[]), bench.join(10, "other", &[]));
+    let older = bench.join(9, "office", &[]);
+    let same = bench.join(10, "other", &[]);
     assert_eq!((older.neighbours[0].node, older.neighbours.len(), same.neighbours.len()), (node(CLIENT), 1, 0));
     assert_eq!((older.release, same.release), (Some(bench.roster.settings.release.clone()), None));
     assert_eq!(bench.send(9, Report { peers: 1, ..Report::default() }).unwrap().neighbours, []);

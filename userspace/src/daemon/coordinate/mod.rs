@@ -22,12 +22,15 @@ pub fn coordinate(file: Option<&Path>) -> Result<()> {
     let key_file = key_file.ok_or(KeyError::Unnamed)?;
     crate::syscall::raise_descriptor_limit()?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let (mut hangup, coordinator) = (signal(SignalKind::hangup())?, Coordinator::new(&config.coordinator));
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let coordinator = Coordinator::new(&config.coordinator);
         let mut answering = std::pin::pin!(coordinator.open(key_file, &config.coordinator)?);
-        let (lookout, dashboard) =
-            (Arc::new(Lookout::new(coordinator.clone(), Visitor::new(key_file)?)), Dashboard::default());
-        let (status, mut in_force) = (format!("ready, on {}", config.coordinator.listen), config.clone());
+        let lookout = Arc::new(Lookout::new(coordinator.clone(), Visitor::new(key_file)?));
+        let dashboard = Dashboard::default();
+        let status = format!("ready, on {}", config.coordinator.listen);
+        let mut in_force = config.clone();
         let show = |config: &Config| {
             let listen = config.coordinator.dashboard.unwrap_or(config.dashboard.listen);
             dashboard.follow(listen, &config.dashboard.hosts, Arc::downgrade(&lookout) as Weak<Lookout>);

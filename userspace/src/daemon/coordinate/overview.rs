@@ -60,11 +60,16 @@ fn spans<'a>(members: impl Iterator<Item = &'a Entry>) -> Vec<Span> {
 impl Subject for Lookout {
     fn overview(&self) -> Overview {
         self.note_figures();
-        let (roster, mut origins, mut bytes) = (self.coordinator.roster(), Origins::default(), Traffic::default());
+        let roster = self.coordinator.roster();
+        let mut origins = Origins::default();
+        let mut bytes = Traffic::default();
         let mut stored: u64 = 0;
         for figures in roster.members().flat_map(|member| &member.figures) {
-            (bytes, stored) = (bytes.plus(figures.traffic), stored.saturating_add(figures.stored));
-            figures.origins.iter().for_each(|origin| origins.add(&origin.host, origin.requests, origin.bytes));
+            bytes = bytes.plus(figures.traffic);
+            stored = stored.saturating_add(figures.stored);
+            for origin in &figures.origins {
+                origins.add(&origin.host, origin.requests, origin.bytes);
+            }
         }
         let overview = Overview {
             is_fleet: true,
@@ -84,13 +89,15 @@ impl Subject for Lookout {
     /// Where not all can be asked, each site's fullest store comes first.
     fn search(&self, search: Search) -> BoxFuture<'_, Results> {
         let roster = self.coordinator.roster();
-        let (mut members, mut seen) = (roster.members().collect::<Vec<&Entry>>(), HashMap::<&str, usize>::new());
+        let mut members = roster.members().collect::<Vec<&Entry>>();
+        let mut seen = HashMap::<&str, usize>::new();
         members.sort_by_key(|member| std::cmp::Reverse(member.figures.as_ref().map(|figures| figures.stored)));
         members.sort_by_cached_key(|member| {
             *seen.entry(&member.profile.site).and_modify(|count| *count += 1).or_default()
         });
         let asking = members.into_iter().map(|Entry { profile, contact, .. }| {
-            let (addresses, search) = (contact.addresses.clone(), search.clone());
+            let addresses = contact.addresses.clone();
+            let search = search.clone();
             let finding = async move {
                 for address in addresses {
                     if let Ok(link) = Box::pin(self.visitor.dial(address)).await {

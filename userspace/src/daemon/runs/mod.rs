@@ -318,7 +318,9 @@ pub fn leave_cgroup(folder: &Path, pid: Option<u32>) -> io::Result<()> {
         // A process may end, or fork, while the others are moved.
         None => {
             for _ in 0..8 {
-                fs::read_to_string(folder.join("cgroup.procs"))?.lines().for_each(|pid| drop(fs::write(&parent, pid)));
+                for pid in fs::read_to_string(folder.join("cgroup.procs"))?.lines() {
+                    let _ = fs::write(&parent, pid);
+                }
             }
         }
     }

@@ -171,9 +171,12 @@ impl Layers {
     }
 
     fn begin(self: &Arc<Self>, path: PathBuf, last: Option<Tenure>, stopped: &CancellationToken) -> Tenure {
-        let (unmounted, superseded, layers, stopped) =
-            (CancellationToken::new(), CancellationToken::new(), self.clone(), stopped.clone());
-        let (mounted, guard) = (Some(unmounted.clone().drop_guard()), superseded.clone().drop_guard());
+        let unmounted = CancellationToken::new();
+        let superseded = CancellationToken::new();
+        let layers = self.clone();
+        let stopped = stopped.clone();
+        let mounted = Some(unmounted.clone().drop_guard());
+        let guard = superseded.clone().drop_guard();
         let task = tokio::spawn(async move {
             if let Some(Tenure { superseded, task, .. }) = last {
                 drop(superseded);
@@ -186,7 +189,8 @@ impl Layers {
 
     /// Runs `work` on a thread that gets the disk and the processor only when nothing else wants them.
     async fn idly<T: Send + 'static>(&self, thread: usize, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
-        let (_turn, (sender, done)) = (self.threads[thread].acquire().await, oneshot::channel());
+        let _turn = self.threads[thread].acquire().await;
+        let (sender, done) = oneshot::channel();
         let working = move || {
             syscall::lower_priority();
             drop(sender.send(work()));
@@ -206,11 +210,15 @@ impl Layers {
             self.store.off_thread(move |store| key_of(&path).map(|key| Ok((key, store.note(key)?))).transpose());
         let (key, note) = reading.await.ok()??;
         let usage = Arc::new(Usage::read(&note.unwrap_or_default())?);
-        let (layers, known, files, ended) = (self.clone(), usage.clone(), layer.clone(), unmounted.clone());
+        let layers = self.clone();
+        let known = usage.clone();
+        let files = layer.clone();
+        let ended = unmounted.clone();
         let preloaded = self.idly(0, move || layers.preload(&files, &known, &ended)).await?;
         let mut is_last = tokio::time::timeout(STARTED_AFTER, unmounted.cancelled()).await.is_ok();
         loop {
-            let (files, next) = (layer.clone(), superseded.clone());
+            let files = layer.clone();
+            let next = superseded.clone();
             let Look { resident, total, failure } = self.idly(1, move || files.look(|| !next.is_cancelled())).await??;
             if let Some(error) = failure {
                 let path = layer.0.to_string_lossy();
@@ -223,8 +231,10 @@ impl Layers {
                     let files = resident.iter().take_while(|_| !superseded.is_cancelled());
                     files.inspect(|(path, _)| layer.release(path)).map(|(_, parts)| size(parts)).sum::<u64>()
                 };
-                let (released, mut totals) = (self.idly(1, releasing).await?, self.totals.lock());
-                (totals.checked_bytes, totals.used_bytes) = (totals.checked_bytes + checked, totals.used_bytes + used);
+                let released = self.idly(1, releasing).await?;
+                let mut totals = self.totals.lock();
+                totals.checked_bytes = totals.checked_bytes + checked;
+                totals.used_bytes = totals.used_bytes + used;
                 totals.released_bytes += released;
                 return Some(());
             }
@@ -235,7 +245,9 @@ impl Layers {
 
     /// Returns how many files of the plan it has begun on.
     fn preload(&self, layer: &Layer, usage: &Usage, unmounted: &CancellationToken) -> usize {
-        let (budget, mut read, mut next_look) = (*self.budget.lock(), 0, 0);
+        let budget = *self.budget.lock();
+        let mut read = 0;
+        let mut next_look = 0;
         let mut may_read = |len: u64| {
             let is_due = read >= next_look;
             next_look += if is_due { LOOK_AT_MEMORY_EVERY } else { 0 };

@@ -43,7 +43,9 @@ fn path(bytes: Vec<u8>) -> PathBuf {
 
 /// Splits at colons that no backslash protects.
 fn list(value: &[u8]) -> Vec<PathBuf> {
-    let (mut parts, mut part, mut bytes) = (Vec::new(), Vec::new(), value.iter().copied());
+    let mut parts = Vec::new();
+    let mut part = Vec::new();
+    let mut bytes = value.iter().copied();
     while let Some(byte) = bytes.next() {
         match byte {
             b':' => parts.push(std::mem::take(&mut part)),

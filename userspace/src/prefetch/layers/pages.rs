@@ -174,7 +174,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let layer = Layer(folder.path().join("layer"));
         fs::create_dir(&layer.0).unwrap();
-        [folder.path(), &layer.0].iter().for_each(|folder| fs::write(folder.join("file"), "a").unwrap());
+        for folder in [folder.path(), &layer.0].iter() {
+            fs::write(folder.join("file"), "a").unwrap();
+        }
         std::os::unix::fs::symlink(folder.path(), layer.0.join("link")).unwrap();
         std::os::unix::fs::symlink("../file", layer.0.join("alias")).unwrap();
         assert!(layer.open(b"file").unwrap().is_some());

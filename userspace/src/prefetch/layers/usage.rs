@@ -71,16 +71,19 @@ impl Usage {
     /// This after one more mount, for which the first `preloaded` files of the plan were read. The layer has
     /// `total` bytes. It also gives how many known bytes were not preloaded, and how many of those came.
     pub fn after(&self, preloaded: usize, mut resident: Resident, total: u64) -> (Self, [u64; 2]) {
-        let (mut next, mut checked) = (Self { mounts: self.mounts.wrapping_add(1), files: BTreeMap::new() }, [0, 0]);
+        let mut next = Self { mounts: self.mounts.wrapping_add(1), files: BTreeMap::new() };
+        let mut checked = [0, 0];
         if total > UNPACKED_ABOVE && resident.values().map(|parts| size(parts)).sum::<u64>() > total / 10 * 9 {
             return (self.clone(), checked);
         }
         let plan: std::collections::HashSet<&[u8]> =
             self.plan().into_iter().take(preloaded).map(|(path, _)| path).collect();
         for (path, known) in &self.files {
-            let (mut file, found) = (known.clone(), resident.remove(path));
+            let mut file = known.clone();
+            let found = resident.remove(path);
             if !plan.contains(&path[..]) {
-                (file.score, file.seen) = (file.score / 2 + if found.is_some() { 128 } else { 0 }, self.mounts);
+                file.score = file.score / 2 + if found.is_some() { 128 } else { 0 };
+                file.seen = self.mounts;
                 checked = [
                     checked[0] + size(&file.parts),
                     checked[1] + size(&file.parts).min(found.as_deref().map_or(0, size)),

@@ -92,7 +92,8 @@ impl<K: Hash + Eq, C: Courier> Walks<K, C> {
         if let Some((walk, _)) = walks.get(&key).filter(|(_, task)| !task.is_finished()) {
             return walk.clone();
         }
-        let (courier, origin) = (courier.clone(), origin.clone().into());
+        let courier = courier.clone();
+        let origin = origin.clone().into();
         let walk =
             Arc::new(Walk { courier, origin, tree: (Tree::default(), ANYTHING.into()).into(), changed: Notify::new() });
         walks.put(key, (walk.clone(), AbortOnDropHandle::new(tokio::spawn(walk.clone().run(route.clone())))));
@@ -136,12 +137,14 @@ impl<C: Courier> Walk<C> {
     }
 
     fn found_in(self: &Arc<Self>, document: &str) -> Found {
-        let (walk, document) = (self.clone(), document.to_owned());
+        let walk = self.clone();
+        let document = document.to_owned();
         Box::new(move |links| walk.change(|tree| tree.add_links(&document, links)))
     }
 
     async fn run(self: Arc<Self>, route: Route) {
-        let (mut idle, mut running) = (Vec::<Fetcher>::new(), FuturesUnordered::new());
+        let mut idle = Vec::<Fetcher>::new();
+        let mut running = FuturesUnordered::new();
         loop {
             let is_held_back = {
                 let (tree, accept) = &mut *self.tree.lock();
@@ -170,7 +173,8 @@ impl<C: Courier> Walk<C> {
     }
 
     async fn fetch(self: Arc<Self>, mut fetcher: Fetcher, link: Link, accept: String) -> Fetcher {
-        let (found, is_wanted) = (self.found_in(&link.target), &|| self.tree.lock().0.is_wanted(&link.target));
+        let found = self.found_in(&link.target);
+        let is_wanted = &|| self.tree.lock().0.is_wanted(&link.target);
         let parcel = Parcel { origin: &self.origin, link: &link, accept: &accept, found, is_wanted };
         let bytes = match self.courier.bring(&mut fetcher, parcel).await {
             Brought::Yes(bytes) => bytes,

@@ -78,7 +78,8 @@ impl Courier for Post {
         fetcher: &mut Fetcher,
         Parcel { origin, link, accept, found, is_wanted }: Parcel<'_>,
     ) -> Brought {
-        let (target, purpose) = (&link.target, Purpose::Link(link.kind, found));
+        let target = &link.target;
+        let purpose = Purpose::Link(link.kind, found);
         let order = Order { origin, target, accept, longest: MAX_PUSHED_LEN, purpose, to: To::Client };
         // What the client would have to ask about anyway saves it no round trip.
         let taken = take(&self.cache, fetcher, order).await.ok().filter(|taken| taken.head.is_fresh);
@@ -92,7 +93,8 @@ impl Courier for Post {
         if self.letters.try_send(((origin.clone(), notice, body), turn)).is_err() {
             return Brought::No;
         }
-        let (mut tally, name) = (self.tally.lock(), origin.name(target));
+        let mut tally = self.tally.lock();
+        let name = origin.name(target);
         tally.begin(name, Instant::now());
         tally.add(name, fetched);
         Brought::Yes(fetched)
@@ -126,8 +128,11 @@ impl Pusher {
         {
             return session.clone();
         }
-        let ((letters, queue), settings) = (mpsc::channel(MAX_QUEUED), self.settings.read().clone());
-        let (turn, tally, real) = (Arc::new(Semaphore::new(1)), Mutex::default(), OnceLock::new());
+        let (letters, queue) = mpsc::channel(MAX_QUEUED);
+        let settings = self.settings.read().clone();
+        let turn = Arc::new(Semaphore::new(1));
+        let tally = Mutex::default();
+        let real = OnceLock::new();
         let post = Arc::new(Post { cache: self.cache.clone(), settings, letters, turn, tally, real });
         let session =
             Arc::new(Session { post, walks: Walks::default(), unattended: Some((queue, Instant::now())).into() });
@@ -163,7 +168,11 @@ impl Pusher {
             let mut reader = Reader::default();
             while let Some((origin, notice, _)) = reader.next(&stream).await {
                 match notice {
-                    Notice::Want(target) => session.walks.get(&origin).into_iter().for_each(|walk| walk.want(&target)),
+                    Notice::Want(target) => {
+                        if let Some(walk) = session.walks.get(&origin) {
+                            walk.want(&target);
+                        }
+                    }
                     Notice::Got { target, accept, kind } => {
                         session.post.tally.lock().mark_used(origin.name(&target));
                         if let Some(route) = kind.and_then(|_| route(origin.endpoint())) {

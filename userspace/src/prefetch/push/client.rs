@@ -60,7 +60,8 @@ impl Subscriptions {
         let mut by_agent = self.by_agent.lock();
         by_agent.retain(|_, (subscription, task)| !task.is_finished() || subscription.is_refused());
         let (subscription, _) = by_agent.entry(agent.node).or_insert_with(|| {
-            let ((letters, queue), origins) = (mpsc::channel(MAX_QUEUED), LruCache::new(MAX_ORIGINS).into());
+            let (letters, queue) = mpsc::channel(MAX_QUEUED);
+            let origins = LruCache::new(MAX_ORIGINS).into();
             let subscription =
                 Arc::new(Subscription { letters, origins, promised: Mutex::default(), refused: None.into() });
             let running = subscription.clone().run(self.agents.clone(), agent, origin.server, queue, guesser.clone());
@@ -72,7 +73,9 @@ impl Subscriptions {
     }
 
     pub fn clear(&self) {
-        self.by_agent.lock().drain().for_each(|(_, (subscription, _))| subscription.promised.lock().clear());
+        for (_, (subscription, _)) in self.by_agent.lock().drain() {
+            subscription.promised.lock().clear();
+        }
     }
 }
 
@@ -112,14 +115,17 @@ impl Subscription {
                 _ if !self.origins.lock().contains(&origin) => {}
                 Notice::Promise(coming, withdrawn) => {
                     let mut promised = self.promised.lock();
-                    withdrawn.iter().for_each(|target| drop(promised.remove(&origin.name(target))));
+                    for target in withdrawn.iter() {
+                        promised.remove(&origin.name(target));
+                    }
                     for target in coming.iter().take(MAX_PROMISED.saturating_sub(promised.len())) {
                         let token = CancellationToken::new();
                         promised.entry(origin.name(target)).or_insert((token.clone(), token.drop_guard()));
                     }
                 }
                 Notice::Object { target, accept, head } => {
-                    let (name, len) = (origin.name(&target), body.len() as u64);
+                    let name = origin.name(&target);
+                    let len = body.len() as u64;
                     if let Some((request, response)) =
                         origin.request(&target, &accept, true).zip(Response::parse(&head).complete())
                         && let Some(key) = guesser

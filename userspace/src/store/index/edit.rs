@@ -36,7 +36,8 @@ pub struct Edit<'t> {
 
 impl<'t> Edit<'t> {
     pub(super) fn begin(transaction: &'t WriteTransaction) -> Result<Self> {
-        let (totals_table, packs_table) = (transaction.open_table(TOTALS)?, transaction.open_table(PACKS)?);
+        let totals_table = transaction.open_table(TOTALS)?;
+        let packs_table = transaction.open_table(PACKS)?;
         let totals = decode_found(&[], totals_table.get(())?)?.unwrap_or_default();
         transaction.open_table(NOTES)?;
         let mut packs = BTreeMap::new();
@@ -128,8 +129,8 @@ impl<'t> Edit<'t> {
         let objects = change(&entry.objects);
         if objects != entry.objects {
             self.changed.push(key);
-            let (old, new): (BTreeSet<BodyId>, BTreeSet<BodyId>) =
-                (bodies(&entry.objects).collect(), bodies(&objects).collect());
+            let old: BTreeSet<BodyId> = bodies(&entry.objects).collect();
+            let new: BTreeSet<BodyId> = bodies(&objects).collect();
             for body in old.difference(&new) {
                 self.loose.insert(body.0, ())?;
             }
@@ -151,7 +152,8 @@ impl<'t> Edit<'t> {
     }
 
     fn count(&mut self, entry: &Entry, record_len: usize, step: fn(u64, u64) -> u64) {
-        let (totals, objects) = (&mut self.totals, entry.objects.len() as u64);
+        let totals = &mut self.totals;
+        let objects = entry.objects.len() as u64;
         totals.objects = step(totals.objects, objects);
         totals.record_bytes = step(totals.record_bytes, record_len as u64 + objects * ROW_ALLOWANCE);
         let bytes = match Segment::of(entry.place) {

@@ -139,7 +139,8 @@ impl Index {
     /// After a disk error, redb refuses everything until it is opened again.
     pub fn reopen(&self) -> Result<()> {
         self.guarded(|| {
-            let (mut database, mut builder) = (self.database.write(), Database::builder());
+            let mut database = self.database.write();
+            let mut builder = Database::builder();
             *database = None;
             builder
                 .set_cache_size(CACHE_BYTES)

@@ -24,7 +24,8 @@ impl Index {
     fn replace_note(&self, key: CacheKey, note: &[u8], mut left: u64) -> Result<()> {
         let transaction = self.begin_write()?;
         {
-            let (mut notes, mut ages) = (transaction.open_table(NOTES)?, transaction.open_table(AGES)?);
+            let mut notes = transaction.open_table(NOTES)?;
+            let mut ages = transaction.open_table(AGES)?;
             ages.remove(key.0)?;
             let others = ages.iter()?.map(|row| row.map(|(key, age)| (age.value(), key.value())));
             let mut others = others.collect::<std::result::Result<Vec<((u64, u64), [u8; 32])>, _>>()?;

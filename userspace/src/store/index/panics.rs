@@ -43,7 +43,8 @@ mod tests {
                 *self.1 = self.0.exists();
             }
         }
-        let (folder, mut was_there) = (tempfile::tempdir().unwrap(), false);
+        let folder = tempfile::tempdir().unwrap();
+        let mut was_there = false;
         let mark: Arc<Path> = folder.path().join("mark").into();
         assert!(caught(&mark, || 1) == Some(1) && !mark.exists());
         let done = caught(&mark, || {

@@ -17,7 +17,9 @@ fn a_lower_limit_frees_even_the_pack_that_was_being_written() {
 fn an_object_whose_pack_is_missing_is_no_longer_listed() {
     let folder = tempfile::tempdir().unwrap();
     let fixture = Fixture::open(folder.path(), 16);
-    (1..=2).for_each(|name| fixture.write(name, &noise(name, MIB)).unwrap());
+    for name in 1..=2 {
+        fixture.write(name, &noise(name, MIB)).unwrap();
+    }
     drop(fixture);
     fs::remove_file(&files(&folder.path().join("packs"))[0]).unwrap();
     let fixture = Fixture::open(folder.path(), 16);

@@ -36,7 +36,9 @@ impl Cutter {
         }
         let mut chunks: Vec<Chunk> = Vec::new();
         for arrived in parts {
-            self.check.iter_mut().for_each(|check| check.add(arrived.bytes()));
+            if let Some(check) = &mut self.check {
+                check.add(arrived.bytes());
+            }
             match arrived {
                 Arrived::Bytes(bytes) => self.chunker.push(bytes, &mut chunks),
                 Arrived::Chunk(chunk) => chunks.push(chunk),

@@ -42,7 +42,9 @@ impl Ancestors {
     pub fn judge(&mut self, position: u64, available: u64, now: Instant) {
         if now >= self.period_ends {
             self.chain.pop_front_if(|_| position < self.goal);
-            (self.period_ends, self.goal, self.owes_look) = (now + PERIOD, Self::goal(position, available), true);
+            self.period_ends = now + PERIOD;
+            self.goal = Self::goal(position, available);
+            self.owes_look = true;
         }
     }
 

@@ -135,7 +135,9 @@ impl Scheduler {
 
     /// Notes that the last chunks had to wait so long for our own reader.
     pub fn was_held_up(&mut self, waited: Duration) {
-        self.ancestors.iter_mut().for_each(|ancestors| ancestors.excuse(waited));
+        if let Some(ancestors) = &mut self.ancestors {
+            ancestors.excuse(waited);
+        }
     }
 
     /// The offset of the next chunk to be delivered.
@@ -150,7 +152,9 @@ impl Scheduler {
 
     /// The next list call to send.
     pub fn ask_for_list(&mut self) -> Option<Listing> {
-        let (parent, wanted, needed) = (self.parent(), self.wants_list(), self.position()..self.listed);
+        let parent = self.parent();
+        let wanted = self.wants_list();
+        let needed = self.position()..self.listed;
         if parent.is_some() && !self.holders[0].is_listing && self.ancestors.as_mut().is_some_and(Ancestors::take_look)
         {
             self.holders[0].is_listing = true;
@@ -220,7 +224,8 @@ impl Scheduler {
         let open =
             self.batches.iter().take_while(|batch| batch.start < horizon).filter(|batch| batch.arrived.is_none());
         let (holder, batch) = open.into_iter().find_map(|batch| Some((self.holder_for(batch, now)?, batch)))?;
-        let (start, bytes) = (batch.start, batch.end - batch.start);
+        let start = batch.start;
+        let bytes = batch.end - batch.start;
         let assignment = Assignment { holder, start, chunks: batch.names.clone() };
         let load = self.holders[holder].load() + bytes;
         self.holders[holder].asked.push(Asked { start, bytes, load, at: now });
@@ -255,7 +260,9 @@ impl Scheduler {
             (Some(batch), Some(chunks)) => batch.arrived = Some(chunks),
             (Some(batch), None) => {
                 batch.lacking.push(holder);
-                self.ancestors.iter_mut().for_each(|ancestors| ancestors.remove(holder));
+                if let Some(ancestors) = &mut self.ancestors {
+                    ancestors.remove(holder);
+                }
             }
             (None, _) => {}
         }
@@ -287,9 +294,13 @@ impl Scheduler {
 
     /// Stops using a holder that has failed or lied.
     pub fn lose(&mut self, holder: usize) {
-        self.ancestors.iter_mut().for_each(|ancestors| ancestors.remove(holder));
+        if let Some(ancestors) = &mut self.ancestors {
+            ancestors.remove(holder);
+        }
         let holder = &mut self.holders[holder];
-        (holder.alive, holder.asked, holder.extents) = (false, Vec::new(), Vec::new());
+        holder.alive = false;
+        holder.asked = Vec::new();
+        holder.extents = Vec::new();
     }
 
     pub fn is_alive(&self, holder: usize) -> bool {
@@ -307,7 +318,8 @@ impl Scheduler {
 
     /// Gives up on those that are of no more use, and says whether the next bytes can still come from the rest.
     pub fn review(&mut self, now: Instant) -> bool {
-        let (position, available) = (self.position(), self.available());
+        let position = self.position();
+        let available = self.available();
         // If no list goes on from here, the reader begins another download with one of theirs.
         while let Some(holder) =
             self.holders.iter().position(|holder| holder.alive && holder.misaligned == Some(position))
@@ -318,7 +330,9 @@ impl Scheduler {
         let promised = |extent: &Extent| extent.fetching.map_or(extent.end, |fetching| fetching.until);
         let has_more = self.holders[0].extents.iter().any(|extent| promised(extent) > position);
         self.ancestors.take_if(|_| !has_more);
-        self.ancestors.iter_mut().for_each(|ancestors| ancestors.judge(position, available, now));
+        if let Some(ancestors) = &mut self.ancestors {
+            ancestors.judge(position, available, now);
+        }
         self.parent().is_some() || self.has_hope()
     }
 

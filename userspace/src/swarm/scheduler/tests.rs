@@ -16,11 +16,17 @@ enum Peer {
 fn simulate(chunks: &[Chunk], peers: &[Peer]) -> Option<f64> {
     let names: Vec<_> = chunks.iter().map(Chunk::name).collect();
     let mut scheduler = Scheduler::new(peers.len(), 0, SIZE);
-    (0..peers.len()).for_each(|peer| scheduler.learn(peer, vec![Extent::stored(0..SIZE)], 0, &names));
-    let (began, mut delivered) = (Instant::now(), Vec::new());
-    let (mut free_at, mut served, mut under_way) = (vec![0.0_f64; peers.len()], vec![0; peers.len()], Vec::new());
+    for peer in 0..peers.len() {
+        scheduler.learn(peer, vec![Extent::stored(0..SIZE)], 0, &names);
+    }
+    let began = Instant::now();
+    let mut delivered = Vec::new();
+    let mut free_at = vec![0.0_f64; peers.len()];
+    let mut served = vec![0; peers.len()];
+    let mut under_way = Vec::new();
     for millis in 0..60_000 {
-        let (now, seconds) = (began + Duration::from_millis(millis), millis as f64 / 1000.0);
+        let now = began + Duration::from_millis(millis);
+        let seconds = millis as f64 / 1000.0;
         for (_, Assignment { holder, start, chunks: wanted }) in under_way.extract_if(.., |(at, _)| *at <= seconds) {
             let first = names.iter().position(|name| *name == wanted[0]).unwrap();
             served[holder] += 1;

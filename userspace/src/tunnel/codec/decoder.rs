@@ -90,10 +90,13 @@ impl Decoder {
             self.framing_len += framing_bytes.len();
             self.framing.push_back((self.last_framing, framing_bytes));
         }
-        let (mut literal, mut chunks, mut wanted) = (literal.unpack()?, Vec::new(), Vec::new());
+        let mut literal = literal.unpack()?;
+        let mut chunks = Vec::new();
+        let mut wanted = Vec::new();
         for cut in cuts {
             let (Cut::Literal(len, keep) | Cut::Reference(ChunkRef { len, .. }, keep, _)) = cut;
-            let (len, early) = (usize::from(len), self.early.split_to(self.early.len().min(len.into())));
+            let len = usize::from(len);
+            let early = self.early.split_to(self.early.len().min(len));
             let rest = len - early.len();
             match cut {
                 Cut::Literal(..) if (1..=MAX_CHUNK).contains(&len) && rest <= literal.len() => {
@@ -168,7 +171,8 @@ impl Decoder {
 
     /// The next parts of the stream, as far as they have all arrived. `None` if there are none.
     pub fn deliver(&mut self) -> Option<Delivery> {
-        let (mut delivery, until) = (Delivery::default(), self.delivered.total() + 2 * BATCH as u64);
+        let mut delivery = Delivery::default();
+        let until = self.delivered.total() + 2 * BATCH as u64;
         while self.delivered.total() < until {
             let position = self.delivered.content;
             if let Some((_, framing_bytes)) = self.framing.pop_front_if(|(at, _)| *at == position) {
@@ -215,7 +219,8 @@ impl Decoder {
             || self.owes_ack && self.slots.is_empty();
         is_due.then(|| {
             let window = (FIRST_WINDOW + WINDOW_GROWTH * self.delivered.total()).min(MAX_WINDOW).min(most);
-            (self.acked, self.owes_ack) = (Ack { window, ..self.delivered }, false);
+            self.acked = Ack { window, ..self.delivered };
+            self.owes_ack = false;
             self.acked
         })
     }

@@ -115,10 +115,15 @@ impl Encoder {
                 }
                 Run::Begin(_) | Run::Resume(_) => self.chunker.finish(&mut chunks),
             }
-            chunks.drain(..).for_each(|chunk| self.add(chunk, &mut recall));
+            for chunk in chunks.drain(..) {
+                self.add(chunk, &mut recall);
+            }
             match *run {
                 Run::Begin(keep) => {
-                    (self.keep, self.is_first, self.run, self.chunker) = (keep, true, self.cut, Chunker::default());
+                    self.keep = keep;
+                    self.is_first = true;
+                    self.run = self.cut;
+                    self.chunker = Chunker::default();
                     self.flush_delay = FlushDelay::default();
                 }
                 Run::Resume(keep) => (self.keep, self.is_first) = (keep, false),
@@ -143,8 +148,9 @@ impl Encoder {
     }
 
     fn add(&mut self, chunk: Chunk, recall: &mut impl FnMut(&Chunk, Keep) -> Option<Held>) {
-        let (name, into_run, is_first) =
-            (chunk.name(), self.cut.saturating_sub(self.run), std::mem::take(&mut self.is_first));
+        let name = chunk.name();
+        let into_run = self.cut.saturating_sub(self.run);
+        let is_first = std::mem::take(&mut self.is_first);
         let unsent = &chunk.bytes()[(self.sent - self.cut).min(name.size()) as usize..];
         self.cut += name.size();
         self.sent = self.sent.max(self.cut);
@@ -200,10 +206,12 @@ impl Encoder {
             self.literal.extend_from_slice(&self.chunker.pending()[(self.sent - self.cut) as usize..]);
             self.sent = self.taken;
         }
-        let (mut data, literal) = (std::mem::take(&mut self.data), std::mem::take(&mut self.literal));
+        let mut data = std::mem::take(&mut self.data);
+        let literal = std::mem::take(&mut self.literal);
         let is_empty = data.framing.is_empty() && data.cuts.is_empty() && literal.is_empty();
         data.literal = self.packer.pack(literal.freeze());
-        let (chunks, has_repeated) = (std::mem::take(&mut self.chunks), std::mem::take(&mut self.has_repeated));
+        let chunks = std::mem::take(&mut self.chunks);
+        let has_repeated = std::mem::take(&mut self.has_repeated);
         Encoded { data: (!is_empty).then_some(data), chunks, has_repeated }
     }
 
@@ -267,7 +275,8 @@ impl Encoder {
 
     /// The next of the chunks that are lacking.
     pub fn again(&mut self) -> Frame {
-        let (mut places, mut bytes) = (Vec::new(), BytesMut::new());
+        let mut places = Vec::new();
+        let mut bytes = BytesMut::new();
         while let Some((place, chunk)) = self.lacking.pop_front_if(|_| bytes.len() < BATCH) {
             places.push(place);
             bytes.extend_from_slice(chunk.bytes());

@@ -55,7 +55,9 @@ mod tests {
             (flush_delay.wait(1, true, false), flush_delay.wait(9000, false, true)),
             (Duration::ZERO, BULK_WAITS)
         );
-        (0..1000).for_each(|_| flush_delay.earn(16_000));
+        for _ in 0..1000 {
+            flush_delay.earn(16_000);
+        }
         assert_eq!((flush_delay.wait(1, false, false), flush_delay.wait(1, false, true)), (MAX_CREDIT, Duration::ZERO));
         flush_delay.spend();
         assert_eq!(flush_delay.wait(1, false, false), Duration::ZERO);

@@ -55,9 +55,11 @@ impl Packer {
     /// Notes what was ready when the last literal had been handed to the link.
     pub fn adapt(&mut self, has_link_room: bool, is_source_ahead: bool) {
         if !has_link_room && self.unhindered > 0 {
-            (self.level, self.unhindered) = ((self.level + 1).min(LEVELS.len() - 1), 0);
+            self.level = (self.level + 1).min(LEVELS.len() - 1);
+            self.unhindered = 0;
         } else if is_source_ahead && self.unhindered > BUFFERED {
-            (self.level, self.unhindered) = (self.level.saturating_sub(1), 0);
+            self.level = self.level.saturating_sub(1);
+            self.unhindered = 0;
         }
     }
 
@@ -74,7 +76,8 @@ impl Packer {
         });
         match packed.filter(|packed| packed.len() < bytes.len() - bytes.len() / 64) {
             Some(packed) => {
-                (self.pause, self.unhindered) = (0, self.unhindered + packed.len());
+                self.pause = 0;
+                self.unhindered = self.unhindered + packed.len();
                 Packed { unpacked_len: Some(bytes.len() as u32), bytes: packed.into() }
             }
             None => {
@@ -108,7 +111,9 @@ mod tests {
 
     #[test]
     fn what_does_not_compress_is_seldom_tried_and_text_after_it_is_noticed() {
-        let (mut packer, random, text) = (Packer::default(), noise(1, 65_536), Bytes::from(vec![b'a'; 65_536]));
+        let mut packer = Packer::default();
+        let random = noise(1, 65_536);
+        let text = Bytes::from(vec![b'a'; 65_536]);
         let mut is_tried = || {
             let is_tried = packer.to_pass_over < random.len();
             assert_eq!(packer.pack(random.clone()).unpacked_len, None);

@@ -40,7 +40,8 @@ fn divided(len: usize, divisions: f64, random: &mut Rng) -> Vec<Run> {
     if random.f64() >= divisions {
         return vec![Run::Content(len)];
     }
-    let (first, keep) = (random.usize(..len), random.choice([Keep::Disk, Keep::Memory]).unwrap());
+    let first = random.usize(..len);
+    let keep = random.choice([Keep::Disk, Keep::Memory]).unwrap();
     let framing_bytes = random.usize(1..=len - first);
     let mut runs = vec![Run::Content(first), Run::Framing(framing_bytes), Run::Content(len - first - framing_bytes)];
     runs.insert(random.usize(0..=3), random.choice([Run::Begin(keep), Run::Resume(keep), Run::Content(0)]).unwrap());
@@ -49,17 +50,24 @@ fn divided(len: usize, divisions: f64, random: &mut Rng) -> Vec<Run> {
 
 /// Sends `input`, checks that the same comes out, and returns the bytes on the wire.
 fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -> usize {
-    let (mut encoder, mut decoder, mut rest) = (Encoder::new(weather.guesses), Decoder::default(), Some(input.clone()));
-    let (mut forth, mut back, mut wanted) = (VecDeque::new(), VecDeque::new(), Vec::<Wanted>::new());
-    let (mut output, mut urgent, mut wire, mut idle) = (Vec::new(), VecDeque::new(), 0, 0);
+    let mut encoder = Encoder::new(weather.guesses);
+    let mut decoder = Decoder::default();
+    let mut rest = Some(input.clone());
+    let mut forth = VecDeque::new();
+    let mut back = VecDeque::new();
+    let mut wanted = Vec::<Wanted>::new();
+    let mut output = Vec::new();
+    let mut urgent = VecDeque::new();
+    let mut wire = 0;
+    let mut idle = 0;
     while !encoder.is_end_delivered() {
         idle += 1;
         assert!(idle < 100_000, "the stream hangs");
         match (random.usize(0..6), &mut rest) {
             (0, Some(left)) if encoder.has_room(MIN_WINDOW) => {
                 let recall = |chunk: &Chunk, _| (!sites.believed.insert(chunk.name().id)).then(Held::default);
-                let (bytes, is_end) =
-                    (left.split_to(random.usize(1..=weather.longest_write).min(left.len())), left.is_empty());
+                let bytes = left.split_to(random.usize(1..=weather.longest_write).min(left.len()));
+                let is_end = left.is_empty();
                 let mut runs =
                     if bytes.is_empty() { Vec::new() } else { divided(bytes.len(), weather.divisions, random) };
                 runs.extend(is_end.then_some(Run::Begin(Keep::Disk)));
@@ -116,7 +124,8 @@ fn carry(sites: &mut Sites, input: &Bytes, weather: Weather, random: &mut Rng) -
 #[test]
 fn the_bytes_out_are_the_bytes_in_for_any_data_writes_flushes_and_losses() {
     for seed in 0..150 {
-        let (mut random, mut sites) = (Rng::with_seed(seed), Sites::default());
+        let mut random = Rng::with_seed(seed);
+        let mut sites = Sites::default();
         for _ in 0..3 {
             // Runs of noise that recur within a stream and between streams, with runs of one byte between them.
             let mut piece = |_| match (random.u64(0..5), random.usize(0..300_000) >> random.u8(0..12)) {
@@ -134,7 +143,9 @@ fn the_bytes_out_are_the_bytes_in_for_any_data_writes_flushes_and_losses() {
 
 #[test]
 fn flushing_moves_no_boundary_so_a_repeat_is_all_references() {
-    let (mut random, mut sites, input) = (Rng::with_seed(1), Sites::default(), noise(1, 4 << 20));
+    let mut random = Rng::with_seed(1);
+    let mut sites = Sites::default();
+    let input = noise(1, 4 << 20);
     let calm = Weather { longest_write: BATCH, ..Weather::default() };
     let first = carry(&mut sites, &input, Weather { longest_write: 9000, flushes: 1.0, ..calm }, &mut random);
     assert!(first < input.len() / 100 * 101);
@@ -158,7 +169,8 @@ fn a_sender_stops_guessing_when_it_is_wrong_and_keeps_the_start_of_a_body_off_th
 
 #[test]
 fn a_sender_takes_little_from_its_writer_until_its_first_guesses_are_answered() {
-    let (mut encoder, mut input) = (Encoder::new(true), noise(1, 4 << 20));
+    let mut encoder = Encoder::new(true);
+    let mut input = noise(1, 4 << 20);
     while encoder.has_room(u64::MAX) {
         encoder.push(input.split_to(16_384), &[Run::Content(16_384)], |_, _| None);
         encoder.frame(false);
@@ -173,7 +185,8 @@ fn no_damaged_frame_makes_us_panic() {
     let mut is_held = [true, false].into_iter().cycle();
     encoder.push(vec![7; 100_018].into(), &runs, |_, _| is_held.next()?.then(Held::default));
     let sound = postcard::to_stdvec(&encoder.frame(true).data.unwrap()).unwrap();
-    let (mut random, mut accepted) = (Rng::with_seed(1), 0);
+    let mut random = Rng::with_seed(1);
+    let mut accepted = 0;
     for _ in 0..3000 {
         let mut decoder = Decoder::default();
         for _ in 0..2 {

@@ -57,7 +57,8 @@ impl Splitter {
         };
         match parsed {
             Parsed::Complete((len, keep, next)) => {
-                (self.states[direction as usize], self.is_http) = (next, true);
+                self.states[direction as usize] = next;
+                self.is_http = true;
                 let taken = runs.add(Run::Framing(len - earlier));
                 runs.add(Run::Begin(keep));
                 Some(taken)

@@ -57,7 +57,8 @@ pub struct Frames {
 impl Frames {
     pub fn new(direction: Direction) -> Self {
         let left = if direction == Direction::ToServer { PREFACE } else { 0 };
-        let (frame, fields) = ((u8::MAX, 0, 0), loona_hpack::Decoder::new());
+        let frame = (u8::MAX, 0, 0);
+        let fields = loona_hpack::Decoder::new();
         Self { header: Vec::new(), left, frame, body: None, begun: BTreeSet::new(), block: Vec::new(), fields }
     }
 
@@ -76,13 +77,15 @@ impl Frames {
                 return Some(runs.add(Run::Framing(len)));
             };
             let stream = u32::from_be_bytes([a, b, c, d]);
-            (self.left, self.frame) = (u32::from_be_bytes([0, high, middle, low]) as usize, (kind, flags, stream));
+            self.left = u32::from_be_bytes([0, high, middle, low]) as usize;
+            self.frame = (kind, flags, stream);
             self.header.clear();
             if kind <= HEADERS && flags & PADDED_OR_PRIORITY != 0 || self.block.len() > MAX_BLOCK_LEN {
                 return None;
             }
             if kind == DATA && self.body.replace(stream) != Some(stream) {
-                let (keep, is_first) = (unstorable.keep(stream), self.begun.insert(stream));
+                let keep = unstorable.keep(stream);
+                let is_first = self.begun.insert(stream);
                 self.begun.extract_if(..stream.saturating_sub(2 * MAX_UNSTORABLE as u32), |_| true).for_each(drop);
                 runs.add(if is_first { Run::Begin(keep) } else { Run::Resume(keep) });
             }
@@ -120,9 +123,11 @@ mod tests {
 
     #[test]
     fn data_is_content_and_no_store_is_found_in_the_table_of_fields_too() {
-        let (mut asking, mut answering) = (loona_hpack::Encoder::new(), loona_hpack::Encoder::new());
+        let mut asking = loona_hpack::Encoder::new();
+        let mut answering = loona_hpack::Encoder::new();
         let no_store = [(&b"cache-control"[..], &b"no-store"[..])];
-        let (first, second) = (answering.encode(no_store), answering.encode(no_store));
+        let first = answering.encode(no_store);
+        let second = answering.encode(no_store);
         let up = [vec![0; PREFACE], frame(HEADERS, END_HEADERS, 7, &asking.encode(no_store)), frame(DATA, 1, 7, b"up")];
         let down = [
             frame(HEADERS, 0, 1, &first[..3]),

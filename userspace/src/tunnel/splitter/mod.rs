@@ -90,7 +90,8 @@ impl Splitter {
 
     /// Divides the next bytes of one direction.
     pub fn split(&mut self, direction: Direction, mut bytes: &[u8]) -> Vec<Run> {
-        let (mut runs, side) = (Runs::default(), direction as usize);
+        let mut runs = Runs::default();
+        let side = direction as usize;
         if !matches!(self.states[side], State::Body(_) | State::Frames(_) | State::Records(_))
             && begins_encryption(bytes)
         {

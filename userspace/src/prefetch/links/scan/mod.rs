@@ -118,7 +118,11 @@ impl Links {
             match token {
                 Token::AtKeyword(name) => is_import = name.eq_ignore_ascii_case("import"),
                 Token::UnquotedUrl(written) => self.add(&written, kind.unwrap_or(Kind::Image)),
-                Token::QuotedString(written) => kind.or(strings).into_iter().for_each(|kind| self.add(&written, kind)),
+                Token::QuotedString(written) => {
+                    if let Some(kind) = kind.or(strings) {
+                        self.add(&written, kind);
+                    }
+                }
                 Token::Function(_) | Token::CurlyBracketBlock | Token::ParenthesisBlock if depth < MAX_CSS_DEPTH => {
                     let is_url = matches!(&token, Token::Function(name) if name.eq_ignore_ascii_case("url"));
                     let _ = parser.parse_nested_block(|inner| {
@@ -224,7 +228,8 @@ impl Drop for Document {
 }
 
 fn html_parser(links: &Arc<Mutex<Links>>) -> Html {
-    let (for_elements, for_styles) = (links.clone(), links.clone());
+    let for_elements = links.clone();
+    let for_styles = links.clone();
     let settings = Settings::new_send()
         .with_strict(false)
         .with_memory_settings(MemorySettings::new().with_max_allowed_memory_usage(MAX_PARSER_MEMORY))

@@ -4,7 +4,8 @@ use crate::message::tests::response;
 
 fn links(fields: &str, body: &[u8], step: usize) -> Vec<(String, Kind)> {
     let all = Arc::new(Mutex::new(Vec::new()));
-    let (found, url) = (all.clone(), Url::parse("http://a.test/v2/app/manifests/latest").unwrap());
+    let found = all.clone();
+    let url = Url::parse("http://a.test/v2/app/manifests/latest").unwrap();
     let mut tap = scan(&response(200, fields), url, true, Box::new(move |new| found.lock().extend(new))).unwrap();
     let _ = body.chunks(step).try_for_each(|part| tap.write_all(part));
     drop(tap);

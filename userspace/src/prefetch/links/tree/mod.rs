@@ -83,11 +83,14 @@ impl Tree {
             self.settled = None;
         }
         if is_read {
-            (node.state, node.links) = (State::Done, Vec::new());
+            node.state = State::Done;
+            node.links = Vec::new();
             self.withdrawn.extend(std::mem::take(&mut node.is_promised).then(|| target.into()));
         }
         if node.kind == Kind::Page {
-            (self.root, self.strays, self.spent) = (Some(target.into()), VecDeque::new(), 0);
+            self.root = Some(target.into());
+            self.strays = VecDeque::new();
+            self.spent = 0;
         } else if is_new {
             self.strays.truncate(MAX_STRAYS - 1);
             self.strays.push_front(target.into());
@@ -178,8 +181,8 @@ impl Tree {
         let mut level: Vec<String> = self.root.iter().chain(&self.strays).cloned().collect();
         let at_root =
             |(order, target): (usize, &String)| (target.clone(), Nearness { hops: 0, place: 0, count: 1, order });
-        let (mut near, mut pages): (HashMap<String, Nearness>, usize) =
-            (level.iter().enumerate().map(at_root).collect(), 0);
+        let mut near: HashMap<String, Nearness> = level.iter().enumerate().map(at_root).collect();
+        let mut pages: usize = 0;
         for hops in 0..=depth {
             let mut linked: Vec<(String, Nearness)> = Vec::new();
             let mut next = 0;
@@ -189,7 +192,8 @@ impl Tree {
                     let found =
                         Nearness { hops: hops + usize::from(kind == Kind::Page), place, count: 1, order: near.len() };
                     if let Some(known) = near.get_mut(&target) {
-                        (known.count, known.place) = (known.count + 1, known.place.min(place));
+                        known.count = known.count + 1;
+                        known.place = known.place.min(place);
                     } else if near.len() < MAX_NODES && found.hops <= depth {
                         near.insert(target.clone(), found);
                         if kind == Kind::Page {

@@ -95,14 +95,16 @@ fn while_real_traffic_flows_only_what_a_program_waits_for_is_fetched() {
 #[test]
 fn whatever_happens_the_tree_is_bounded_and_every_promise_is_kept_or_withdrawn() {
     for seed in 0..100 {
-        let (mut random, mut tree) = (fastrand::Rng::with_seed(seed), Tree::default());
-        let (mut promised, mut fetching) = (std::collections::HashSet::new(), Vec::new());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut tree = Tree::default();
+        let mut promised = std::collections::HashSet::new();
+        let mut fetching: Vec<Link> = Vec::new();
         let name = |random: &mut fastrand::Rng| {
             format!("{}{}", random.u8(..60), random.choice(["", "", ".css", ".png", ".frame"]).unwrap())
         };
         for step in 0..400 {
-            let (some, others) =
-                (links(&name(&mut random)).remove(0), (0..12).map(|_| name(&mut random) + " ").collect::<String>());
+            let some = links(&name(&mut random)).remove(0);
+            let others = (0..12).map(|_| name(&mut random) + " ").collect::<String>();
             match random.u8(..6) {
                 _ if step > 300 => {}
                 0 => {
@@ -110,7 +112,11 @@ fn whatever_happens_the_tree_is_bounded_and_every_promise_is_kept_or_withdrawn()
                     tree.add_links(&some.target, links(&others));
                 }
                 1 => tree.want(&some.target),
-                2 => fetching.iter().take(1).for_each(|link: &Link| tree.add_links(&link.target, links(&others))),
+                2 => {
+                    for link in fetching.iter().take(1) {
+                        tree.add_links(&link.target, links(&others));
+                    }
+                }
                 3 => fetching.extend(tree.next(random.bool())),
                 _ => promised.retain(|target| {
                     !fetching.pop_if(|link| link.target == *target).is_some_and(|link| tree.finish(&link, 0))

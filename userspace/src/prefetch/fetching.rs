@@ -140,8 +140,8 @@ impl Intake for Fetching<'_> {
         if !self.is_new || !self.allows(len) {
             return !self.is_new && self.tap.is_some();
         }
-        self.fetched = self.fetched + len;
-        self.reserved = self.reserved - len;
+        self.fetched += len;
+        self.reserved -= len;
         match &self.order.to {
             To::Store(account) => {
                 account.count(|tally| tally.add(self.name, len));

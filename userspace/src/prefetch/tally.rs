@@ -60,9 +60,9 @@ impl Tally {
     pub fn mark_used(&mut self, name: Name) -> bool {
         let Some(entry) = self.entries.peek_mut(&name).filter(|entry| !entry.is_used) else { return false };
         entry.is_used = true;
-        self.unused = self.unused - entry.bytes;
-        self.totals.used_objects = self.totals.used_objects + 1;
-        self.totals.used_bytes = self.totals.used_bytes + entry.bytes;
+        self.unused -= entry.bytes;
+        self.totals.used_objects += 1;
+        self.totals.used_bytes += entry.bytes;
         true
     }
 

@@ -37,7 +37,7 @@ impl DedupBypass {
         // A stream is not judged by itself.
         let is_barren = before <= START && *streams >= BARREN_AFTER.0 && *bytes >= BARREN_AFTER.1;
         *streams = streams.saturating_add((before <= START).into());
-        *bytes = *bytes + (after - before);
+        *bytes += after - before;
         is_barren || *bytes >= BARREN_ANYWAY_AFTER
     }
 }

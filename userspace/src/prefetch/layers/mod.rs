@@ -233,8 +233,8 @@ impl Layers {
                 };
                 let released = self.idly(1, releasing).await?;
                 let mut totals = self.totals.lock();
-                totals.checked_bytes = totals.checked_bytes + checked;
-                totals.used_bytes = totals.used_bytes + used;
+                totals.checked_bytes += checked;
+                totals.used_bytes += used;
                 totals.released_bytes += released;
                 return Some(());
             }

@@ -33,7 +33,9 @@ fn simulate(chunks: &[Chunk], peers: &[Peer]) -> Option<f64> {
             match peers[holder] {
                 Peer::DiesAfter(batches) if served[holder] > batches => scheduler.lose(holder),
                 Peer::FreezesAfter(batches) if served[holder] > batches => {}
-                Peer::LacksEveryOther if served[holder] % 2 == 0 => scheduler.answered(holder, start, None, now),
+                Peer::LacksEveryOther if served[holder].is_multiple_of(2) => {
+                    scheduler.answered(holder, start, None, now)
+                }
                 _ => scheduler.answered(holder, start, Some(chunks[first..][..wanted.len()].to_vec()), now),
             }
         }

@@ -77,7 +77,7 @@ impl Packer {
         match packed.filter(|packed| packed.len() < bytes.len() - bytes.len() / 64) {
             Some(packed) => {
                 self.pause = 0;
-                self.unhindered = self.unhindered + packed.len();
+                self.unhindered += packed.len();
                 Packed { unpacked_len: Some(bytes.len() as u32), bytes: packed.into() }
             }
             None => {

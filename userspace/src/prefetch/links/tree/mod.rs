@@ -192,7 +192,7 @@ impl Tree {
                     let found =
                         Nearness { hops: hops + usize::from(kind == Kind::Page), place, count: 1, order: near.len() };
                     if let Some(known) = near.get_mut(&target) {
-                        known.count = known.count + 1;
+                        known.count += 1;
                         known.place = known.place.min(place);
                     } else if near.len() < MAX_NODES && found.hops <= depth {
                         near.insert(target.clone(), found);

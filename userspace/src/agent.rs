@@ -15,7 +15,7 @@ use tokio::net::TcpSocket;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::activity::{Activity, Party};
+use crate::activity::{Activity, Party, RelayReason};
 use crate::cache::{Asker, Cache, Dial, Endpoint, Route, http1, http2};
 use crate::config::Config;
 use crate::fleet::{Asked, Inlet, NodeId, Outlet};
@@ -246,7 +246,7 @@ impl Agent {
         let flow = self.activity.open(Party::client(site, way.server), &self.meter);
         let ending = match (is_cached, spoken == Spoken::Http2) {
             (false, _) => {
-                flow.relay_because("client", None);
+                flow.relay_because(RelayReason::Client, None);
                 Ending::relay(server)
             }
             (true, false) => Box::pin(http1::serve(&self.cache, &client, Some(server), way, &flow)).await,

@@ -9,6 +9,7 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::reasons::RelayReason;
 use super::record::{Asked, Received, Record};
 use super::{Activity, CacheStatus};
 use crate::message::Request;
@@ -112,7 +113,7 @@ impl Flow {
     }
 
     /// Notes why the connection is relayed from its start. `name` is the server's, if it has been said.
-    pub fn relay_because(&self, why: &'static str, name: Option<&str>) {
+    pub fn relay_because(&self, why: RelayReason, name: Option<&str>) {
         if self.state.lock().latest.is_none() {
             self.continue_in_relay(self.begin(Some(Asked::relayed(why, name))));
         }

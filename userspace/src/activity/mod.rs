@@ -4,6 +4,7 @@
 
 mod flow;
 mod log;
+mod reasons;
 mod record;
 mod status;
 
@@ -17,6 +18,7 @@ use parking_lot::{Mutex, RwLock};
 use crate::metrics::{Counter, Meter, Origin, Origins};
 pub use flow::{Flow, FlowView, Listed, Party, Trace};
 use log::AccessLog;
+pub use reasons::{Detail, Forward, NoCacheReason, RelayReason};
 use record::Record;
 pub use record::{Entry, Received};
 pub use status::{CacheStatus, Outcome, Sharing};

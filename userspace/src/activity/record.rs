@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::status::explain_relay;
+use super::RelayReason;
 use super::{CacheStatus, Outcome, Party, Sharing};
 use crate::message::Request;
 use crate::metrics::Traffic;
@@ -24,7 +24,7 @@ pub struct Asked {
     has_cookie: bool,
     answer: OnceLock<(u16, CacheStatus)>,
     /// For a connection that is not read at all, why not.
-    relayed: Option<&'static str>,
+    relayed: Option<RelayReason>,
 }
 
 fn push_printable(text: &mut String, bytes: &[u8]) {
@@ -61,7 +61,7 @@ impl Asked {
         Self { text, url_at, host, has_cookie: request.fields.has("cookie"), ..Self::default() }
     }
 
-    pub fn relayed(why: &'static str, name: Option<&str>) -> Self {
+    pub fn relayed(why: RelayReason, name: Option<&str>) -> Self {
         let mut text = String::from(if name.is_some() { "https://" } else { "" });
         push_printable(&mut text, name.unwrap_or_default().as_bytes());
         Self { text, relayed: Some(why), ..Self::default() }
@@ -86,7 +86,7 @@ impl Asked {
 
     /// `None` while there is no answer.
     pub fn reason(&self) -> Option<String> {
-        self.status().map(CacheStatus::explain).or_else(|| self.relayed.map(explain_relay))
+        self.status().map(CacheStatus::explain).or_else(|| Some(format!("not cached: {}", self.relayed?.sentence())))
     }
 
     /// Its server, if any user could have asked for the same and got it from the cache.

@@ -13,6 +13,7 @@ use super::exchange::{Exchange, NOT_JOINED_AFTER, Step};
 use super::known::Known;
 use super::rules;
 use super::sides::{CacheStatus, Data, Incoming, Reply, Server};
+use crate::activity::{Detail, Forward};
 use crate::message::Response;
 use crate::store::{Description, PREFIX_LEN};
 
@@ -23,7 +24,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
             survey.descriptions().next().is_some()
         });
         let has_any = self.survey.insert(survey.await).descriptions().next().is_some();
-        self.status.forwarded = Some(if has_any { "request" } else { "uri-miss" });
+        self.status.forwarded = Some(if has_any { Forward::Request } else { Forward::UriMiss });
         let Some(probe) = rules::probe(self.request).filter(|_| has_any) else { return Continue(()) };
         // Nobody need wait for this answer.
         self.survey = None;
@@ -50,7 +51,7 @@ impl<S: Server, R: Reply> Exchange<'_, S, R> {
         if !self.may_serve_part(&shown).await {
             return Continue(());
         }
-        let status = CacheStatus { detail: Some("permitted"), ..self.status };
+        let status = CacheStatus { detail: Some(Detail::Permitted), ..self.status };
         self.serve(&shown, rules::kept(&shown.description), status).await
     }
 

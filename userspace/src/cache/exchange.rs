@@ -16,6 +16,7 @@ use super::resource::{Endpoint, Resource};
 use super::rules::{self, Plan, Timing};
 use super::server_rates::Timed;
 use super::sides::{CacheStatus, Failure, Incoming, Opening, Reply, Server, age_field};
+use crate::activity::{Detail, Forward, NoCacheReason};
 use crate::message::{Request, Response};
 use crate::metrics::{Meter, Source};
 use crate::store::{Description, unix_millis};
@@ -108,23 +109,24 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let survey = self.survey.insert(survey);
         let (known, status) = match found {
             Found::Nothing => {
-                self.status.forwarded = Some(if survey.descriptions().next().is_some() { "miss" } else { "uri-miss" });
+                self.status.forwarded =
+                    Some(if survey.descriptions().next().is_some() { Forward::Miss } else { Forward::UriMiss });
                 return Continue(());
             }
             Found::Stale(known) => {
-                self.status.forwarded = Some("stale");
+                self.status.forwarded = Some(Forward::Stale);
                 return self.revalidate(known).await;
             }
             Found::Confirmed(known) => {
                 let confirmed = known.description.was_confirmed();
-                (known, CacheStatus { forwarded: Some("stale"), confirmed, collapsed: true, ..self.status })
+                (known, CacheStatus { forwarded: Some(Forward::Stale), confirmed, collapsed: true, ..self.status })
             }
             Found::Fresh(known) => {
                 let settled = survey.holdings.settled_piece(&known.description).filter(|_| survey.offers.is_empty());
                 if let Some(body) = settled.and_then(|piece| cache.site.store.in_memory(piece)) {
                     cache.microcache.add((self.request, endpoint), stamp, &known, body, self.status, cache.freshness());
                 }
-                let forwarded = (!known.is_covered).then_some("partial");
+                let forwarded = (!known.is_covered).then_some(Forward::Partial);
                 (known, CacheStatus { forwarded, ..self.status })
             }
         };
@@ -134,7 +136,7 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
             self.renew(known.description.clone()).await;
         }
         self.serve(&known, known.description.clone(), status).await?;
-        self.status.forwarded = Some("miss");
+        self.status.forwarded = Some(Forward::Miss);
         Continue(())
     }
 
@@ -178,10 +180,10 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let described = incoming.length().and_then(|length| {
             let (description, start) = rules::describe(self.request, &response, length, &self.resource, timing)?;
             if description.digest.is_some() && response.status == 206 {
-                return Err("digest");
+                return Err(NoCacheReason::Digest);
             }
             if self.resource.is_restricted && start > 0 {
-                return Err("range");
+                return Err(NoCacheReason::Range);
             }
             Ok((rules::kept(&Arc::new(description)), start..length.map_or(u64::MAX, |length| start + length)))
         });
@@ -189,14 +191,15 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         if rules::is_about_the_resource(response.status) {
             site.set_shareable(key, described.is_ok());
         }
-        let mut content =
-            match described.and_then(|described| if incoming.is_clean() { Ok(described) } else { Err("connection") }) {
-                Ok((description, wanted)) => Content { description, response: &response, wanted },
-                Err(why) => {
-                    self.cache.report(key, &response);
-                    return Break(Outcome::Pass(incoming, Some(response), CacheStatus { detail: Some(why), ..status }));
-                }
-            };
+        let mut content = match described
+            .and_then(|described| if incoming.is_clean() { Ok(described) } else { Err(NoCacheReason::Connection) })
+        {
+            Ok((description, wanted)) => Content { description, response: &response, wanted },
+            Err(why) => {
+                self.cache.report(key, &response);
+                return Break(Outcome::Pass(incoming, Some(response), status.not_cached(why)));
+            }
+        };
         let opening = match self.resource.is_restricted {
             true => learn_prefix_key(Arc::make_mut(&mut content.description), &mut incoming).await,
             false => Bytes::new(),
@@ -241,8 +244,9 @@ impl<'a, S: Server, R: Reply> Exchange<'a, S, R> {
         let (feeder, reader) = site.begin(key, description, wanted.clone(), Source::Wan, wanted.start);
         self.survey = None;
         let stored = reader.download().body.is_some();
-        let detail = (!stored).then(|| if site.store.usage().failure.is_some() { "disk" } else { "no-room" });
-        let status = CacheStatus { stored, detail: detail.or(status.detail), ..status };
+        let detail = (!stored)
+            .then(|| if site.store.usage().failure.is_some() { NoCacheReason::Disk } else { NoCacheReason::NoRoom });
+        let status = CacheStatus { stored, detail: detail.map(Detail::NotCached).or(status.detail), ..status };
         if self.cache.observations.get(&key).has_bad_copy {
             self.cache.observations.update(key, |observed| observed.has_bad_copy = false);
         }

@@ -31,7 +31,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::sync::{SetOnce, mpsc};
 
-use crate::activity::Sharing;
+use crate::activity::{NoCacheReason, Sharing};
 use crate::config;
 use crate::message::Request;
 use crate::store::{CacheKey, Version};
@@ -105,10 +105,10 @@ impl Cache {
     }
 
     /// Why the cache must stay out of `request`, if it must.
-    fn bypass(&self, request: &Request) -> Option<&'static str> {
+    fn bypass(&self, request: &Request) -> Option<NoCacheReason> {
         let name = || request.fields.one("host").and_then(dns_name);
         rules::bypass(request, || name().is_some_and(|name| self.settings.read().share_authorized.contains(&name)))
-            .or(self.has_handed_over().then_some("handover"))
+            .or(self.has_handed_over().then_some(NoCacheReason::Handover))
     }
 
     pub fn wind_down(&self, idle: Duration) {

@@ -10,6 +10,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::sides::{Data, Failure, Incoming};
+use crate::activity::NoCacheReason;
 use crate::message::Response;
 use crate::swarm::Estimate;
 
@@ -121,7 +122,7 @@ impl<I: Incoming> Incoming for Timed<I> {
         self.incoming.head().await
     }
 
-    fn length(&self) -> Result<Option<u64>, &'static str> {
+    fn length(&self) -> Result<Option<u64>, NoCacheReason> {
         self.incoming.length()
     }
 

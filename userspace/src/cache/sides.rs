@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::{Endpoint, Route};
 pub use crate::activity::CacheStatus;
+use crate::activity::NoCacheReason;
 use crate::message::{Request, Response};
 use crate::store::Span;
 use crate::stream::Stream;
@@ -55,7 +56,7 @@ pub trait Incoming: Send + 'static {
     fn head(&mut self) -> impl Future<Output = Option<Response>> + Send;
 
     /// The body's length if the head gave it, or else why the body cannot be stored.
-    fn length(&self) -> Result<Option<u64>, &'static str>;
+    fn length(&self) -> Result<Option<u64>, NoCacheReason>;
 
     /// Whether nothing that the program or the server sent earlier can have had a part in it.
     fn is_clean(&self) -> bool;

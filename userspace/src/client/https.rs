@@ -9,7 +9,7 @@ use bytes::{Bytes, BytesMut};
 use rustls::AlertDescription::{CloseNotify, UserCanceled};
 
 use super::way::Way;
-use crate::activity::Flow;
+use crate::activity::{Flow, RelayReason};
 use crate::cache::http1::{self, DIAL_SILENT_AFTER};
 use crate::cache::{Cache, Dial, Endpoint, Route, http2};
 use crate::relay::Ending;
@@ -39,17 +39,17 @@ impl Https<'_> {
             () = server_stirs(self.way, &mut self.server) => None,
         };
         let name = hello.as_ref().map(|hello| hello.name.clone());
-        let mut why = if name.is_some() { "unlisted" } else { "no-name" };
+        let mut why = if name.is_some() { RelayReason::Unlisted } else { RelayReason::NoName };
         let mut listed = hello.filter(|hello| self.tls.hosts.contains(&hello.name));
         if let Some(started) = self.run_started
             && listed.take_if(|hello| !self.tls.listing.covers(&hello.name, started)).is_some()
         {
-            why = "listed-later";
+            why = RelayReason::ListedLater;
         }
         if let Some(hello) = listed {
             let (process, uid) = self.way.dialer.program();
             let who = Program::of(process, uid, self.run_started.is_some(), hello.fingerprint());
-            why = if self.tls.programs.is_spliced(&who) { "rejected" } else { "unverified" };
+            why = if self.tls.programs.is_spliced(&who) { RelayReason::Rejected } else { RelayReason::Unverified };
             if let Some(ended) = self.open(&program, hello, who).await {
                 return ended;
             }
@@ -108,7 +108,7 @@ impl Https<'_> {
                 let certain =
                     said.is_some_and(|said| !matches!(said, rustls::Error::AlertReceived(CloseNotify | UserCanceled)));
                 tls.programs.rejected(&who, &name, certain);
-                self.flow.relay_because("rejected", Some(&name));
+                self.flow.relay_because(RelayReason::Rejected, Some(&name));
                 return Some((program.clone(), Ending::Reset));
             }
         };

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 
-use crate::activity::{Activity, Party};
+use crate::activity::{Activity, Party, RelayReason};
 use crate::cache::{Cache, Dial, Route, http1};
 use crate::config::{Config, Tunnel};
 use crate::intercept::{Dialer, Flow, Handler};
@@ -138,11 +138,11 @@ impl Client {
             (server, None) if !way.dialer.is_chosen() => {
                 let server = if let Some(server) = server { Ok(server) } else { Box::pin(way.dial()).await };
                 let Ok(server) = server else { return };
-                flow.relay_because("unchosen", None);
+                flow.relay_because(RelayReason::Unchosen, None);
                 (program, Ending::relay(server))
             }
             (Some(server), None) if !way.is_http => {
-                flow.relay_because("port", None);
+                flow.relay_because(RelayReason::Port, None);
                 (program, Ending::relay(server))
             }
             (server, None) => {

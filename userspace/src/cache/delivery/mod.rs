@@ -21,6 +21,7 @@ use bytes::Bytes;
 
 use super::exchange::Exchange;
 use super::sides::{CacheStatus, Failure, Opening, Reply, Server};
+use crate::activity::Detail;
 use crate::message::Response;
 use crate::metrics::Source;
 use crate::store::{Description, Span};
@@ -273,7 +274,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             spans = runs.into_iter().map(Span::Memory).collect();
         }
         if let (Some((_, status)), Origin::Peer(_)) = (&mut self.head, tap.origin) {
-            status.detail = status.detail.or(Some("peer"));
+            status.detail = status.detail.or(Some(Detail::Peer));
         }
         self.open();
         if tap.trailers(self.content.wanted.end).is_some() {

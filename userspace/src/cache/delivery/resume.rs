@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::sources::{Origin, Tap, ask};
 use super::{Content, Delivery};
+use crate::activity::NoCacheReason;
 use crate::cache::feed::{feed, push};
 use crate::cache::rules;
 use crate::cache::sides::{Data, Failure, Incoming, Reply, Server};
@@ -25,7 +26,7 @@ impl<I: Incoming> Incoming for Exactly<I> {
         self.incoming.head().await
     }
 
-    fn length(&self) -> Result<Option<u64>, &'static str> {
+    fn length(&self) -> Result<Option<u64>, NoCacheReason> {
         self.incoming.length()
     }
 

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::race::{Progress, Verdict, Work};
+use crate::activity::NoCacheReason;
 use crate::cache::Cache;
 use crate::cache::server_rates::ActiveHedge;
 use crate::cache::sides::{Data, Failure, Incoming};
@@ -27,7 +28,7 @@ impl<I: Incoming> Incoming for Buffered<I> {
         self.incoming.head().await
     }
 
-    fn length(&self) -> Result<Option<u64>, &'static str> {
+    fn length(&self) -> Result<Option<u64>, NoCacheReason> {
         self.incoming.length()
     }
 

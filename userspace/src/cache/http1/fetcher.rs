@@ -5,6 +5,7 @@ use std::io;
 use bytes::Bytes;
 
 use super::upstream::Upstream;
+use crate::activity::{Detail, NoCacheReason};
 use crate::cache::exchange::{Exchange, Outcome};
 use crate::cache::rules::{self, Freshness, Timing};
 use crate::cache::sides::{CacheStatus, Data, Dial, Incoming, Opening, Reply};
@@ -115,8 +116,10 @@ impl Fetcher {
         let route = &self.0.dial;
         let meter = Meter::default();
         let key = cache.resource(request, &route.endpoint).await.key;
-        if let Some(why) = cache.bypass(request).or(rules::has_credentials(request).then_some("credentials")) {
-            return (key, Err(NotKept::Unfit(why, None)));
+        if let Some(why) =
+            cache.bypass(request).or(rules::has_credentials(request).then_some(NoCacheReason::Credentials))
+        {
+            return (key, Err(NotKept::Unfit(why.word(), None)));
         }
         let mut sink = Sink { request, intake, began: unix_millis(), freshness: cache.freshness(), refusal: None };
         let mut outcome = Box::pin(Exchange::answer(cache, &route.endpoint, request, &self.0, &mut sink, &meter)).await;
@@ -139,7 +142,7 @@ impl Fetcher {
             (_, Some(refusal)) => Err(refusal),
             (Outcome::Served, _) => Ok(()),
             (Outcome::Pass(_, response, status), _) => {
-                Err(NotKept::Unfit(status.detail.unwrap_or("not HTTP"), response.map(Box::new)))
+                Err(NotKept::Unfit(status.detail.map_or("not HTTP", Detail::word), response.map(Box::new)))
             }
             (Outcome::Failed(_), _) => Err(NotKept::Failed),
         };

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::pairing::Pairing;
+use crate::activity::NoCacheReason;
 use crate::cache::sides::{Data, Failure, Incoming};
 use crate::message::framing::{Framing, Part};
 use crate::message::{MAX_HEAD_LEN, Parsed, Request, Response};
@@ -186,12 +187,12 @@ impl Incoming for Arriving {
         Some(response)
     }
 
-    fn length(&self) -> Result<Option<u64>, &'static str> {
+    fn length(&self) -> Result<Option<u64>, NoCacheReason> {
         match self.stated {
             Some(Framing::Length(length)) => Ok(Some(length)),
             Some(Framing::Chunked(_)) => Ok(None),
             // A body that ends with its connection cannot be told from one that was cut short.
-            None => Err("framing"),
+            None => Err(NoCacheReason::Framing),
         }
     }
 

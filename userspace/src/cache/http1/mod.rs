@@ -22,7 +22,7 @@ use super::Cache;
 use super::exchange::Outcome;
 use super::microcache::HotResponse;
 use super::sides::{Dial, Failure};
-use crate::activity::{Flow, Trace};
+use crate::activity::{Flow, NoCacheReason, RelayReason, Trace};
 use crate::message::framing::Framing;
 use crate::message::{MAX_HEAD_LEN, Parsed, Request, is_any};
 use crate::relay::Ending;
@@ -229,7 +229,7 @@ impl<D: Dial> Connection<'_, D> {
         };
         self.has_answered = true;
         let trace = self.flow.trace(self.scheme, Some(&request));
-        let next = match self.cache.bypass(&request).or((!framing.is_done()).then_some("body")) {
+        let next = match self.cache.bypass(&request).or((!framing.is_done()).then_some(NoCacheReason::Body)) {
             Some(why) => self.pass(&request, framing, why, &trace).await,
             None => self.exchange(&request, &trace).await,
         };
@@ -313,7 +313,7 @@ impl<D: Dial> Connection<'_, D> {
 
     async fn relay(&mut self) -> Ending {
         if !self.buffer.is_empty() {
-            self.flow.relay_because("not-http", None);
+            self.flow.relay_because(RelayReason::NotHttp, None);
         }
         match self.upstream.sure_link().await {
             Ok(link) => self.hand_over(link).await,

@@ -10,7 +10,7 @@ use super::link::{BODY_ROOM, Link};
 use super::pairing::Pairing;
 use super::writer::{Persistence, relayed_head};
 use super::{Connection, Next, read_ahead};
-use crate::activity::Trace;
+use crate::activity::{NoCacheReason, Trace};
 use crate::cache::sides::{CacheStatus, Dial};
 use crate::cache::watch::{Tap, pour};
 use crate::message::framing::Framing;
@@ -32,7 +32,13 @@ pub enum Passed {
 
 impl<D: Dial> Connection<'_, D> {
     /// Passes on the request at the start of the buffer and, at the same time, its response.
-    pub(super) async fn pass(&mut self, request: &Request, framing: Framing, why: &'static str, trace: &Trace) -> Next {
+    pub(super) async fn pass(
+        &mut self,
+        request: &Request,
+        framing: Framing,
+        why: NoCacheReason,
+        trace: &Trace,
+    ) -> Next {
         let Ok(mut link) = self.upstream.sure_link().await else { return Break(Ending::Reset) };
         if !framing.is_done() {
             link.pairing = Pairing::Unsure;

@@ -19,7 +19,7 @@ use super::Cache;
 use super::exchange::Outcome;
 use super::sides::{CacheStatus, Data, Dial, Failure, Incoming, Reply};
 use super::watch::{Tap, pour};
-use crate::activity::{Flow, Trace};
+use crate::activity::{Flow, NoCacheReason, Trace};
 use crate::message::Request;
 use crate::metrics::{Meter, Source};
 use crate::relay::Ending;
@@ -109,11 +109,11 @@ async fn answer(
     }
     let why_not = request
         .as_ref()
-        .map_or(Some("target"), |request| cache.bypass(request))
-        .or((!body.is_end_stream()).then_some("body"));
+        .map_or(Some(NoCacheReason::Target), |request| cache.bypass(request))
+        .or((!body.is_end_stream()).then_some(NoCacheReason::Body));
     let answering = async {
         let (Some(request), None) = (&request, why_not) else {
-            let status = cache.status().bypassed(why_not.unwrap_or_default());
+            let status = cache.status().bypassed(why_not.unwrap_or(NoCacheReason::Target));
             return pass(
                 cache,
                 &asking,

@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use super::watched::Watched;
 use super::window::{Demand, MAX_WINDOW, Window};
 use super::{MAX_HEAD_LEN, MAX_RESET_STREAMS, TURN, convert};
+use crate::activity::NoCacheReason;
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
@@ -287,7 +288,7 @@ impl Incoming for Arriving {
         Some(response)
     }
 
-    fn length(&self) -> Result<Option<u64>, &'static str> {
+    fn length(&self) -> Result<Option<u64>, NoCacheReason> {
         Ok(self.length)
     }
 

@@ -8,6 +8,7 @@ use super::directives::{Directives, date};
 use super::freshness::{Timing, initial_age, may_guess, stated_lifetime};
 use super::selection::{OF_ONE_BODY, content_range, has_word, variant};
 use super::validation::{CONDITIONS, has_hash_tag, strong_validator};
+use crate::activity::NoCacheReason;
 use crate::cache::resource::Resource;
 use crate::message::{Fields, Request, Response, is, is_any};
 use crate::store::{Access, Description, Version};
@@ -38,21 +39,21 @@ const ABOUT_THE_REQUEST: [u16; 22] =
 const CONDITION_WORDS: [&str; 5] = ["if", "unless", "range", "offset", "expect"];
 
 /// Why the cache must stay out of `request`, if it must. `shares_authorized` is about its host.
-pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Option<&'static str> {
+pub fn bypass(request: &Request, shares_authorized: impl FnOnce() -> bool) -> Option<NoCacheReason> {
     let starts = |name: &[u8], prefix: &str| name.get(..prefix.len()).is_some_and(|start| is(start, prefix));
     let names = || request.fields.iter().map(|(name, _)| name);
     if request.method() != b"GET" {
-        Some("method")
+        Some(NoCacheReason::Method)
     } else if !request.target().starts_with(b"/") || request.fields.one("host").is_none() {
-        Some("target")
+        Some(NoCacheReason::Target)
     } else if has_credentials(request) && !shares_authorized() {
-        Some("credentials")
+        Some(NoCacheReason::Credentials)
     } else if names().any(|name| STEERING_PREFIXES.iter().any(|prefix| starts(name, prefix))) {
-        Some("forwarded")
+        Some(NoCacheReason::Steering)
     } else if names().any(|name| has_word(name, &CONDITION_WORDS) && !is_any(name, &CONDITIONS)) {
-        Some("precondition")
+        Some(NoCacheReason::Precondition)
     } else {
-        Directives(&request.fields).has("no-store").then_some("no-store")
+        Directives(&request.fields).has("no-store").then_some(NoCacheReason::NoStore)
     }
 }
 
@@ -66,7 +67,7 @@ pub fn is_prefetch(request: &Request) -> bool {
 }
 
 /// Whether a response may be kept for others, or else why not.
-pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'static str> {
+pub fn is_storable(request: &Request, response: &Response) -> Result<(), NoCacheReason> {
     let fields = &response.fields;
     let directives = Directives(&response.fields);
     let is_stream = fields
@@ -81,20 +82,20 @@ pub fn is_storable(request: &Request, response: &Response) -> Result<(), &'stati
     let is_unknown =
         http::StatusCode::from_u16(response.status).ok().and_then(|status| status.canonical_reason()).is_none();
     let refusals = [
-        (directives.has("no-store"), "no-store"),
-        (directives.has("private"), "private"),
-        (COOKIES.iter().any(|name| fields.has(name)) && !is_file, "set-cookie"),
-        (request.fields.has("cookie") && !is_reusable && !directives.has("public"), "cookie"),
-        (!is_about_the_resource(response.status), "status"),
-        (is_unknown && directives.has("must-understand"), "status"),
-        (fields.lists("vary", "*"), "vary"),
-        (is_stream || fields.has("trailer"), "stream"),
+        (directives.has("no-store"), NoCacheReason::NoStore),
+        (directives.has("private"), NoCacheReason::Private),
+        (COOKIES.iter().any(|name| fields.has(name)) && !is_file, NoCacheReason::SetCookie),
+        (request.fields.has("cookie") && !is_reusable && !directives.has("public"), NoCacheReason::Cookie),
+        (!is_about_the_resource(response.status), NoCacheReason::Status),
+        (is_unknown && directives.has("must-understand"), NoCacheReason::Status),
+        (fields.lists("vary", "*"), NoCacheReason::Vary),
+        (is_stream || fields.has("trailer"), NoCacheReason::Stream),
         // The query may be a signature that runs out long before the redirect does.
-        (fields.all("location").any(|location| location.contains(&b'?')), "redirect"),
+        (fields.all("location").any(|location| location.contains(&b'?')), NoCacheReason::Redirect),
         (
             !(stated_lifetime(response).is_some_and(|time| time > 0)
                 || has_validator && (is_public || may_guess(response))),
-            "no-lifetime",
+            NoCacheReason::NoLifetime,
         ),
     ];
     refusals.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, why)| Err(why))
@@ -120,19 +121,20 @@ pub fn describe(
     length: Option<u64>,
     resource: &Resource,
     timing: Timing,
-) -> Result<(Description, u64), &'static str> {
-    let anonymous = resource.is_restricted.then(|| anonymous(request).ok_or("head")).transpose()?;
+) -> Result<(Description, u64), NoCacheReason> {
+    let anonymous = resource.is_restricted.then(|| anonymous(request).ok_or(NoCacheReason::LargeHead)).transpose()?;
     let request = anonymous.as_ref().unwrap_or(request);
     let is_part = response.status == 206;
     let mut fields = stored_fields(&response.fields, timing.received);
     fields.retain(|(name, _)| !is_part || !is_any(name, &OF_ONE_BODY));
     let (status, reason) = if is_part { (200, &b"OK"[..]) } else { (response.status, response.reason()) };
-    let stored =
-        Response::build(status, reason, fields.iter().map(|(name, value)| (*name, &value[..]))).ok_or("head")?;
+    let stored = Response::build(status, reason, fields.iter().map(|(name, value)| (*name, &value[..])))
+        .ok_or(NoCacheReason::LargeHead)?;
     // Both, because a field can be for this hop alone and still forbid storing. Restricted content
     // needs no lifetime, since the server is asked each time.
-    let but_for_lifetime =
-        |verdict: Result<(), &'static str>| verdict.or_else(|why| if why == "no-lifetime" { Ok(()) } else { Err(why) });
+    let but_for_lifetime = |verdict: Result<(), NoCacheReason>| {
+        verdict.or_else(|why| if why == NoCacheReason::NoLifetime { Ok(()) } else { Err(why) })
+    };
     but_for_lifetime(is_storable(request, response))?;
     if !resource.is_restricted {
         is_storable(request, &stored)?;
@@ -140,12 +142,12 @@ pub fn describe(
 
     let (start, whole) = match content_range(response) {
         _ if !is_part => (0, length),
-        _ if !request.fields.has("range") => return Err("range"),
+        _ if !request.fields.has("range") => return Err(NoCacheReason::Range),
         // With `If-Range`, a server may leave out the fields that describe the content.
         Some((range, whole)) if length == Some(range.end - range.start) && response.fields.has("content-type") => {
             (range.start, Some(whole))
         }
-        _ => return Err("range"),
+        _ => return Err(NoCacheReason::Range),
     };
     let variant = variant(request, &stored);
     let digest = resource.digest.clone().filter(|_| status == 200);
@@ -164,16 +166,16 @@ pub fn describe(
     // Two users can be sent different content with one date.
     let may_name = status == 200 && whole.is_some() && (stored.fields.has("etag") || !resource.is_restricted);
     let version = match (&digest, strong_validator(&stored).filter(|_| may_name)) {
-        (Some(_), _) if stored.fields.has("content-encoding") => return Err("digest"),
+        (Some(_), _) if stored.fields.has("content-encoding") => return Err(NoCacheReason::Digest),
         (Some(digest), _) => Version::Digest(name(&digest.value)),
         _ if resource.is_restricted
             && stored.fields.list("vary").any(|name| is_credential(name) || is(name, "cookie")) =>
         {
-            return Err("vary");
+            return Err(NoCacheReason::Vary);
         }
         (None, Some(validator)) => Version::Validated(name(validator)),
-        (None, None) if resource.is_restricted => return Err("no-validator"),
-        (None, None) if is_part => return Err("range"),
+        (None, None) if resource.is_restricted => return Err(NoCacheReason::NoValidator),
+        (None, None) if is_part => return Err(NoCacheReason::Range),
         (None, None) => Version::draw(),
     };
     let description = Description {
@@ -211,7 +213,7 @@ mod tests {
     use crate::cache::resource::tests::resource;
     use crate::message::tests::{request, response};
 
-    fn described(asked: &str, status: u16, told: &str) -> Result<(Description, u64), &'static str> {
+    fn described(asked: &str, status: u16, told: &str) -> Result<(Description, u64), NoCacheReason> {
         describe(
             &request(asked),
             &response(status, told),
@@ -225,18 +227,18 @@ mod tests {
     fn requests_that_may_be_personal_or_steered_pass_the_cache_by() {
         for (fields, why) in [
             ("Accept: */*|Keep-Alive: 5|Cookie: a=b", None),
-            ("AUTHORIZATION: Basic eA==", Some("credentials")),
-            ("Private-Token: x", Some("credentials")),
-            ("X-Api-Key: x", Some("credentials")),
-            ("X-JFrog-Art-Api: x", Some("credentials")),
+            ("AUTHORIZATION: Basic eA==", Some(NoCacheReason::Credentials)),
+            ("Private-Token: x", Some(NoCacheReason::Credentials)),
+            ("X-Api-Key: x", Some(NoCacheReason::Credentials)),
+            ("X-JFrog-Art-Api: x", Some(NoCacheReason::Credentials)),
             ("npm-auth-type: web|npm-session: 1", None),
-            ("X-Forwarded-Host: evil.test", Some("forwarded")),
-            ("Host: second.test", Some("target")),
-            ("If-Match: \"a\"", Some("precondition")),
-            ("x-ms-range: bytes=2-4", Some("precondition")),
-            ("X-Goog-If-Generation-Match: 7", Some("precondition")),
+            ("X-Forwarded-Host: evil.test", Some(NoCacheReason::Steering)),
+            ("Host: second.test", Some(NoCacheReason::Target)),
+            ("If-Match: \"a\"", Some(NoCacheReason::Precondition)),
+            ("x-ms-range: bytes=2-4", Some(NoCacheReason::Precondition)),
+            ("X-Goog-If-Generation-Match: 7", Some(NoCacheReason::Precondition)),
             ("Range: bytes=2-4|If-Range: \"a\"|X-Verify: 1", None),
-            ("Cache-Control: No-Store", Some("no-store")),
+            ("Cache-Control: No-Store", Some(NoCacheReason::NoStore)),
         ] {
             assert_eq!(bypass(&request(fields), || false), why, "{fields}");
         }
@@ -248,22 +250,32 @@ mod tests {
             ("", 200, "ETag: \"a\"", None),
             ("", 302, "Cache-Control: max-age=9|Location: /a", None),
             ("Cookie: a=b", 200, "Cache-Control: max-age=9", None),
-            ("", 200, "", Some("no-lifetime")),
-            ("", 302, "ETag: \"a\"", Some("no-lifetime")),
-            ("", 200, "Cache-Control: max-age=9, PRIVATE=\"x\"", Some("private")),
-            ("", 200, "Cache-Control: max-age=9|cache-control: No-Store", Some("no-store")),
-            ("", 200, "ETag: \"a\"|Cache-Control: no-store|Connection: cache-control", Some("no-store")),
-            ("", 200, "Cache-Control: max-age=9|SET-COOKIE: a=b", Some("set-cookie")),
-            ("Cookie: a=b", 200, "ETag: \"a\"", Some("cookie")),
-            ("Cookie: a=b", 200, "ETag: \"a\"|Expires: 0", Some("cookie")),
-            ("Cookie: a=b", 200, "ETag: \"a\"|Cache-Control: no-cache, max-age=9", Some("cookie")),
-            ("", 200, "Cache-Control: max-age=9|Vary: a|Vary: *", Some("vary")),
-            ("", 401, "Cache-Control: max-age=9", Some("status")),
-            ("", 503, "Cache-Control: max-age=9", Some("status")),
-            ("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
-            ("", 301, "Cache-Control: max-age=9|Location: /a?sig=1", Some("redirect")),
-            ("Range: bytes=5-", 206, "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some("range")),
-            ("Range: bytes=5-", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-15/20", Some("range")),
+            ("", 200, "", Some(NoCacheReason::NoLifetime)),
+            ("", 302, "ETag: \"a\"", Some(NoCacheReason::NoLifetime)),
+            ("", 200, "Cache-Control: max-age=9, PRIVATE=\"x\"", Some(NoCacheReason::Private)),
+            ("", 200, "Cache-Control: max-age=9|cache-control: No-Store", Some(NoCacheReason::NoStore)),
+            ("", 200, "ETag: \"a\"|Cache-Control: no-store|Connection: cache-control", Some(NoCacheReason::NoStore)),
+            ("", 200, "Cache-Control: max-age=9|SET-COOKIE: a=b", Some(NoCacheReason::SetCookie)),
+            ("Cookie: a=b", 200, "ETag: \"a\"", Some(NoCacheReason::Cookie)),
+            ("Cookie: a=b", 200, "ETag: \"a\"|Expires: 0", Some(NoCacheReason::Cookie)),
+            ("Cookie: a=b", 200, "ETag: \"a\"|Cache-Control: no-cache, max-age=9", Some(NoCacheReason::Cookie)),
+            ("", 200, "Cache-Control: max-age=9|Vary: a|Vary: *", Some(NoCacheReason::Vary)),
+            ("", 401, "Cache-Control: max-age=9", Some(NoCacheReason::Status)),
+            ("", 503, "Cache-Control: max-age=9", Some(NoCacheReason::Status)),
+            ("", 206, "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20", Some(NoCacheReason::Range)),
+            ("", 301, "Cache-Control: max-age=9|Location: /a?sig=1", Some(NoCacheReason::Redirect)),
+            (
+                "Range: bytes=5-",
+                206,
+                "ETag: W/\"a\"|Content-Type: a/b|Content-Range: bytes 5-14/20",
+                Some(NoCacheReason::Range),
+            ),
+            (
+                "Range: bytes=5-",
+                206,
+                "ETag: \"a\"|Content-Type: a/b|Content-Range: bytes 5-15/20",
+                Some(NoCacheReason::Range),
+            ),
         ] {
             assert_eq!(described(asked, status, told).err(), why, "{status} {told}");
         }

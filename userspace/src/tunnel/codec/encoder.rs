@@ -230,7 +230,7 @@ impl Encoder {
         let Some(first) = self.first_guess.filter(|_| self.guesses_after == Some(GUESS_AFTER)) else { return true };
         let answered = self.acked.content.max(first);
         let right = (answered - first).saturating_sub(self.lacked);
-        self.cut - answered < FIRST_GUESS_WINDOW + GUESS_WINDOW_GROWTH * right
+        self.cut.saturating_sub(answered) < FIRST_GUESS_WINDOW + GUESS_WINDOW_GROWTH * right
     }
 
     /// About how many bytes it keeps for the receiver.

@@ -85,6 +85,8 @@ pub struct Delivery<'a, 'e, S: Server, R> {
     reserved: Vec<Reserved<S::Incoming>>,
     failed: FailedSources,
     stall_timeout: Duration,
+    /// The longest wait for the present source that has ended with more bytes.
+    longest_wait: Duration,
     hedging: Hedging,
 }
 
@@ -106,6 +108,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
             reserved: Vec::new(),
             failed: FailedSources::default(),
             stall_timeout,
+            longest_wait: Duration::ZERO,
             hedging: Hedging::default(),
         }
     }
@@ -181,6 +184,7 @@ impl<'a, 'e, S: Server, R: Reply> Delivery<'a, 'e, S, R> {
     /// Takes all that `tap` gives. A failure is returned only if it is the program's to see.
     async fn drain(&mut self, tap: Tap) -> Stop {
         let from = self.content.wanted.start;
+        self.longest_wait = Duration::ZERO;
         let stop = self.pour(&tap).await;
         let has_moved = self.content.wanted.start > from;
         if has_moved {

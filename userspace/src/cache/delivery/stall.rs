@@ -20,6 +20,15 @@ pub struct StallPolicy {
 }
 
 impl StallPolicy {
+    /// For a download that has gone on after it stood still for `outage`. TCP may take that for a round trip, and then
+    /// pause as long again at each loss.
+    pub fn after_outage(self, outage: Duration) -> Self {
+        if outage <= self.timeout {
+            return self;
+        }
+        Self { timeout: self.timeout + MAX_RETRANSMISSION.min(2 * outage) }
+    }
+
     /// When the server is probed. After a shorter stall, TCP goes on within the timeout.
     pub fn probe_at(&self) -> Duration {
         self.timeout * 2 / 5
@@ -58,6 +67,12 @@ mod tests {
             let took = Duration::from_millis(millis);
             assert_eq!(POLICY.give_up_at(POLICY.probe_at(), POLICY.probe_at() + took), POLICY.timeout + took);
         }
+    }
+
+    #[test]
+    fn a_download_that_has_outlasted_an_outage_may_pause_as_long_again() {
+        let timeout_after = |seconds| POLICY.after_outage(Duration::from_secs(seconds)).timeout.as_secs();
+        assert_eq!([0, 5, 21, 1000].map(timeout_after), [5, 5, 47, 125]);
     }
 
     #[test]

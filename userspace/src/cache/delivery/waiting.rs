@@ -31,16 +31,19 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
         // A head that is set must not wait for a body that is slow.
         self.exchange.reply.data(&[]).await.map_err(|_| Stop::Failed(Failure::ProgramGone))?;
         let download = reader.download();
-        match (origin, download.pull.get()) {
+        let began = Instant::now();
+        let read = match (origin, download.pull.get()) {
             (Origin::Server | Origin::Reserved, _) => Ok(reading.await),
             (Origin::Hedge, _) => self.wait_for_hedge(reading).await,
             (Origin::Here | Origin::Peer(_), Some(pull)) => self.wait_for_pull(reading, download, pull).await,
             (Origin::Here | Origin::Peer(_), None) => tokio::select! {
                 biased;
                 read = reading => Ok(read),
-                () = self.fetcher_has_stalled(Instant::now()) => Err(Stop::Stalled),
+                () = self.fetcher_has_stalled(began) => Err(Stop::Stalled),
             },
-        }
+        }?;
+        self.longest_wait = self.longest_wait.max(began.elapsed());
+        Ok(read)
     }
 
     async fn wait_for_hedge(&mut self, mut reading: Pin<&mut impl Future<Output = Read>>) -> Result<Read, Stop> {
@@ -86,7 +89,7 @@ impl<S: Server, R: Reply> Delivery<'_, '_, S, R> {
 
     /// Returns when a download that has brought nothing `since` then is to be replaced.
     fn fetcher_has_stalled(&self, since: Instant) -> impl Future<Output = ()> + Send {
-        let policy = StallPolicy { timeout: self.stall_timeout };
+        let policy = StallPolicy { timeout: self.stall_timeout }.after_outage(self.longest_wait);
         let server = self.exchange.server;
         let request = self.exchange.request;
         let content = &self.content;

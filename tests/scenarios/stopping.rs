@@ -89,3 +89,47 @@ fn a_program_that_waits_for_many_bytes_before_it_reads_is_given_them() -> Result
     }
     Ok(())
 }
+
+#[test]
+fn a_server_with_a_short_timeout_can_finish_for_a_paused_program_as_it_does_direct() -> Result<()> {
+    let lab = Lab::shaped(Shape { round_trip_ms: 40, ..Shape::PLAIN })?;
+    let host = &lab.hosts[0];
+    let origin = lab.secure_origin()?;
+    let file = origin.publish("file", 400_000)?.at("https://origin.test");
+    drop(origin);
+    let site = "server { listen 80; listen 9443 ssl http2 sndbuf=1m; include tls.conf; root www; send_timeout 3s; }";
+    let _nginx = lab.dc.nginx(site, 80)?;
+    let _daemon = host.daemon(LISTED)?;
+    let url = file.at("https://origin.test:9443").url;
+    for prefix in ["", "nearwire run --"] {
+        let read = host.sh(&format!("{prefix} curl -sS -D head {url} | {{ sleep 5; wc -c; }}"))?;
+        assert_eq!(read, "400000", "{prefix}");
+    }
+    assert!(host.sh("cat head")?.contains("nearwire"));
+    Ok(())
+}
+
+#[test]
+fn a_hundred_unread_streams_cost_little_more_than_direct_and_hold_up_no_other() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let host = &lab.hosts[0];
+    let origin = lab.secure_origin()?;
+    let _daemon = host.daemon(LISTED)?;
+    origin.publish("large", 16 * MIB)?;
+    origin.publish("other", 4 * MIB)?;
+    host.write("unread.js", include_str!("unread.js"))?;
+    let cost = |prefix: &str| {
+        lab.wan_cost(|| {
+            assert_eq!(
+                host.sh(&format!("NODE_EXTRA_CA_CERTS=root.pem {prefix} node unread.js"))?,
+                (4 * MIB).to_string()
+            );
+            Ok(())
+        })
+    };
+    let direct = cost("")?;
+    let intercepted = cost("nearwire run --")?;
+    // Each unread stream costs the program's window, and one of ours.
+    assert!(intercepted < 2 * direct, "{intercepted} against {direct}");
+    Ok(())
+}

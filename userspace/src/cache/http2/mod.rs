@@ -1,6 +1,7 @@
 //! A program's HTTP/2 connection. Each stream is an exchange of its own, or is passed on to the server.
 
 mod convert;
+mod demand;
 mod upstream;
 mod watched;
 mod window;
@@ -56,7 +57,11 @@ pub async fn serve(cache: &Cache, program: &Stream, server: Option<Stream>, dial
         .max_pending_accept_reset_streams(MAX_RESET_STREAMS)
         .max_concurrent_reset_streams(MAX_RESET_STREAMS)
         .max_local_error_reset_streams(None)
-        .handshake::<_, Bytes>(Watched { stream: program.clone(), heard: upstream.program_heard.clone() });
+        .handshake::<_, Bytes>(Watched {
+            stream: program.clone(),
+            heard: upstream.program_heard.clone(),
+            demand: None,
+        });
     let Ok(mut connection) = handshake.await else { return Ending::Close };
     let mut streams = FuturesUnordered::new();
     let mut is_closing = false;

@@ -14,15 +14,17 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
+use super::demand::{Counted, Demand};
 use super::watched::Watched;
-use super::window::{Demand, MAX_WINDOW, Window};
-use super::{MAX_HEAD_LEN, MAX_RESET_STREAMS, TURN, convert};
+use super::window::{MAX_WINDOW, Window};
+use super::{MAX_HEAD_LEN, MAX_RESET_STREAMS, MAX_STREAMS, TURN, convert};
 use crate::activity::NoCacheReason;
 use crate::cache::sides::{Data, Dial, Failure, Incoming, Server};
 use crate::message::{Request, Response, number};
 use crate::stream::Stream;
 
-const CONNECTION_WINDOW: u32 = 32 * MAX_WINDOW;
+/// Streams whose readers have stopped must leave room for the others.
+const CONNECTION_WINDOW: u32 = MAX_STREAMS * MAX_WINDOW;
 /// How much of an upload waits here for the link.
 const SEND_BUFFER: usize = 64 * 1024;
 /// A connection to the server that has been silent for this long is pinged, if the program's has not been.
@@ -72,15 +74,23 @@ impl<D: Dial> Upstream<D> {
             .max_local_error_reset_streams(None)
             // Until the server has given its limit. The program has been told ours, and may not retry a refused stream.
             .initial_max_send_streams(1)
-            .handshake(Watched { stream: server.clone(), heard: server_heard.clone() })
+            .handshake(Watched {
+                stream: server.clone(),
+                heard: server_heard.clone(),
+                demand: Some(self.demand.clone()),
+            })
             .await?;
         // It ends with its last stream and sender, so a download can outlive the program that began it.
         let ended = self.ended.clone().drop_guard();
         let pinging = keep_alive(connection.ping_pong(), self.program_heard.subscribe(), server_heard.subscribe());
+        let demand = self.demand.clone();
         tokio::spawn(async move {
             let _ended = ended;
             let mut running = poll_fn(|context| {
                 loop {
+                    if demand.is_abandoned() {
+                        return Poll::Ready(Err(Reason::CANCEL.into()));
+                    }
                     let closed = connection.poll_unpin(context);
                     if closed.is_ready() || !window.grow(&mut connection) {
                         return closed;
@@ -134,6 +144,12 @@ impl<D: Dial> Upstream<D> {
         };
         let (response, body) = sender.send_request(request, is_all).map_err(|error| reason(&error))?;
         Ok((response, body, is_reused))
+    }
+}
+
+impl<D> Drop for Upstream<D> {
+    fn drop(&mut self) {
+        self.demand.note_gone();
     }
 }
 
@@ -204,6 +220,7 @@ pub struct Arriving {
     end: Option<Result<Data, Failure>>,
     failed: Arc<parking_lot::Mutex<Option<Reason>>>,
     demand: Arc<Demand>,
+    _open: Counted,
 }
 
 impl Arriving {
@@ -218,6 +235,7 @@ impl Arriving {
             end: None,
             failed: asking.failed.clone(),
             demand: asking.upstream.demand.clone(),
+            _open: asking.upstream.demand.open(),
         }
     }
 
@@ -226,14 +244,14 @@ impl Arriving {
         if self.parts.is_some() || self.body.is_some() {
             return Ok(());
         }
-        let (parts, body) = poll_fn(|context| match self.response.poll_informational(context) {
+        let head = poll_fn(|context| match self.response.poll_informational(context) {
             Poll::Ready(Some(Ok(interim))) => Poll::Ready(Ok((interim.into_parts().0, None))),
             _ => {
                 let (parts, body) = ready!(std::pin::Pin::new(&mut self.response).poll(context))?.into_parts();
                 Poll::Ready(Ok::<_, h2::Error>((parts, Some(body))))
             }
-        })
-        .await?;
+        });
+        let (parts, body) = self.demand.during(head).await?;
         let stated = parts.headers.get("content-length").and_then(|length| number(length.as_bytes()));
         // An empty body that has not ended may still have trailers, which only reading to its end shows.
         let has_ended = body.as_ref().is_some_and(RecvStream::is_end_stream);
@@ -247,7 +265,7 @@ impl Arriving {
         let body = self.body.as_mut().ok_or(Failure::Broken)?;
         // It fails only on a stream that has ended, which the read then shows.
         let _ = body.flow_control().release_capacity(std::mem::take(&mut self.unreleased));
-        let data = next_frame(body).await.map_err(|error| self.fail(&error))?;
+        let data = self.demand.during(next_frame(body)).await.map_err(|error| self.fail(&error))?;
         if let Data::More(bytes) = &data {
             self.unreleased = bytes.len();
             self.received += bytes.len() as u64;

@@ -2,47 +2,30 @@
 //!
 //! Direct, that cost is bounded by the socket's receive buffer and by the program's own window. So ours begins small,
 //! and grows within both with the rate at which the streams are read.
+//!
+//! A server can put megabytes in its own socket for a program that has stopped reading, and so finish before its
+//! timeout. For such a program, the window is opened and the socket is left unread.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytes::Bytes;
-use h2::SendStream;
 use h2::client::Connection;
 
+use super::demand::Demand;
 use super::watched::Watched;
-use crate::metrics::Counter;
 use crate::stream::Stream;
 
 /// The protocol's own first window.
 const MIN_WINDOW: u64 = 65_535;
+/// In a tunnel, a few bytes on the link may stand for a whole window.
+const MIN_TUNNEL_WINDOW: u64 = 2 << 20;
 /// Enough to fill 100 Mbit/s over a satellite's round trip.
 pub const MAX_WINDOW: u32 = 8 << 20;
-/// A program whose window is this large is taken to set no limit.
-const LARGE_WINDOW: usize = 256 * 1024;
-
 /// A server's rate doubles with each round trip at first, and a new window takes two of them to be used.
 const ROUND_TRIPS: u64 = 6;
-/// A program that has read much will probably read on, so the window is at least this fraction of what it has read.
+/// A program that has read much will probably read on, so its streams together may have this fraction of that.
 const SHARE_OF_READ: u64 = 4;
-
-/// What a program has shown of its reading, on all streams of its connection.
-#[derive(Default)]
-pub struct Demand {
-    pub read: Counter,
-    largest_window: AtomicU64,
-}
-
-impl Demand {
-    /// Notes how much the program allows on a stream that has been sent nothing yet.
-    pub fn note_window(&self, body: &mut SendStream<Bytes>) {
-        body.reserve_capacity(LARGE_WINDOW);
-        let window = if body.capacity() >= LARGE_WINDOW { MAX_WINDOW.into() } else { body.capacity() as u64 };
-        body.reserve_capacity(0);
-        self.largest_window.fetch_max(window, Relaxed);
-    }
-}
 
 pub struct Window {
     server: Stream,
@@ -61,8 +44,7 @@ struct Sample {
 
 impl Window {
     pub fn new(server: Stream, demand: Arc<Demand>) -> Self {
-        // In a tunnel, a few bytes on the link may stand for a whole window.
-        let size = if matches!(server, Stream::Memory(_)) { MAX_WINDOW.into() } else { MIN_WINDOW };
+        let size = if matches!(server, Stream::Memory(_)) { MIN_TUNNEL_WINDOW } else { MIN_WINDOW };
         let read = demand.read.get();
         Self { server, demand, size, read, sample: Sample { at: Instant::now(), read } }
     }
@@ -74,11 +56,14 @@ impl Window {
     /// Returns whether `connection` has a new setting to send.
     pub fn grow(&mut self, connection: &mut Connection<Watched, Bytes>) -> bool {
         let read = self.demand.read.get();
-        if self.size() == MAX_WINDOW || read - self.read < MIN_WINDOW / 8 {
+        let is_stopped = self.demand.is_stopped();
+        if self.size() == MAX_WINDOW || read - self.read < MIN_WINDOW / 8 && !is_stopped {
             return false;
         }
-        let as_direct = self.needed_by_link(read).unwrap_or(u64::MAX).min(self.demand.largest_window.load(Relaxed));
-        let wanted = as_direct.max(read / SHARE_OF_READ).min(MAX_WINDOW.into());
+        let by_link = if is_stopped { None } else { self.needed_by_link(read) };
+        let by_history = read / SHARE_OF_READ / self.demand.open_responses().max(1);
+        let wanted =
+            by_link.unwrap_or(u64::MAX).max(by_history).min(self.demand.largest_window()).min(MAX_WINDOW.into());
         // Servers count settings against a flood, so a small step is not worth one.
         let is_worth_a_setting = wanted >= (self.size + self.size / 4).min(MAX_WINDOW.into());
         // This fails until the server has acknowledged the setting before, and is then tried again.

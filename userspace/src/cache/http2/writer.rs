@@ -2,29 +2,37 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::convert;
-use super::window::Demand;
+use super::demand::Demand;
 use crate::cache::rules::fields_for;
 use crate::cache::sides::{CacheStatus, Opening, Progress, Reply};
 use crate::message::{Response, number};
 use crate::store::Span;
 use crate::stream::Stream;
 
+/// A program that reads nothing for this long has paused.
+const PAUSE_TIMEOUT: Duration = Duration::from_millis(500);
+/// The most that Linux lets a socket hold for sending, by default.
+const MAX_SERVER_BUFFER: u64 = 4 << 20;
+
 /// It is written through a shared reference, so that the program's reset can be waited for meanwhile.
 pub struct Writer<'a> {
     program: &'a Stream,
-    state: Mutex<State<'a>>,
+    demand: &'a Arc<Demand>,
+    state: Mutex<State>,
 }
 
-struct State<'a> {
-    demand: &'a Demand,
+struct State {
     progress: Progress,
     respond: SendResponse<Bytes>,
     /// Goes out with whatever is sent next.
@@ -35,9 +43,9 @@ struct State<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(respond: SendResponse<Bytes>, program: &'a Stream, demand: &'a Demand) -> Self {
-        let state = State { demand, progress: Progress::Stored, respond, head: None, body: None, left: None };
-        Self { program, state: Mutex::new(state) }
+    pub fn new(respond: SendResponse<Bytes>, program: &'a Stream, demand: &'a Arc<Demand>) -> Self {
+        let state = State { progress: Progress::Stored, respond, head: None, body: None, left: None };
+        Self { program, demand, state: Mutex::new(state) }
     }
 
     /// Whether to put all that is at hand in one frame, as a tunnel needs.
@@ -52,6 +60,19 @@ impl<'a> Writer<'a> {
         let mut state = self.state.lock();
         state.progress = Progress::new(status, length);
         state.head = Some(head);
+    }
+
+    /// Waits for the program to read, and lets the connection to the server know if that takes long and the server
+    /// could finish meanwhile.
+    async fn pace(&self, progress: Progress, given: u64) {
+        let mut pacing = std::pin::pin!(progress.pace(self.program, given));
+        if matches!(progress, Progress::Forwarded(None | Some(..=MAX_SERVER_BUFFER))) {
+            match timeout(PAUSE_TIMEOUT, pacing.as_mut()).await {
+                Ok(()) => return,
+                Err(_) => self.demand.note_pause(),
+            }
+        }
+        pacing.await;
     }
 
     pub fn inform(&self, head: http::Response<()>) -> io::Result<()> {
@@ -72,13 +93,10 @@ impl<'a> Writer<'a> {
     }
 }
 
-impl State<'_> {
+impl State {
     fn body(&mut self) -> Result<&mut SendStream<Bytes>, h2::Error> {
         if let Some(head) = self.head.take() {
-            let body = self.body.insert(self.respond.send_response(head, false)?);
-            if matches!(self.progress, Progress::Forwarded(_)) {
-                self.demand.note_window(body);
-            }
+            self.body = Some(self.respond.send_response(head, false)?);
         }
         self.body.as_mut().ok_or_else(|| Reason::INTERNAL_ERROR.into())
     }
@@ -141,12 +159,14 @@ impl Reply for &Writer<'_> {
             *left -= len;
             *left == 0
         });
-        poll_fn(|context| poll_send(self.state.lock().body()?, &mut bytes, is_last, context))
-            .await
-            .map_err(io::Error::other)?;
         let progress = self.state.lock().progress.after(len);
         self.state.lock().progress = progress;
-        progress.pace(self.program, len).await;
+        if matches!(progress, Progress::Forwarded(_)) {
+            self.demand.note_window(self.state.lock().body().map_err(io::Error::other)?);
+        }
+        let sending = poll_fn(|context| poll_send(self.state.lock().body()?, &mut bytes, is_last, context));
+        self.demand.during(sending).await.map_err(io::Error::other)?;
+        self.pace(progress, len).await;
         Ok(len)
     }
 

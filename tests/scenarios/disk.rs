@@ -131,6 +131,21 @@ fn a_disk_without_a_free_byte_gets_space_back_and_pins_go_last() -> Result<()> {
 }
 
 #[test]
+fn a_replaced_daemon_gives_back_the_disk_of_a_paused_download() -> Result<()> {
+    let rig = Rig::new()?;
+    let _old = rig.host.daemon("")?;
+    let file = rig.download("file", 1, 64 * MIB)?.remove(0);
+    let mut paused = rig.host.begin(&file)?;
+    paused.read(MIB)?;
+    let _new = rig.host.successor_by("exec nearwire daemon --replace")?;
+    eventually("the other program has nearly all", || {
+        rig.fill()?;
+        Ok(fs::metadata(rig.host.path(&format!("{DISK}/other.all")))?.len() > SIZE - 12 * MIB)
+    })?;
+    paused.finish()
+}
+
+#[test]
 fn a_program_can_have_all_of_the_disk_and_a_paused_download_still_ends_well() -> Result<()> {
     let rig = Rig::new()?;
     let daemon = rig.host.daemon("")?;

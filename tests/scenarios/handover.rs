@@ -281,10 +281,23 @@ fn a_write_before_a_handover_still_outdates_a_peer_s_copy_after_it() -> Result<(
 }
 
 #[test]
+fn a_kept_connection_that_idles_through_a_handover_is_still_answered() -> Result<()> {
+    let counter = Counter::stored()?;
+    let kept = counter.connect()?;
+    send(&kept, "GET /count", "")?;
+    receive(&kept, "GET")?;
+    let _new = counter.hand_over()?;
+    // A daemon that is only stopping closes an idle connection after 5 s.
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    send(&kept, "GET /count", "")?;
+    assert_eq!(receive(&kept, "GET")?.text(), "0");
+    Ok(())
+}
+
+#[test]
 fn a_write_through_the_new_daemon_is_read_back_through_the_old_one() -> Result<()> {
     let counter = Counter::stored()?;
     let kept = counter.connect()?;
-    // A request that has begun keeps the old daemon from closing the connection as idle.
     send(&kept, "POST /other", "Content-Length: 1")?;
     let _new = counter.hand_over()?;
     assert_eq!(counter.ask("PUT")?, "1");

@@ -50,6 +50,9 @@ use sides::CacheStatus;
 pub use sides::Dial;
 pub use watch::{Asker, Foresight, Route, Seen, Tap, Watcher, pour};
 
+/// Most servers close an idle connection long before this.
+const KEPT_IDLE_TIMEOUT: Duration = Duration::from_secs(600);
+
 pub struct Cache {
     /// As in `Cache-Status`.
     name: &'static str,
@@ -61,6 +64,8 @@ pub struct Cache {
     server_rates: Arc<ServerRates>,
     /// How long a connection may idle, once the daemon is stopping.
     idle_limit: SetOnce<Duration>,
+    /// Whether idle HTTP/1 connections stay open all the same, since nothing waits for this daemon to end.
+    keeps_idle: tokio::sync::watch::Sender<bool>,
     watcher: OnceLock<Weak<dyn Watcher>>,
     /// Set once a new daemon has asked to take over.
     successor: OnceLock<mpsc::Sender<ForwardedWrite>>,
@@ -77,6 +82,7 @@ impl Cache {
             observations: Observations::default(),
             server_rates: Arc::default(),
             idle_limit: SetOnce::new(),
+            keeps_idle: Default::default(),
             watcher: OnceLock::new(),
             successor: OnceLock::new(),
         }
@@ -121,6 +127,17 @@ impl Cache {
 
     async fn idle_too_long(&self) {
         tokio::time::sleep(*self.idle_limit.wait().await).await;
+    }
+
+    pub fn keep_idle_connections(&self, keeps: bool) {
+        self.keeps_idle.send_replace(keeps);
+    }
+
+    /// HTTP/1 cannot warn of a close between requests, and not every program asks again after one.
+    async fn idle_too_long_in_http1(&self) {
+        self.idle_too_long().await;
+        let mut keeps_idle = self.keeps_idle.subscribe();
+        let _ = tokio::time::timeout(KEPT_IDLE_TIMEOUT, keeps_idle.wait_for(|keeps| !keeps)).await;
     }
 
     /// Begins to look up the name of a TLS connection, so that its first request need not wait for that.

@@ -21,7 +21,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::control::{self, Answer, Call, Claim};
-use super::{Daemon, TICK, service};
+use super::{Daemon, service};
 use crate::cache::{Cache, ForwardedWrite, Observed};
 use crate::fleet::Presence;
 use crate::store::{CacheKey, WriteBack};
@@ -30,6 +30,7 @@ use crate::store::{CacheKey, WriteBack};
 const FINISH_STORING_TIMEOUT: Duration = Duration::from_millis(250);
 /// A `connect()` that was redirected just before the heartbeat ended sends its SYN within this time.
 const LAST_SYN_DELAY: Duration = Duration::from_millis(500);
+const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_FORWARDED_WRITES: usize = 4096;
 
 /// What the old daemon's two caches know of changes to resources.
@@ -187,7 +188,7 @@ impl Daemon {
         let folder = self.config.lock().runtime_dir.clone();
         let retired = async {
             while control::has_had_daemon(&folder) {
-                sleep(TICK).await;
+                sleep(DISK_CHECK_INTERVAL).await;
                 self.release_expired();
                 block_in_place(|| self.site.store.close_unused_packs());
             }

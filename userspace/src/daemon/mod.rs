@@ -272,11 +272,13 @@ async fn serve(config: Config, file: Option<PathBuf>, life: Life, replace: Repla
         watchdog.take_if(|_| outcome == Outcome::Replaced);
         handover::report(restart, outcome, pid).await;
     }
+    daemon.keep_idle_connections(outcome == Some(Outcome::Replaced));
     daemon.wind_down();
     let finishing = async {
         if outcome == Some(Outcome::Replaced) {
             tracing::info!("process {pid} has taken over, and this one ends with its last connection");
             tokio::select! { () = daemon.finish_after_handover() => return, () = stop() => {} }
+            daemon.keep_idle_connections(false);
         }
         tokio::select! { () = daemon.drain() => {}, () = stop() => {} }
     };
@@ -342,6 +344,13 @@ impl Daemon {
         let _ = self.follow_scope();
         self.follow_dashboard();
         self.note_figures();
+    }
+
+    fn keep_idle_connections(&self, keeps: bool) {
+        self.client.cache.keep_idle_connections(keeps);
+        if let Some(membership) = &self.membership {
+            membership.agent.cache.keep_idle_connections(keeps);
+        }
     }
 
     /// Ends all that nobody waits for, and takes on nothing new.

@@ -10,6 +10,8 @@ use super::body::Page;
 use super::object::BodyId;
 use super::open::Need;
 use super::pending::Batch;
+use super::reserve::measure_disk;
+use super::room::{Footprint, Room};
 use super::{Result, Store, WriteBack};
 use crate::chunk::Locator;
 
@@ -39,11 +41,17 @@ impl Store {
     }
 
     /// For after the handover. A pack that the next owner deletes keeps its space for as long as it is open here.
+    /// So on a disk that is short, a body that can be had elsewhere is given up too.
     pub fn close_unused_packs(&self) {
+        let disk = measure_disk(self.packs.folder());
         let pending = &mut *self.pending.lock();
         pending.chunks.clear();
         pending.batch = Batch::default();
         pending.pages.retain(|(body, _), _| pending.open.contains(*body));
+        if disk.is_ok_and(|disk| Room::new(&pending.limits, Footprint::default(), disk).is_short()) {
+            let irreplaceable = pending.open.ids(Need::Irreplaceable);
+            pending.pages.retain(|(body, _), _| irreplaceable.contains(body));
+        }
     }
 
     /// Comes between the last commit and the closing of the index.

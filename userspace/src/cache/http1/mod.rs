@@ -133,7 +133,7 @@ impl<D: Dial> Connection<'_, D> {
                 event = mind_server(&self.upstream, &mut link, may_dial.then_some(dial_after)) => event,
                 () = sleep(HEAD_TIMEOUT), if has_begun => Idle::Stalled,
                 () = sleep(DIAL_IDLE_AFTER), if self.upstream.has_closed.load(Relaxed) => Idle::Stalled,
-                () = self.cache.idle_too_long(), if self.has_answered && !has_begun => Idle::Stalled,
+                () = self.cache.idle_too_long_in_http1(), if self.has_answered && !has_begun => Idle::Stalled,
             };
             let link = match (event, link) {
                 (Idle::Read(Some(1..)), link) => link,

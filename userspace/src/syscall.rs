@@ -96,6 +96,12 @@ pub fn prefer_local_port(socket: impl AsFd, port: u16) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, IP_LOCAL_PORT_RANGE, u32::from(port) << 16 | u32::from(port))
 }
 
+/// Gives an open TCP socket a receive buffer for `bytes`, and lets its window grow to that.
+pub fn enlarge_receive_buffer(socket: impl AsFd, bytes: u32) -> io::Result<()> {
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, bytes)?;
+    set_option(&socket, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, 2 * bytes)
+}
+
 /// Lets the kernel size a socket's buffers again, after one of them has been set.
 pub fn unlock_buffers(socket: impl AsFd) -> io::Result<()> {
     const SO_BUF_LOCK: c_int = 72;

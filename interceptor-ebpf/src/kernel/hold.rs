@@ -138,7 +138,9 @@ pub fn follow_socket(ctx: &SockOpsContext) -> Option<()> {
 #[inline(always)]
 fn limit_unsent(ctx: &SockOpsContext) {
     const TCP_NOTSENT_LOWAT: (i32, i32) = (6, 25);
-    const MAX_UNSENT: u32 = 64 * 1024;
+    // Half of it must exceed loopback's segment of nearly 64 KiB. Otherwise `poll` waits for a part of a segment that
+    // Nagle's rule holds back until a delayed acknowledgement.
+    const MAX_UNSENT: u32 = 128 * 1024;
     let mut limit: u32 = 0;
     read_option(ctx, TCP_NOTSENT_LOWAT, &mut limit);
     if limit == 0 {

@@ -8,9 +8,9 @@ use socket2::SockRef;
 use tokio::net::TcpStream;
 
 use super::backpressure::{Backpressure, MIN_BACKLOG};
-use crate::syscall::{unacknowledged, unlock_buffers, unsent};
+use crate::syscall::{enlarge_receive_buffer, unacknowledged, unlock_buffers, unsent};
 
-/// What we take from a program ahead of the link. The kernel doubles it.
+/// What we take from a program ahead of the link, at first. The kernel doubles it.
 const PROGRAM_BUFFER: usize = 64 * 1024;
 /// A link with this backlog empties any buffer in a moment.
 const FAST_BACKLOG: usize = 1 << 20;
@@ -28,11 +28,10 @@ enum Unsent {
     Unlimited,
 }
 
-#[derive(PartialEq)]
 enum Receiving {
     /// The kernel grows the buffer with the rate at which we read.
     Tuned,
-    Fixed,
+    Fixed(usize),
 }
 
 impl Buffers {
@@ -43,7 +42,7 @@ impl Buffers {
 
     pub fn of_program(socket: &TcpStream) -> Self {
         let _ = SockRef::from(socket).set_recv_buffer_size(PROGRAM_BUFFER);
-        Self { receiving: Receiving::Fixed, ..Self::of_server(socket) }
+        Self { receiving: Receiving::Fixed(PROGRAM_BUFFER), ..Self::of_server(socket) }
     }
 
     pub fn backlog(&self) -> usize {
@@ -76,9 +75,14 @@ impl Buffers {
 
     /// Notes that what we read goes to a connection with this `backlog`.
     pub fn follow(&mut self, socket: &TcpStream, backlog: usize) {
-        if self.receiving == Receiving::Fixed && backlog >= FAST_BACKLOG {
+        let Receiving::Fixed(size) = self.receiving else { return };
+        if backlog >= FAST_BACKLOG {
             self.receiving = Receiving::Tuned;
             let _ = unlock_buffers(socket);
+        } else if backlog > size {
+            // This bridges the moments in which the program does not run.
+            self.receiving = Receiving::Fixed(backlog);
+            let _ = enlarge_receive_buffer(socket, backlog as u32);
         }
     }
 }

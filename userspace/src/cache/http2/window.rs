@@ -16,8 +16,8 @@ use super::demand::Demand;
 use super::watched::Watched;
 use crate::stream::Stream;
 
-/// The protocol's own first window.
-const MIN_WINDOW: u64 = 65_535;
+/// More than a server sends before it hears from us. It is less than the 64 KiB that many programs allow.
+const MIN_WINDOW: u64 = 48 * 1024;
 /// In a tunnel, a few bytes on the link may stand for a whole window.
 const MIN_TUNNEL_WINDOW: u64 = 2 << 20;
 /// Enough to fill 100 Mbit/s over a satellite's round trip.

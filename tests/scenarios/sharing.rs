@@ -38,7 +38,7 @@ fn a_host_that_does_not_share_takes_from_its_peers_and_gives_nothing() -> Result
 fn the_upload_limit_caps_what_all_peers_together_are_sent() -> Result<()> {
     let lab = Lab::new(3)?;
     let origin = lab.origin()?;
-    let daemons = lab.site_with("fleet.upload_limit = '4 MiB/s'")?;
+    let daemons = lab.site_with("fleet.upload_limit = '4 MiB/s'\nfleet.prefer = 'bytes'")?;
     let files = [origin.publish("one", 8 * MIB)?, origin.publish("two", 8 * MIB)?];
     files.iter().try_for_each(|file| lab.hosts[0].fetch(file))?;
     let sent = || anyhow::Ok(lab.hosts[0].sh("cat /sys/class/net/eth0/statistics/tx_bytes")?.parse::<u64>()?);

@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nearwire_lab::{Lab, MIB, eventually, noise};
+use nix::sys::socket::setsockopt;
 use nix::sys::socket::{MsgFlags, recv};
+use nix::{setsockopt_impl, sockopt_impl};
 use socket2::{SockRef, TcpKeepalive};
 
 use crate::differential::{Route, every_way};
@@ -378,6 +380,8 @@ fn keepalive_finds_a_server_that_has_vanished_and_without_it_nothing_times_out()
     })
 }
 
+sockopt_impl!(ReceiveLowWaterMark, SetOnly, libc::SOL_SOCKET, libc::SO_RCVLOWAT, usize);
+
 #[test]
 fn a_reader_that_has_stopped_holds_back_its_server_through_a_pipe() -> Result<()> {
     let lab = Lab::new(1)?;
@@ -388,6 +392,8 @@ fn a_reader_that_has_stopped_holds_back_its_server_through_a_pipe() -> Result<()
     for (opening, answer) in CARRIED {
         let program = programs.connect(listening.address)?;
         let mut server = listening.accept()?;
+        // Any other program is given so little ahead that its socket never fills.
+        setsockopt(&program, ReceiveLowWaterMark, &(32 * 1024))?;
         program.say(opening)?;
         server.hear(opening)?;
         server.say(&answer.replace("9000000", "1000000000"))?;

@@ -40,8 +40,9 @@ impl StallPolicy {
         if took <= PROMPT_ANSWER {
             return answered.max(self.timeout + took);
         }
-        // TCP doubles its pauses, so the next retransmission may be as far off as the stall was long.
-        self.timeout.max(answered + MAX_RETRANSMISSION.min(answered) + FIRST_RETRANSMISSION)
+        // TCP doubles its pauses, so the next retransmission may be as far off as the stall was long. That one may
+        // only repeat bytes whose acknowledgement was lost, so the one after it is waited for too.
+        self.timeout.max(answered + MAX_RETRANSMISSION.min(3 * answered) + FIRST_RETRANSMISSION)
     }
 }
 
@@ -73,6 +74,13 @@ mod tests {
     fn a_download_that_has_outlasted_an_outage_may_pause_as_long_again() {
         let timeout_after = |seconds| POLICY.after_outage(Duration::from_secs(seconds)).timeout.as_secs();
         assert_eq!([0, 5, 21, 1000].map(timeout_after), [5, 5, 47, 125]);
+    }
+
+    #[test]
+    fn a_fetcher_whose_first_retransmission_brings_nothing_new_is_waited_for() {
+        // As traced at 2 Mbit/s and 600 ms, in a stall of 10 s.
+        let answered = Duration::from_millis(12_500);
+        assert!(POLICY.give_up_at(POLICY.probe_at(), answered) > Duration::from_secs(30));
     }
 
     #[test]

@@ -91,3 +91,27 @@ fn a_fetcher_whose_connection_has_hung_is_replaced_by_one_follower() -> Result<(
     assert_copies(wan, &file, 1.3);
     Ok(())
 }
+
+#[test]
+fn a_request_outlasts_a_stall_in_the_handshake_with_a_trusted_server() -> Result<()> {
+    let lab = Lab::new(1)?;
+    let origin = lab.secure_origin()?;
+    let host = &lab.hosts[0];
+    let _daemon = host.daemon(crate::https::LISTED)?;
+    let curl = |path: &str| {
+        let url = origin.publish(path, 1000)?.at("https://origin.test").url;
+        anyhow::Ok(format!("nearwire run -- curl -sSf -o /dev/null -w '%header{{cache-status}}' {url}"))
+    };
+    host.sh(&curl("first")?)?;
+    let stalled = curl("second")?;
+    origin.nginx.0.signal(nix::sys::signal::Signal::SIGSTOP)?;
+    let status = std::thread::scope(|scope| {
+        let fetching = scope.spawn(|| host.sh(&stalled));
+        // A first handshake is given 10 s.
+        std::thread::sleep(std::time::Duration::from_secs(12));
+        origin.nginx.0.signal(nix::sys::signal::Signal::SIGCONT)?;
+        fetching.join().unwrap()
+    })?;
+    assert!(status.contains("stored"), "{status}");
+    Ok(())
+}

@@ -23,7 +23,7 @@ use crate::metrics::{Meter, Pulse};
 use crate::relay::{Ending, Pipes};
 use crate::stream::{self, Memory, SharedKeepalive, Stream};
 use crate::swarm::Site;
-use crate::tls::{Protocol, TlsError, Verifier};
+use crate::tls::{HANDSHAKE_TIMEOUT, Protocol, TlsError, Verifier};
 use crate::tunnel::{Account, Carried, Ends, Inside, Open, Opened, Receiver, Role, Spoken, Tunnels};
 
 const MAX_SITES: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
@@ -77,7 +77,7 @@ impl Way {
         let Some(Secure { verifier, name, offer, protocol }) = &self.tls else {
             return Ok((server, Protocol::Unnamed));
         };
-        let secured = verifier.secure(server, name, self.server, *offer).await;
+        let secured = verifier.secure(server, name, self.server, *offer, HANDSHAKE_TIMEOUT).await;
         let same = secured.filter(|(_, chosen)| protocol.is_none_or(|first| first == *chosen));
         same.ok_or_else(|| io::Error::other("the server is not the one that was asked for"))
     }

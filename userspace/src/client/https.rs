@@ -14,7 +14,7 @@ use crate::cache::http1::{self, DIAL_SILENT_AFTER};
 use crate::cache::{Cache, Dial, Endpoint, Route, http2};
 use crate::relay::Ending;
 use crate::stream::Stream;
-use crate::tls::{Hello, Program, Protocol, Tls, Verdict, read_hello};
+use crate::tls::{HANDSHAKE_TIMEOUT, Hello, Program, Protocol, REDIAL_HANDSHAKE_TIMEOUT, Tls, Verdict, read_hello};
 
 /// A program that hangs up this soon after the handshake, without a word, may have rejected us.
 const REJECTION_TIMEOUT: Duration = Duration::from_secs(3);
@@ -95,7 +95,7 @@ impl Https<'_> {
             }
             _ => self
                 .way
-                .secure(self.server.take(), &tls, &name, offer)
+                .secure(self.server.take(), &tls, &name, offer, HANDSHAKE_TIMEOUT)
                 .await
                 .map(|(server, protocol)| (Some(server), protocol))?,
         };
@@ -170,7 +170,7 @@ impl Dial for Secure {
     }
 
     async fn dial(&self) -> io::Result<Stream> {
-        let secured = self.way.secure(None, &self.tls, &self.name, self.offer).await;
+        let secured = self.way.secure(None, &self.tls, &self.name, self.offer, REDIAL_HANDSHAKE_TIMEOUT).await;
         let same = secured.filter(|(_, protocol)| self.protocol.is_none_or(|first| first == *protocol));
         same.map(|(server, _)| server).ok_or_else(|| io::Error::other("the server has changed"))
     }

@@ -88,10 +88,11 @@ impl Way {
         tls: &Tls,
         name: &str,
         offer: Protocol,
+        limit: Duration,
     ) -> Option<(Stream, Protocol)> {
         let address = self.dialer.address();
         match server {
-            Some(server @ Stream::Tcp(_)) => return tls.verifier.secure(server, name, address, offer).await,
+            Some(server @ Stream::Tcp(_)) => return tls.verifier.secure(server, name, address, offer, limit).await,
             Some(tunnel) => tunnel.close(),
             None => {}
         }
@@ -103,7 +104,7 @@ impl Way {
                 Some((server, protocol))
             }
             Err(missed) => {
-                let secured = tls.verifier.secure(self.dialer.dial().await.ok()?, name, address, offer).await;
+                let secured = tls.verifier.secure(self.dialer.dial().await.ok()?, name, address, offer, limit).await;
                 secured.inspect(|_| self.went_around(missed, inside))
             }
         }

@@ -19,7 +19,7 @@ pub use listing::LISTING;
 use listing::Listing;
 pub use programs::{Program, Programs, Spliced};
 pub use system::SystemRoots;
-pub use verifier::{Verdict, Verifier};
+pub use verifier::{HANDSHAKE_TIMEOUT, REDIAL_HANDSHAKE_TIMEOUT, Verdict, Verifier};
 
 use crate::config::{Config, Hosts};
 use crate::file::replace_file;

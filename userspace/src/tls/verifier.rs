@@ -21,7 +21,10 @@ use crate::stream::Stream;
 const MAX_SERVERS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 /// A server that we cannot stand in for is not tried again for this long.
 const UNFIT_FOR: Duration = Duration::from_secs(60);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// While the program can still be spliced, and so wait for the server itself.
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Once the program has our certificate, a timeout fails its request. Direct, it would outlast a stalled link.
+pub const REDIAL_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
@@ -92,8 +95,9 @@ impl Verifier {
         name: &str,
         address: SocketAddr,
         offer: Protocol,
+        limit: Duration,
     ) -> Option<(Stream, Protocol)> {
-        let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, self.handshake(&server, name, offer)).await;
+        let handshake = tokio::time::timeout(limit, self.handshake(&server, name, offer)).await;
         let secured = handshake.unwrap_or_else(|_| Err("it did not answer".into()));
         let verdict = secured.as_ref().map_or(Verdict::Unfit, |(_, protocol)| Verdict::Speaks(*protocol));
         self.note(name, address, offer, verdict);
